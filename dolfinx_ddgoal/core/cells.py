@@ -1,0 +1,129 @@
+"""A problem as plain arrays with one row per simplex, so that cells move and split freely."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import numpy as np
+from mpi4py import MPI
+
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
+from dolfinx_ddgoal.core.parallel import Route
+
+
+@dataclass(frozen=True)
+class Load:
+    """The functional v -> ∫ force·v dx + ∫ prestress:∇v dx + Σ_cells ∫ traction·v ds.
+
+    Each array holds polynomials by their nodal values (see `polynomials`), and has its own degree,
+    the same on every rank. A part that is absent is a zero of degree 0.
+
+    Attributes:
+        force: `(cells, nodes, components)`.
+        prestress: `(cells, nodes, components, dim)`, not necessarily symmetric.
+        traction: `(cells, dim + 1, facet nodes, components)`, per unit area. An inner facet carries
+            the sum of what its two cells hold.
+    """
+
+    force: Floats
+    prestress: Floats
+    traction: Floats
+
+    @property
+    def degrees(self) -> tuple[int, int, int]:
+        """The degrees of the force, the prestress and the traction."""
+        dim = self.prestress.shape[-1]
+        return (
+            polynomials.degree_of(dim, self.force.shape[1]),
+            polynomials.degree_of(dim, self.prestress.shape[1]),
+            polynomials.degree_of(dim - 1, self.traction.shape[2]),
+        )
+
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Load":
+        """The load with `function` applied to each array."""
+        return Load(function(self.force), function(self.prestress), function(self.traction))
+
+
+@dataclass(frozen=True)
+class Cells:
+    """This rank's simplices. Each cell is on exactly one rank, and a rank may have none.
+
+    Attributes:
+        vertices: `(cells, dim + 1)` global vertex numbers, int64, ascending along each row so that
+            neighbours parametrise their common facet alike. They need not be contiguous.
+        x: `(cells, dim + 1, dim)` coordinates. A vertex has the same bits in all its cells.
+        hooke: `(cells, strains, strains)`, symmetric positive definite, in `strain_basis`.
+        fixed: `(cells, dim + 1, components)`, true where a facet's component is prescribed. Both
+            cells of an inner facet agree.
+        prescribed: `(cells, dim + 1, facet nodes, components)`, the values there, zero elsewhere.
+        loads: the load, then one functional per goal. The stages call them columns.
+        origin: `(cells, 2)`, the rank and the local index of the user's cell that holds this one.
+        tag: `(cells,)` the subdomain, int64.
+        body: `(cells,)` the number of the facet-connected body, int64.
+        guess: `(cells, nodes, columns, components)`, continuous fields to start iterating from.
+    """
+
+    vertices: Ints
+    x: Floats
+    hooke: Floats
+    fixed: Bools
+    prescribed: Floats
+    loads: tuple[Load, ...]
+    origin: Ints
+    tag: Ints
+    body: Ints
+    guess: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.vertices)
+
+    def __getitem__(self, index: slice | np.ndarray) -> "Cells":
+        return self.map(lambda array: array[index])
+
+    @property
+    def dim(self) -> int:
+        """2 or 3."""
+        return self.x.shape[-1]
+
+    @property
+    def num_components(self) -> int:
+        """1 for diffusion, `dim` for elasticity."""
+        return self.fixed.shape[-1]
+
+    @property
+    def stiffness(self) -> Floats:
+        """One modulus per cell, for weights and scales."""
+        return np.einsum("cii->c", self.hooke) / self.hooke.shape[-1]
+
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Cells":
+        """The cells with `function` applied to each array."""
+        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
+        loads = tuple(load.map(function) for load in arrays.pop("loads"))
+        guess = arrays.pop("guess")
+        return Cells(
+            **{name: function(array) for name, array in arrays.items()},
+            loads=loads,
+            guess=None if guess is None else function(guess),
+        )
+
+    def moved(self, comm: MPI.Comm, destination: Ints) -> "Cells":
+        """Send each cell to a rank. Collective."""
+        if not comm.allreduce(bool(np.any(destination != comm.rank)), MPI.LOR):
+            return self
+        return self.map(Route(comm, destination).forward)
+
+
+@dataclass(frozen=True)
+class FreeBody:
+    """A body that its supports leave free to move. Every load does no work on these motions.
+
+    Attributes:
+        number: its value in `Cells.body`.
+        centre, radius: the frame of `modes`.
+        modes: `(rigid modes, free)`; `rigid_modes((x - centre) / radius) @ modes` are the motions.
+    """
+
+    number: int
+    centre: Floats
+    radius: float
+    modes: Floats
