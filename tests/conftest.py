@@ -1,0 +1,88 @@
+"""Lets the same tests run in one process and under mpiexec, on `MPI.COMM_WORLD`."""
+
+import os
+
+# BLAS reads these when it is loaded.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
+import functools
+import io
+import shutil
+import sys
+import tempfile
+import time
+import traceback
+from pathlib import Path
+
+from mpi4py import MPI
+
+import hypothesis
+import pytest
+
+comm = MPI.COMM_WORLD
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[hypothesis.HealthCheck.too_slow],
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def shared_folder():
+    """An empty temporary folder, the same on every rank."""
+    folder = Path(comm.bcast(tempfile.mkdtemp(prefix="ddgoal-") if comm.rank == 0 else None))
+    yield folder
+    comm.barrier()
+    if comm.rank == 0:
+        shutil.rmtree(folder)
+
+
+class Parallel:
+    """Only rank 0 reports, and the first failure on any rank ends the job instead of hanging it."""
+
+    def __init__(self):
+        self.stderr = os.dup(2)  # pytest redirects descriptor 2 during each test
+
+    def abort(self, where, text):
+        # When all ranks fail, the delay leaves just the report of rank 0.
+        time.sleep(min(comm.rank, 3))
+        os.write(self.stderr, f"\nFAILED on rank {comm.rank}: {where}\n{text}\n".encode())
+        time.sleep(0.3)  # mpiexec drops what it has not yet forwarded
+        comm.Abort(1)
+
+    def pytest_runtest_logreport(self, report):
+        if report.failed:
+            self.abort(report.nodeid, f"{report.longreprtext}\n{report.capstdout}")
+
+    pytest_collectreport = pytest_runtest_logreport
+
+    def pytest_runtest_setup(self, item):
+        # Hypothesis replays a failing example, which the other ranks would not follow.
+        handle = getattr(getattr(item, "obj", None), "hypothesis", None)
+        if handle is None:
+            return
+        test = getattr(handle.inner_test, "unguarded", handle.inner_test)
+
+        @functools.wraps(test)
+        def guarded(*args, **kwargs):
+            try:
+                return test(*args, **kwargs)
+            except hypothesis.errors.HypothesisException:
+                raise
+            except (Exception, pytest.fail.Exception):
+                self.abort(item.nodeid, f"{traceback.format_exc()}\nExample: {kwargs}")
+
+        guarded.unguarded = test
+        handle.inner_test = guarded
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_configure(config):
+    if comm.size > 1:
+        config.pluginmanager.register(Parallel())
+    if comm.rank > 0:
+        sys.stdout = io.StringIO()  # pytest is about to take this as its terminal
