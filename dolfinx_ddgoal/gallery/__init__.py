@@ -1,0 +1,31 @@
+"""Model problems in plain dolfinx and UFL, shared by the demos, the tests and the benchmarks.
+
+Every function is collective and returns a `Case`::
+
+    case = gallery.gamma(n=8)
+    result = ddg.solve(case.a, case.L, case.goals["uy"], bcs=case.bcs)
+
+Unless a docstring says that it is exact, a reference value was computed independently with NGSolve
+6.2.2608, by hp-refinement towards every singular point. Its uncertainty is an estimate from the
+last levels and a second mesh, not a bound.
+"""
+
+from dolfinx_ddgoal.gallery.case import Case, Reference
+from dolfinx_ddgoal.gallery.classics import bracket3d, cook, poisson_l
+from dolfinx_ddgoal.gallery.engineering import inclusion, notched_plate, orthotropic, thermal_strip
+from dolfinx_ddgoal.gallery.paper import crack, gamma, square
+
+__all__ = [
+    "Case",
+    "Reference",
+    "bracket3d",
+    "cook",
+    "crack",
+    "gamma",
+    "inclusion",
+    "notched_plate",
+    "orthotropic",
+    "poisson_l",
+    "square",
+    "thermal_strip",
+]
