@@ -1,0 +1,81 @@
+"""The figures that a solve reports."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ErrorSplit:
+    """A bound on the energy error of one problem, and its sources. `total` is at most their sum.
+
+    Attributes:
+        total: ‖σ̂ − Hε(u_D)‖, the bound that the interval uses.
+        solver: √(r·z), which more iterations lower.
+        discretization: ‖σ̂ − Hε(u_N)‖, which a finer mesh lowers.
+        interface: what coarse nested interfaces add; zero on a conforming mesh.
+    """
+
+    total: float
+    solver: float
+    discretization: float
+    interface: float
+
+
+@dataclass(frozen=True)
+class Checks:
+    """Relative defects of the fields, the worse of the forward and the adjoint problem.
+
+    Attributes:
+        equilibrium: how far the admissible stress is from balancing its load.
+        continuity: how far the displacement jumps across facets, or misses its supports.
+        tolerance: round-off for this problem. A larger defect withdraws the guarantee.
+    """
+
+    equilibrium: float
+    continuity: float
+    tolerance: float
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One interface iteration. The optional fields are set where the bound was computed.
+
+    Attributes:
+        solver, adjoint_solver: √(r·z) of the two problems.
+        discretization, adjoint_discretization: their discretisation errors.
+        lower, upper: the interval at this iteration.
+    """
+
+    solver: float
+    adjoint_solver: float
+    discretization: float | None = None
+    adjoint_discretization: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+
+
+@dataclass(frozen=True)
+class Step:
+    """The solve on one mesh.
+
+    Attributes:
+        lower, upper: this step's own interval, before it is intersected with the others.
+        seconds: the time since the call began.
+    """
+
+    num_dofs: int
+    num_subdomains: int
+    iterations: int
+    lower: float
+    upper: float
+    fe_value: float
+    seconds: float
+
+    @property
+    def value(self) -> float:
+        """The centre of the interval."""
+        return 0.5 * (self.lower + self.upper)
+
+    @property
+    def half_width(self) -> float:
+        """Half its width."""
+        return 0.5 * (self.upper - self.lower)
