@@ -1,0 +1,19 @@
+# Each target first sets up what it needs: see docs/installing.md.
+.PHONY: demo test lint bench check-install
+
+demo:
+	@scripts/python plot demos/demo_gamma.py
+
+test:
+	@scripts/test
+
+lint:
+	scripts/python dev -m ruff check .
+	scripts/python dev -m ruff format --check .
+	scripts/python plot,dev -m mypy
+
+bench:
+	@scripts/python plot,gmsh benchmarks/run.py
+
+check-install:
+	@scripts/check-install
