@@ -1,0 +1,105 @@
+"""What one sees of a mesh, as flat triangles on rank 0: its cells in 2D, its near side in 3D."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem, mesh
+
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
+from dolfinx_ddgoal.core.topology import match_sides
+
+# Neighbouring faces whose normals have a smaller cosine meet at an edge of the body.
+_CREASE = 0.8
+
+
+@dataclass(frozen=True)
+class Picture:
+    """Triangles from the farthest to the nearest. Side `f` of a triangle is opposite corner `f`.
+
+    Attributes:
+        corners: `(triangles, 3, 2)` on the page.
+        values: `(triangles,)` that of each one's cell.
+        outlined: `(triangles, 3)` true on the border of a subdomain or of what is seen.
+        creased: `(triangles, 3)` true on an edge of the body.
+    """
+
+    corners: Floats
+    values: Floats
+    outlined: Bools
+    creased: Bools
+
+    @property
+    def sides(self) -> Floats:
+        """`(triangles, 3, 2, 2)`, the two ends of each side."""
+        return self.corners[:, polynomials.facet_vertices(2)]
+
+
+def cell_values(field: fem.Function) -> Floats:
+    """The values of a DG0 function on the cells that this rank owns."""
+    topology = field.function_space.mesh.topology
+    owned = topology.index_map(topology.dim).size_local
+    return field.x.array[field.function_space.dofmap.list[:owned, 0]]
+
+
+def gather(subdomain: fem.Function, values: Floats, view: tuple[float, float]) -> Picture | None:
+    """The picture on rank 0, and `None` on the others. Collective.
+
+    Args:
+        subdomain: DG0, the tag of each cell.
+        values: one for each cell that this rank owns.
+        view: in 3D, the elevation and the azimuth of the eye, in degrees.
+    """
+    msh = subdomain.function_space.mesh
+    cells: Ints
+    axes: Floats
+    if msh.topology.dim == 2:
+        cells, axes = np.arange(len(values)), np.eye(3)
+        nodes, normals = msh.geometry.dofmaps[0][cells], np.tile(axes[2], (len(cells), 1))
+    else:
+        axes = _camera(*np.radians(view))
+        cells, nodes, normals = _near_side(msh, axes[2])
+    vertices = np.asarray(msh.geometry.input_global_indices)[nodes]
+    ascending = np.argsort(vertices, axis=1)
+    x = msh.geometry.x[np.take_along_axis(nodes, ascending, axis=1)] @ axes.T
+    parts = msh.comm.gather(
+        (x, np.sort(vertices, axis=1), normals, cell_values(subdomain)[cells], values[cells])
+    )
+    return None if parts is None else _assemble(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _camera(elevation: float, azimuth: float) -> Floats:
+    """Rows: rightwards, upwards and towards the eye. The z axis is upright."""
+    right = np.array([-np.sin(azimuth), np.cos(azimuth), 0])
+    eye = np.array([np.cos(azimuth), np.sin(azimuth), np.tan(elevation)]) * np.cos(elevation)
+    return np.array([right, np.cross(eye, right), eye])
+
+
+def _near_side(msh: mesh.Mesh, eye: Floats) -> tuple[Ints, Ints, Floats]:
+    """The boundary facets that face the eye: their cells, geometry nodes and outward normals."""
+    topology = msh.topology
+    topology.create_connectivity(2, 3)
+    facets = mesh.exterior_facet_indices(topology)
+    facet_cells = topology.connectivity(2, 3)
+    cells = facet_cells.array[facet_cells.offsets[facets]]
+    topology.create_connectivity(3, 2)
+    local = (topology.connectivity(3, 2).array.reshape(-1, 4)[cells] == facets[:, None]).argmax(1)
+
+    cell_nodes = msh.geometry.dofmaps[0][cells]
+    nodes = np.take_along_axis(cell_nodes, polynomials.facet_vertices(3)[local], axis=1)
+    x = msh.geometry.x[nodes]
+    outwards = x[:, 0] - msh.geometry.x[cell_nodes].mean(axis=1)
+    normals = np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])
+    normals *= np.sign(np.sum(normals * outwards, axis=1, keepdims=True))
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    seen = normals @ eye > 0
+    return cells[seen], nodes[seen], normals[seen]
+
+
+def _assemble(x: Floats, vertices: Ints, normals: Floats, tags: Floats, values: Floats) -> Picture:
+    opposite = match_sides(vertices)
+    neighbour = opposite // 3
+    outlined = (opposite < 0) | (tags[neighbour] != tags[:, None])
+    creased = ~outlined & (np.einsum("ti,tfi->tf", normals, normals[neighbour]) < _CREASE)
+    order = np.argsort(x[:, :, 2].mean(axis=1), kind="stable")
+    return Picture(x[order, :, :2], values[order], outlined[order], creased[order])

@@ -1,0 +1,106 @@
+"""A result in words: for the terminal, for notebooks, and a line per step."""
+
+import math
+import textwrap
+from collections.abc import Mapping
+from html import escape
+from typing import TYPE_CHECKING
+
+from dolfinx_ddgoal.report import rounding
+
+if TYPE_CHECKING:
+    from dolfinx_ddgoal.bounds.records import ErrorSplit, Step
+    from dolfinx_ddgoal.result import Result
+
+_ASSUMPTIONS = (
+    "for the linear model on the meshed domain, with the Dirichlet values as given, up to round-off"
+)
+_REMEDIES = {
+    "discretization": "a finer mesh or a higher degree narrows the interval",
+    "solver": "more iterations narrow the interval",
+    "interface": "only a finer interface between the subdomains narrows the interval",
+}
+
+
+def summary(result: "Result") -> str:
+    """A few aligned lines, with the interval rounded outwards."""
+    rows = _rows(result)
+    indent = max(len(label) for label, _ in rows) + 4
+    lines = [_headline(result)]
+    for label, content in rows:
+        start = f"  {label}".ljust(indent)
+        lines += textwrap.wrap(content, 100, initial_indent=start, subsequent_indent=" " * indent)
+    return "\n".join(lines)
+
+
+def html(result: "Result") -> str:
+    """The summary as a table for notebooks."""
+    left = 'style="text-align:left"'
+    rows = "".join(
+        f"<tr><th {left}>{escape(label)}</th><td {left}>{escape(content)}</td></tr>"
+        for label, content in _rows(result)
+    )
+    return f"<table><caption {left}><b>{escape(_headline(result))}</b></caption>{rows}</table>"
+
+
+def progress_line(step_index: int, steps: Mapping[str, "Step"]) -> str:
+    """One line for the solve on one mesh, given each goal's step by name."""
+    first = next(iter(steps.values()))
+    goals = "; ".join(
+        f"{name} in {rounding.interval(step.lower, step.upper)} ({_width(step)})"
+        for name, step in steps.items()
+    )
+    return (
+        f"step {step_index:2}: {first.num_dofs:9,} dofs, {first.iterations:3} iterations, {goals}"
+    )
+
+
+def _headline(result: "Result") -> str:
+    verb = "lies in" if result.guaranteed else "is estimated in"
+    return f"{result.name} {verb} {rounding.interval(result.lower, result.upper)}"
+
+
+def _rows(result: "Result") -> list[tuple[str, str]]:
+    value = f"{rounding.plus_minus(result.lower, result.upper)} ({_width(result)})"
+    work = [_counted(result.num_dofs, "dof"), _counted(len(result.eta), "subdomain")]
+    work.append(_counted(result.iterations, "iteration"))
+    if len(result.steps) > 1:
+        work.append(f"after {_counted(len(result.steps) - 1, 'refinement')}")
+    return [
+        ("value", value),
+        ("guaranteed", f"yes, {_ASSUMPTIONS}" if result.guaranteed else "NO"),
+        *(("caveat", caveat) for caveat in result.caveats),
+        ("converged", "yes" if result.converged else "NO"),
+        *(("note", note) for note in result.notes),
+        ("last solve", ", ".join(work)),
+        ("forward error", _split(result.forward_error)),
+        ("adjoint error", _split(result.adjoint_error)),
+        ("dominant", _dominant(result)),
+    ]
+
+
+def _width(bounds: "Result | Step") -> str:
+    if not math.isfinite(bounds.half_width):
+        return "unbounded"
+    if bounds.lower <= 0 <= bounds.upper:
+        return "contains zero"
+    return f"relative half-width {rounding.upwards(bounds.half_width / abs(bounds.value))}"
+
+
+def _split(error: "ErrorSplit") -> str:
+    sources = [source for source in _REMEDIES if source != "interface" or error.interface]
+    parts = ", ".join(f"{source} {getattr(error, source):.1e}" for source in sources)
+    return f"{rounding.upwards(error.total)} in energy ({parts})"
+
+
+def _dominant(result: "Result") -> str:
+    """The half-width is a product, so each problem counts by its shares, whatever its units."""
+    errors = result.forward_error, result.adjoint_error
+    if not all(0 < error.total < math.inf for error in errors):
+        return "none"
+    source = max(_REMEDIES, key=lambda name: sum((getattr(e, name) / e.total) ** 2 for e in errors))
+    return f"{source}: {_REMEDIES[source]}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
