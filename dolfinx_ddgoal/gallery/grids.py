@@ -46,7 +46,7 @@ def grid_mesh(
         corners = corners[:, ~without((coordinates(corners) + coordinates(corners + 1)) / 2)]
 
     # A simplex is a path along edges from a box's lowest corner to its highest.
-    strides = np.ravel_multi_index(tuple(np.eye(dim, dtype=np.int64)), tuple(shape))
+    strides = np.array([shape[axis + 1 :].prod() for axis in range(dim)])
     paths = np.array([np.cumsum([0, *steps]) for steps in permutations(strides)])
     cells = ((strides @ corners)[:, None, None] + paths).reshape(-1, dim + 1)
 
