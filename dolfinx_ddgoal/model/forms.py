@@ -1,0 +1,202 @@
+"""Checks what kind of form the user gave, and reads each of its integrals."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms.analysis import extract_coefficients
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+
+from dolfinx_ddgoal.core import limits
+from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks
+from dolfinx_ddgoal.core.parallel import together
+from dolfinx_ddgoal.errors import DDGoalError, InputError, UnsupportedError
+from dolfinx_ddgoal.model import functions, messages, regions
+from dolfinx_ddgoal.model.interpreter import Factors, Interpreter, Unknown
+from dolfinx_ddgoal.model.simplices import Simplices
+from dolfinx_ddgoal.model.terminals import Batch
+
+# Entities evaluated at once: enough to hide Python's overhead, few enough to bound the memory.
+BATCH_SIZE = 2**15
+
+
+@dataclass(frozen=True)
+class Part:
+    """One integral on one batch of entities.
+
+    Attributes:
+        kind: UFL's integral type.
+        rows: `(entities,)` distinct simplices, or sides numbered `cell * (dim + 1) + facet`.
+        weights: `(entities,)` how often each counts.
+        factors: the integrand.
+        two_sided: whether the other side of each facet is read too, with "+" and "-" swapped.
+    """
+
+    kind: str
+    rows: Ints
+    weights: Floats
+    factors: Factors
+    two_sided: bool
+
+
+def integrals_of(form: Any, subject: str) -> tuple[Any, ...]:
+    """The integrals of a UFL form, of which an empty form has none."""
+    if isinstance(form, ufl.Form):
+        return form.integrals()
+    if isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, int | float) and form == 0):
+        return ()
+    opening = messages.capital(subject)
+    if isinstance(form, fem.Form):
+        raise InputError(
+            f"{opening} is already compiled, so its terms cannot be read. Pass the UFL form, "
+            "without `fem.form`."
+        )
+    if isinstance(form, ufl.core.expr.Expr | float):
+        raise InputError(
+            f"{opening} is an expression or a point value, not a form. Integrate it: for the value "
+            "at a point, take the mean over a small region (see `ddg.goals`)."
+        )
+    if isinstance(form, list | tuple):
+        raise UnsupportedError(
+            f"{opening} is a list. Block systems and mixed spaces are not supported: pass one "
+            "UFL form. For several goals, use `solve_goals`."
+        )
+    raise InputError(f"{opening} is a {type(form).__name__}. Pass a UFL form.")
+
+
+def arguments_of(form: Any, subject: str) -> tuple[Any, ...]:
+    """The test and trial functions of a form."""
+    if not integrals_of(form, subject):
+        return ()
+    try:
+        return form.arguments()
+    except ValueError as error:
+        raise InputError(
+            f"{messages.capital(subject)} mixes test or trial functions of different spaces. "
+            "Take them all from the space of `a`."
+        ) from error
+
+
+def same_space(first: Any, second: fem.FunctionSpace) -> bool:
+    """Whether two spaces have the same element on the same mesh, and neither is part of another."""
+    return (
+        isinstance(first, fem.FunctionSpace)
+        and first.mesh._cpp_object is second.mesh._cpp_object
+        and first.ufl_element() == second.ufl_element()
+        and len(first.component()) == len(second.component()) == 0
+    )
+
+
+def trial_space(a: Any) -> fem.FunctionSpace:
+    """The space of a bilinear form, if it is one that can be certified. Collective."""
+    arguments = arguments_of(a, "the form `a`")
+    spaces = [argument.ufl_function_space() for argument in arguments]
+    if any(argument.part() is not None for argument in arguments) or any(
+        space.ufl_element().is_mixed for space in spaces
+    ):
+        raise UnsupportedError(
+            "The form `a` is on a mixed space. Write the problem in the displacement alone, on "
+            "one Lagrange space."
+        )
+    if len(arguments) != 2:
+        raise InputError(
+            "The form `a` is not bilinear in a trial and a test function. Split a linear residual "
+            "with `ufl.system`, or use `ufl.derivative`. Nonlinear problems are not supported."
+        )
+    space = spaces[1]
+    if not isinstance(space, fem.FunctionSpace) or not same_space(spaces[0], space):
+        raise UnsupportedError(
+            "The test and trial functions of `a` must be of one dolfinx space, which is not a "
+            "subspace of another. Collapse a subspace first."
+        )
+    element, mesh = space.ufl_element(), space.mesh
+    if not functions.is_lagrange(space) or element.discontinuous:
+        raise UnsupportedError(
+            f"The trial space is not continuous Lagrange, but {element.family_name}"
+            f"{', discontinuous' if element.discontinuous else ''}. Use a Lagrange space: the "
+            "exact value does not depend on it."
+        )
+    dim = mesh.topology.dim
+    if tuple(space.value_shape) not in ((), (1,), (dim,), (mesh.geometry.dim,)):
+        raise UnsupportedError(
+            f"The unknown has shape {tuple(space.value_shape)} on a mesh of dimension {dim}. Only "
+            "a scalar (diffusion) or a displacement (elasticity) is supported."
+        )
+    if dim in limits.MAX_DEGREE:
+        _check_size(space, dim)
+    return space
+
+
+def _check_size(space: fem.FunctionSpace, dim: int) -> None:
+    degree = space.ufl_element().degree
+    if degree > limits.MAX_DEGREE[dim]:
+        raise UnsupportedError(
+            f"The trial space has degree {degree}, and the limit in {dim}D is "
+            f"{limits.MAX_DEGREE[dim]}. Use a lower degree, and `rtol` for accuracy."
+        )
+    size = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+    size = space.mesh.comm.allreduce(size, MPI.MAX)
+    if size > limits.MAX_DOFS_PER_RANK[dim]:
+        raise UnsupportedError(
+            f"One rank holds {size:,} unknowns, and the limit in {dim}D is "
+            f"{limits.MAX_DOFS_PER_RANK[dim]:,}. Use more ranks or a coarser mesh."
+        )
+
+
+def lowered(form: Any, subject: str) -> list[tuple[Any, Any]]:
+    """Each integral with its integrand in index notation, derivatives on terminals only."""
+    return [
+        (integral, apply_derivatives(apply_algebra_lowering(integral.integrand())))
+        for integral in integrals_of(form, subject)
+    ]
+
+
+def read_parts(
+    simplices: Simplices,
+    integrals: list[tuple[Any, Any]],
+    subject: str,
+    unknowns: Mapping[int, Unknown],
+) -> list[Part]:
+    """Evaluate `lowered` integrals on this rank's share of their regions. Collective."""
+    parts, corners = [], simplices.dim + 1
+    for integral, integrand in integrals:
+        if integral.ufl_domain().ufl_cargo() is not simplices.mesh._cpp_object:
+            raise InputError(
+                f"{messages.capital(subject)} integrates over another mesh. Use the mesh of `a`."
+            )
+        data = [f for f in extract_coefficients(integrand) if f.count() not in unknowns]
+        for function in data:
+            functions.check_function(function, simplices)
+        kind = integral.integral_type()
+        weights = regions.weights(simplices, integral, subject).ravel()
+        rows = np.flatnonzero(weights)
+        inner = kind == "interior_facet"
+        beyond = Batch.beyond(simplices, data, rows) if inner else None
+        listed = isinstance(integral.subdomain_data(), list)
+        two_sided = inner and (not listed or integral.subdomain_id() == "everywhere")
+        with together(simplices.comm), _about(subject):
+            for chunk in chunks(len(rows), 1, BATCH_SIZE):
+                some = rows[chunk]
+                cells, facet = (some, None) if kind == "cell" else np.divmod(some, corners)
+                sides = {"+": Batch.of(simplices, data, cells, facet)}
+                if beyond is not None:
+                    sides["-"] = beyond[chunk]
+                factors = Interpreter(sides, unknowns).factors(integrand)
+                parts.append(Part(kind, some, weights[some], factors, two_sided))
+    return parts
+
+
+@contextmanager
+def _about(subject: str) -> Iterator[None]:
+    """Say in an error which form it is about."""
+    try:
+        yield
+    except DDGoalError as error:
+        raise type(error)(f"{messages.capital(subject)} cannot be certified. {error}") from None

@@ -1,0 +1,172 @@
+"""The user's Functions as polynomials on simplices."""
+
+from itertools import product
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_ddgoal.core import limits, polynomials
+from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, chunks, row_codes
+from dolfinx_ddgoal.errors import InputError, UnsupportedError
+from dolfinx_ddgoal.model import degrees
+from dolfinx_ddgoal.model.simplices import Pieces, Simplices, corner_weights
+
+type Element = basix.finite_element.FiniteElement
+
+
+def is_lagrange(space: fem.FunctionSpace) -> bool:
+    """Whether each component is a Lagrange element, continuous or not, with point values."""
+    element = space.ufl_element()
+    if element.is_mixed or element.is_quadrature or element.is_custom_element:
+        return False
+    return (
+        element.element_family == basix.ElementFamily.P
+        and element.basix_element.interpolation_is_identity
+    )
+
+
+def check_function(function: ufl.Coefficient, simplices: Simplices) -> None:
+    """Refuse a coefficient that `on_pieces` cannot read."""
+    if not isinstance(function, fem.Function):
+        raise InputError(f"The coefficient {function} has no values. Use a dolfinx Function.")
+    space, name = function.function_space, f"The Function '{function.name}'"
+    if space.mesh._cpp_object is not simplices.mesh._cpp_object:
+        raise UnsupportedError(f"{name} is on another mesh. Interpolate it onto the mesh of `a`.")
+    if function.x.array.dtype != np.float64:
+        raise UnsupportedError(f"{name} is complex or in single precision. Use dtype=np.float64.")
+    element = space.ufl_element()
+    if (
+        element.is_mixed
+        or element.is_quadrature
+        or getattr(element, "is_real", False)
+        or element.map_type != basix.MapType.identity
+        or element.polyset_type != basix.PolysetType.standard
+        or space.element.needs_dof_transformations
+    ):
+        raise UnsupportedError(
+            f"{name} is in a mixed, quadrature or other space that cannot be read. Collapse it, "
+            "or interpolate it into a Lagrange or DG space."
+        )
+    limit = limits.MAX_LOAD_DEGREE[simplices.dim]
+    if _degree_on(element.basix_element, simplices.dim) > 2 * limit:
+        raise UnsupportedError(
+            f"{name} has a degree beyond the limit in {simplices.dim}D, which is {limit}. "
+            "Interpolate it into a space of lower degree."
+        )
+
+
+def cell_dofs(space: fem.FunctionSpace, cells: Ints | slice) -> Ints:
+    """The positions in a Function's array, `(cells, scalar dofs, block)`."""
+    dofmap, block = space.dofmap, space.ufl_element().block_size
+    nodes = dofmap.list[cells]
+    unrolled = nodes[:, :, None] * dofmap.bs + np.arange(dofmap.bs, dtype=nodes.dtype)
+    return unrolled.reshape(len(nodes), nodes.shape[1] * dofmap.bs // block, block)
+
+
+def block_of_component(space: fem.FunctionSpace) -> Ints:
+    """Which entry of the block holds each component, in the shape of the Function."""
+    shape = space.value_shape
+    if not space.ufl_element().is_symmetric:
+        return np.arange(int(np.prod(shape))).reshape(shape)
+    symmetry = space.ufl_element().pullback._symmetry
+    return np.array([symmetry[index] for index in np.ndindex(shape)]).reshape(shape)
+
+
+def patterns(corner: Ints) -> list[Ints]:
+    """The rows of `(pieces, vertices)` grouped by where they lie in their reference cell."""
+    codes = row_codes(corner).astype(np.int16)
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(order) else []
+
+
+def on_pieces(element: Element, dofs: Floats, pieces: Pieces) -> tuple[Floats, Bools]:
+    """A finite element function as a polynomial in x on each piece.
+
+    Args:
+        element: the scalar element on the user's cells.
+        dofs: `(pieces, scalar dofs, block)`, those of the cell that holds each piece.
+        pieces: simplices, or facets of them.
+
+    Returns:
+        Nodal values `(pieces, nodes, block)`, and `(pieces,)` true where these only interpolate
+        the function, because it is not polynomial there.
+    """
+    dim = pieces.x.shape[1] - 1
+    degree = _degree_on(element, dim)
+    inexact = np.zeros(len(pieces), dtype=bool)
+    if degree == 0:
+        return dofs * _tabulate(element, np.zeros((1, pieces.x.shape[2])))[0, 0], inexact
+    # With the first dof taken out, a constant stays the same to the last bit.
+    nodal = element.family == basix.ElementFamily.P and element.interpolation_is_identity
+    base = dofs[:, :1] if nodal else np.zeros_like(dofs[:, :1])
+    dofs, size = dofs - base, degrees.largest(dofs)
+    reference = np.asarray(basix.geometry(element.cell_type))
+    values = np.empty((len(pieces), polynomials.count(dim, degree), dofs.shape[2]))
+    for rows in patterns(pieces.corner):
+        points = polynomials.nodes(dim, degree) @ reference[pieces.corner[rows[0]]]
+        values[rows] = polynomials.apply(_tabulate(element, points), dofs[rows])
+
+    inexact = ~pieces.affine & dofs.any(axis=(1, 2))
+    # A mapped cell holds the polynomials of the element's degree, and an extruded one their
+    # products with those of the third coordinate.
+    for multiple in range(1, pieces.x.shape[2]):
+        trial = min(degree, multiple * element.embedded_superdegree)
+        open_rows = np.flatnonzero(inexact)
+        work = (trial + 1) ** pieces.x.shape[2] * max(polynomials.count(dim, trial), element.dim)
+        for chunk in chunks(len(open_rows), work, budget=2**21):
+            rows = open_rows[chunk]
+            found, misfit = _on_mapped_cells(element, dofs[rows], pieces[rows], trial)
+            values[rows] = degrees.at_degree(found, dim, degree)
+            inexact[rows] = ~(misfit <= degrees.ROUND_OFF * size[rows])
+    return values + base, inexact
+
+
+def _degree_on(element: Element, dim: int) -> int:
+    """The degree on a simplex of dimension `dim` in an affine cell."""
+    is_simplex = element.cell_type in polynomials.CELL_TYPES.values()
+    return element.embedded_superdegree * (1 if is_simplex else dim)
+
+
+def _tabulate(element: Element, points: Floats) -> Floats:
+    flat = np.ascontiguousarray(points.reshape(-1, points.shape[-1]))
+    table = np.asarray(element.tabulate(0, flat))[0, :, :, 0]
+    return table.reshape(*points.shape[:-1], -1)
+
+
+def _on_mapped_cells(
+    element: Element, dofs: Floats, pieces: Pieces, degree: int
+) -> tuple[Floats, Floats]:
+    """Interpolate in x on pieces of cells that are not affine, and measure what is missed.
+
+    In reference coordinates, the function less its interpolant has at most that degree in each
+    direction. So if it vanishes on a tensor grid with one more point a side, it vanishes.
+    """
+    dim, cell_type = pieces.x.shape[1] - 1, element.cell_type
+    hull, x = pieces.hull - pieces.x[:, :1], pieces.x - pieces.x[:, :1]
+    reference = np.asarray(basix.geometry(cell_type))[pieces.corner]
+    nodes = polynomials.nodes(dim, degree)
+    values = _tabulate(element, _pull_back(cell_type, hull, nodes @ x, nodes @ reference)) @ dofs
+
+    grid = np.array(list(product(polynomials.nodes(1, degree)[:, 1], repeat=hull.shape[2])))
+    on_facet = np.ptp(reference, axis=1, keepdims=True) == 0
+    grid = np.where(on_facet & (dim < hull.shape[2]), reference[:, :1], grid)
+    along = corner_weights(cell_type, grid) @ hull @ np.linalg.pinv(x[:, 1:])
+    basis = polynomials.lagrange(degree, np.dstack([1 - along.sum(axis=2), along]))
+    missed = basis @ values - _tabulate(element, grid) @ dofs
+    return values, degrees.largest(missed / np.abs(basis).sum(axis=2, keepdims=True))
+
+
+def _pull_back(cell_type: basix.CellType, hull: Floats, x: Floats, start: Floats) -> Floats:
+    """The reference coordinates of `(pieces, points, dim)` in convex cells, by Newton's method."""
+    points = start
+    for _ in range(50):
+        here = corner_weights(cell_type, points) @ hull
+        # The map is linear in each coordinate, so a unit step gives its derivative exactly.
+        steps = [corner_weights(cell_type, points + e) @ hull - here for e in np.eye(x.shape[2])]
+        step = np.linalg.solve(np.stack(steps, axis=-1), (x - here)[..., None])[..., 0]
+        points = np.clip(points + step, 0.0, 1.0)
+        if np.abs(step).max() < 1e-8:
+            break
+    return points

@@ -1,0 +1,226 @@
+"""Reads a load or a goal as a force, a prestress and a traction."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.arrays import Floats
+from dolfinx_ddgoal.core.cells import Load
+from dolfinx_ddgoal.core.parallel import together
+from dolfinx_ddgoal.errors import InputError, UnsupportedError
+from dolfinx_ddgoal.model import degrees, forms, messages
+from dolfinx_ddgoal.model.forms import Part
+from dolfinx_ddgoal.model.interpreter import Symbol, Unknown
+from dolfinx_ddgoal.model.material import OUT_OF_PLANE
+from dolfinx_ddgoal.model.piecewise import APPROXIMATION_DEGREE, Piecewise, projected
+from dolfinx_ddgoal.model.simplices import Simplices
+
+
+@dataclass(frozen=True)
+class Functional:
+    """The affine functional v -> load(v) + constant, and what is inexact about it."""
+
+    load: Load
+    constant: float
+    caveats: tuple[str, ...]
+
+
+def read_load(
+    simplices: Simplices, space: fem.FunctionSpace, form: Any, num_components: int
+) -> Functional:
+    """The right-hand side. Collective."""
+    subject = "the load `L`"
+    if forms.integrals_of(form, subject):
+        _check_arguments(form, space, subject)
+    return _read(simplices, form, subject, num_components, None)
+
+
+def read_goal(
+    simplices: Simplices,
+    space: fem.FunctionSpace,
+    form: Any,
+    num_components: int,
+    u: fem.Function | None,
+    subject: str,
+) -> Functional:
+    """A form in the test or the trial function, or a functional affine in `u`. Collective."""
+    unknowns = None
+    if forms.arguments_of(form, subject):
+        _check_arguments(form, space, subject)
+    elif forms.integrals_of(form, subject):
+        unknowns = _views_of(u, form, simplices.comm)
+        if not unknowns:
+            raise InputError(
+                f"{messages.capital(subject)} does not depend on the solution. Write it with the "
+                "test function, or pass the Function that it is written with as `u=`."
+            )
+    return _read(simplices, form, subject, num_components, unknowns)
+
+
+def _check_arguments(form: Any, space: fem.FunctionSpace, subject: str) -> None:
+    arguments = forms.arguments_of(form, subject)
+    if len(arguments) != 1:
+        raise InputError(
+            f"{messages.capital(subject)} has {len(arguments)} arguments. Write it as a form that "
+            "is linear in the test function alone."
+        )
+    if not forms.same_space(arguments[0].ufl_function_space(), space):
+        raise InputError(
+            f"{messages.capital(subject)} is on another space or mesh than `a`. Write it with the "
+            "test function of `a`."
+        )
+
+
+def _views_of(u: fem.Function | None, form: Any, comm: MPI.Comm) -> dict[int, Unknown]:
+    """`u` among the form's Functions, and those like `u.sub(0)` that share its values."""
+    unknowns = {}
+    for function in form.coefficients():
+        if u is not None and isinstance(function, fem.Function):
+            shares = function is u or np.may_share_memory(function.x.array, u.x.array)
+            if comm.allreduce(bool(shares), MPI.LOR):
+                unknowns[function.count()] = Unknown(0, sum(function.function_space.component()))
+    return unknowns
+
+
+def _read(
+    simplices: Simplices,
+    form: Any,
+    subject: str,
+    num_components: int,
+    unknowns: dict[int, Unknown] | None,
+) -> Functional:
+    comm, dim, opening = simplices.comm, simplices.dim, messages.capital(subject)
+    parts = forms.read_parts(simplices, forms.lowered(form, subject), subject, unknowns or {})
+    with together(comm):
+        for part in parts:
+            for symbols, factor in part.factors.items():
+                _check_term(part, symbols, opening, num_components, unknowns is not None)
+                part.factors[symbols] = _checked_factor(simplices, part, factor, opening)
+
+    in_cells = [part for part in parts if part.kind == "cell"]
+    on_facets = [part for part in parts if part.kind != "cell"]
+    count, sides = len(simplices), len(simplices) * (dim + 1)
+    force = _summed(comm, in_cells, dim, count, (num_components,))
+    prestress = _summed(comm, in_cells, dim, count, (num_components, dim))
+    traction = _summed(comm, on_facets, dim - 1, sides, (num_components,))
+    if any(i.integral_type() == "interior_facet" for i in forms.integrals_of(form, subject)):
+        _check_sides(simplices, [part for part in on_facets if part.two_sided], opening)
+    load = Load(force, prestress, traction.reshape(count, dim + 1, *traction.shape[1:]))
+
+    terms = (name for part in parts for factor in part.factors.values() for name in factor.doubts)
+    caveats = tuple(
+        f"{opening} is not polynomial on each cell, because of {name}. The interval is that of a "
+        "polynomial approximation. For a guarantee, interpolate the term into a Function on a "
+        "mesh of simplices, or let mesh lines and tags bound the region."
+        for name in messages.agreed(comm, terms)
+    )
+    constant = comm.allreduce(_constant(simplices, parts)) if unknowns else 0.0
+    return Functional(load, constant, caveats)
+
+
+def _check_term(
+    part: Part, symbols: tuple[Symbol, ...], opening: str, num_components: int, affine: bool
+) -> None:
+    if not symbols:
+        if affine:
+            return
+        raise InputError(f"{opening} has a term without the test function. Remove it.")
+    (symbol,) = symbols
+    if symbol.component >= num_components:
+        raise UnsupportedError(OUT_OF_PLANE.format(f"{opening[0].lower()}{opening[1:]} acts on"))
+    if symbol.axes and part.kind != "cell":
+        raise UnsupportedError(
+            f"{opening} takes a stress, a strain or a flux on a boundary or on inner facets, which "
+            "the energy does not bound. Take its mean over a small region of cells, or use "
+            "`ddg.goals.reaction` for the force on a support."
+        )
+    if len(symbol.axes) > 1:
+        raise UnsupportedError(
+            f"{opening} has second derivatives of the unknown, which the energy does not bound. "
+            "Integrate them by parts."
+        )
+
+
+def _checked_factor(simplices: Simplices, part: Part, factor: Piecewise, opening: str) -> Piecewise:
+    if not np.isfinite(factor.values).all():
+        row = part.rows[np.isfinite(factor.values).all(axis=1).argmin()]
+        cell = row if part.kind == "cell" else row // (simplices.dim + 1)
+        raise InputError(
+            f"{opening} is NaN or infinite near {simplices.near(cell)}. Check its data."
+        )
+    if factor.doubts and factor.degree > APPROXIMATION_DEGREE[simplices.dim]:
+        return projected(factor.domain, factor.sampled(), factor.doubts)
+    if factor.degree > factor.domain.max_degree:
+        factor = factor.trimmed()
+        factor.domain.check(factor.degree)
+    return factor
+
+
+def _local_sum(parts: list[Part], dim: int, count: int, shape: tuple[int, ...]) -> Floats:
+    """The factors of values, or of gradients if `shape` has two axes: `(count, nodes, *shape)`."""
+    terms = [
+        (part, (symbols[0].component, *symbols[0].axes), factor)
+        for part in parts
+        for symbols, factor in part.factors.items()
+        if symbols and len(symbols[0].axes) + 1 == len(shape)
+    ]
+    degree = max((factor.degree for _, _, factor in terms), default=0)
+    values = np.zeros((count, polynomials.count(dim, degree), *shape))
+    for part, index, factor in terms:
+        values[:, :, *index][part.rows] += part.weights[:, None] * factor.at(degree)
+    return values
+
+
+def _summed(
+    comm: MPI.Comm, parts: list[Part], dim: int, count: int, shape: tuple[int, ...]
+) -> Floats:
+    """`_local_sum` at the lowest degree that holds it on every rank."""
+    loaded = np.zeros(count, dtype=bool)
+    for part in parts:
+        loaded[part.rows] = True
+    values = _local_sum(parts, dim, count, shape)
+    degree = comm.allreduce(degrees.lowest_degree(values[loaded], dim), MPI.MAX)
+    return np.ascontiguousarray(degrees.at_degree(values, dim, degree))
+
+
+def _constant(simplices: Simplices, parts: list[Part]) -> float:
+    constant = 0.0
+    for part in parts:
+        if (factor := part.factors.get(())) is not None:
+            geometry = simplices.geometry
+            measure = geometry.volume if part.kind == "cell" else geometry.areas.ravel()
+            mean = factor.values @ polynomials.mass(factor.domain.dim, 0, factor.degree)[0]
+            constant += float(np.sum(mean * part.weights * measure[part.rows]))
+    return constant
+
+
+def _check_sides(simplices: Simplices, parts: list[Part], opening: str) -> None:
+    """Refuse a dS integrand that changes when "+" and "-" swap, as dolfinx picks them at will."""
+    comm, dim = simplices.comm, simplices.dim
+    factors = [factor for part in parts for factor in part.factors.values()]
+    degree = comm.allreduce(max((factor.degree for factor in factors), default=0), MPI.MAX)
+    # One column for each component, and the last for the constant part.
+    shape = (*simplices.vertices.shape, polynomials.count(dim - 1, degree), dim + 1)
+    values, size = np.zeros(shape).reshape(-1, *shape[2:]), np.zeros(simplices.vertices.size)
+    for part in parts:
+        for symbols, factor in part.factors.items():
+            column = symbols[0].component if symbols else dim
+            values[part.rows, :, column] += part.weights[:, None] * factor.at(degree)
+            size[part.rows] += degrees.largest(factor.values)
+    beyond = simplices.facets.across(values.reshape(shape)).reshape(values.shape)
+    # Round-off differs between the sides, and is that of the largest value nearby, not of a zero.
+    slack = 1e-11 * size + 1e-13 * comm.allreduce(size.max(initial=0.0), MPI.MAX)
+    differs = degrees.largest(values - beyond) > slack
+    with together(comm):
+        if differs.any():
+            raise UnsupportedError(
+                f"{opening} has a dS term that depends on which side is '+', near "
+                f"{simplices.near(int(differs.argmax()) // (dim + 1))}, and dolfinx picks that "
+                "side by its numbering. Weight both sides with a DG0 indicator, as in "
+                "chi('+') * n('+') + chi('-') * n('-'), or list the integration entities."
+            )

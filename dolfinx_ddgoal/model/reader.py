@@ -1,0 +1,149 @@
+"""From the user's forms and conditions to a `Model`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import MeshTags
+
+from dolfinx_ddgoal.core.arrays import Floats
+from dolfinx_ddgoal.core.cells import Cells, FreeBody
+from dolfinx_ddgoal.model import forms, loads, material, regions, rigid, transfer
+from dolfinx_ddgoal.model.simplices import Simplices, read_mesh
+from dolfinx_ddgoal.model.supports import read_supports
+
+
+@dataclass(frozen=True)
+class Model:
+    """A validated problem. All but `cells` is the same on every rank.
+
+    Attributes:
+        comm: the communicator of the user's mesh.
+        space: the trial space.
+        cells: this rank's owned cells, split into simplices, with the load and then the goals.
+        shift: `(gdim,)`; the user's coordinates are `shift` plus `cells.x` padded with zeros.
+        degree: that of the trial space.
+        constants: the constant part of each goal.
+        caveats: sentences for each column. Those of column 0, the model and the load, apply to
+            every goal. Any caveat withdraws the guarantee.
+        free_bodies: the bodies that the supports leave free to move, by ascending number.
+        is_split: whether the user's cells are quadrilaterals or hexahedra.
+    """
+
+    comm: MPI.Comm
+    space: fem.FunctionSpace
+    cells: Cells
+    shift: Floats
+    degree: int
+    constants: tuple[float, ...]
+    caveats: tuple[tuple[str, ...], ...]
+    free_bodies: tuple[FreeBody, ...]
+    is_split: bool
+    _simplices: Simplices = field(repr=False)
+    _pins: tuple[rigid.BodyPins, ...] = field(repr=False)
+
+    def write(self, cells: Cells, values: Floats, function: fem.Function) -> None:
+        """Interpolate a continuous field into a Function on the user's mesh. Collective.
+
+        Args:
+            cells: any descendants of `self.cells`, refined or moved to other ranks.
+            values: `(cells, nodes, components)`, of any degree.
+            function: continuous Lagrange, of any degree. Its ghosts are updated.
+        """
+        transfer.check_field(function, self._simplices, self.space)
+        transfer.write(self._simplices, cells, values, function)
+
+    def pinned(self, cells: Cells, values: Floats) -> Floats:
+        """Add to a field the free rigid motions that meet the user's pins. Collective.
+
+        The motions that no pin decides are those that leave the least mean square. `cells` and
+        `values` are as for `write`.
+        """
+        return rigid.pinned(self.comm, self.free_bodies, self._pins, cells, values)
+
+    def sample(self, function: fem.Function) -> Floats:
+        """A continuous Lagrange Function on `self.cells`, `(cells, nodes, components)`. Collective.
+
+        Raises:
+            UnsupportedError: if it is not polynomial on each simplex.
+        """
+        transfer.check_field(function, self._simplices, self.space)
+        return transfer.sample(self._simplices, function, self.cells.num_components)
+
+
+def read_model(
+    a: Any,
+    L: Any,
+    goals: Sequence[Any],
+    *,
+    bcs: Sequence[fem.DirichletBC] | None = (),
+    u: fem.Function | None = None,
+    subdomains: MeshTags | None = None,
+) -> Model:
+    """Read a problem exactly, with a caveat wherever that is not possible. Collective.
+
+    Args:
+        a: the bilinear form, of linear elasticity or scalar diffusion.
+        L: the load.
+        goals: forms in the test or the trial function, or functionals affine in `u`.
+        bcs: the Dirichlet conditions. Later ones override earlier ones.
+        u: the Function that stands for the solution.
+        subdomains: a tag for every cell.
+
+    Raises:
+        InputError: on every rank, if an argument is wrong or the problem has no solution.
+        UnsupportedError: on every rank, if the problem is outside what can be certified.
+    """
+    space = forms.trial_space(a)
+    simplices = read_mesh(space.mesh)
+    comm, dim = simplices.comm, simplices.dim
+    num_components = min(space.dofmap.index_map_bs, dim)
+    if u is not None:
+        transfer.check_field(u, simplices, space)
+    tag = regions.subdomain_tags(simplices, subdomains)
+    hooke = material.read_hooke(simplices, a, num_components, u)
+
+    names = ["the goal"] if len(goals) == 1 else [f"goal {k + 1}" for k in range(len(goals))]
+    columns = [loads.read_load(simplices, space, L, num_components)]
+    for goal, name in zip(goals, names, strict=True):
+        if goal is L and not columns[0].caveats:
+            columns.append(columns[0])
+        else:
+            columns.append(loads.read_goal(simplices, space, goal, num_components, u, name))
+    loaded = columns[0].load.traction.any(axis=2)
+    supports = read_supports(simplices, space, bcs, num_components, loaded)
+
+    num_bodies, body = simplices.facets.bodies()
+    cells = Cells(
+        vertices=simplices.vertices,
+        x=simplices.pieces.x,
+        hooke=hooke,
+        fixed=supports.fixed,
+        prescribed=supports.prescribed,
+        loads=tuple(column.load for column in columns),
+        origin=np.column_stack([np.full(len(simplices), comm.rank), simplices.parent]),
+        tag=tag,
+        body=body,
+    )
+    shift = simplices.shift[:dim]
+    bodies = rigid.find_free_bodies(comm, cells, num_bodies)
+    pins = rigid.check_pins(comm, cells, bodies, supports.pins, shift)
+    inexact = [bool(column.caveats) for column in columns]
+    balanced = rigid.check_balance(comm, cells, bodies, ["the load", *names], inexact, shift)
+    return Model(
+        comm=comm,
+        space=space,
+        cells=replace(cells, loads=balanced),
+        shift=simplices.shift,
+        degree=space.ufl_element().degree,
+        constants=tuple(column.constant for column in columns[1:]),
+        caveats=(supports.caveats + columns[0].caveats, *(c.caveats for c in columns[1:])),
+        free_bodies=bodies,
+        is_split=simplices.per_parent > 1,
+        _simplices=simplices,
+        _pins=pins,
+    )

@@ -1,0 +1,131 @@
+"""The values of coordinates, normals and Functions on a batch of cells or facets."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+import ufl.classes as uc
+from dolfinx import fem
+
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.arrays import Floats, Ints
+from dolfinx_ddgoal.core.geometry import Geometry
+from dolfinx_ddgoal.core.parallel import Route
+from dolfinx_ddgoal.errors import UnsupportedError
+from dolfinx_ddgoal.model import degrees, functions
+from dolfinx_ddgoal.model.piecewise import Domain, Doubts, Piecewise
+from dolfinx_ddgoal.model.simplices import Pieces, Simplices
+
+
+@dataclass(frozen=True)
+class Batch:
+    """All that an integrand can ask of some cells, or of one facet of each.
+
+    Attributes:
+        facet: `(rows,)` the facet of each simplex, or `None` for the simplices themselves.
+        dofs: for each Function, by its UFL count, `(rows, scalar dofs, block)`.
+    """
+
+    pieces: Pieces
+    facet: Ints | None
+    dofs: dict[int, Floats]
+    shift: Floats
+
+    @classmethod
+    def of(
+        cls, simplices: Simplices, data: list[fem.Function], cells: Ints, facet: Ints | None
+    ) -> "Batch":
+        """From this rank's simplices."""
+        parents = simplices.parent[cells]
+        dofs = {f.count(): f.x.array[functions.cell_dofs(f.function_space, parents)] for f in data}
+        return cls(simplices.pieces[cells], facet, dofs, simplices.shift)
+
+    @classmethod
+    def beyond(cls, simplices: Simplices, data: list[fem.Function], sides: Ints) -> "Batch":
+        """The other side of some inner sides, on whichever rank it is. Collective."""
+        facets, corners = simplices.facets, simplices.dim + 1
+        rank = facets.neighbours(np.full(len(simplices), simplices.comm.rank)).ravel()[sides]
+        twin = facets.across(np.arange(facets.inner.size).reshape(-1, corners)).ravel()[sides]
+        route = Route(simplices.comm, rank)
+        asked = cls.of(simplices, data, route.forward(twin) // corners, None)
+        pieces = Pieces(*map(route.backward, vars(asked.pieces).values()))
+        dofs = {count: route.backward(values) for count, values in asked.dofs.items()}
+        return cls(pieces, twin % corners, dofs, simplices.shift)
+
+    def __getitem__(self, rows: slice) -> "Batch":
+        facet = None if self.facet is None else self.facet[rows]
+        dofs = {count: values[rows] for count, values in self.dofs.items()}
+        return Batch(self.pieces[rows], facet, dofs, self.shift)
+
+    @property
+    def domain(self) -> Domain:
+        """What the integrand is a polynomial on."""
+        dim = self.pieces.x.shape[-1]
+        return Domain(dim if self.facet is None else dim - 1, dim)
+
+    def evaluate(self, terminal: Any, order: int) -> np.ndarray:
+        """A terminal's gradient of that order, as an array of `Piecewise` in its UFL shape."""
+        dim = self.pieces.x.shape[-1]
+        doubts: Doubts = {}
+        if isinstance(terminal, ufl.Coefficient):
+            values, doubts = self._function(terminal)
+        else:
+            values = self._geometry(terminal)
+        for _ in range(order):
+            values = self._gradient(values)
+        if self.facet is not None and values.shape[1] > 1:
+            nodes = polynomials.facet_nodes(dim, polynomials.degree_of(dim, values.shape[1]))
+            values = values[np.arange(len(values))[:, None], nodes[self.facet]]
+        scalars = np.empty(values.shape[2:], dtype=object)
+        for index in np.ndindex(scalars.shape):
+            scalar = Piecewise.of(self.domain, np.ascontiguousarray(values[:, :, *index]), doubts)
+            # Coordinates are known exactly, however little they vary beside their size.
+            scalars[index] = scalar.trimmed() if isinstance(terminal, ufl.Coefficient) else scalar
+        return scalars
+
+    def _function(self, function: Any) -> tuple[Floats, Doubts]:
+        space, dim = function.function_space, self.pieces.x.shape[-1]
+        element = space.ufl_element().basix_element
+        values, inexact = functions.on_pieces(element, self.dofs[function.count()], self.pieces)
+        degree = max(degrees.lowest_degree(block, dim) for block in np.moveaxis(values, 2, 0))
+        values = degrees.at_degree(values, dim, degree)[:, :, functions.block_of_component(space)]
+        name = f"the Function '{function.name}' on cells that are not parallelograms or boxes"
+        return values, {name: inexact} if inexact.any() else {}
+
+    def _geometry(self, terminal: Any) -> Floats:
+        x, hull = self.pieces.x, self.pieces.hull
+        rows, is_simplex = np.arange(len(x)), hull.shape[1] == x.shape[1]
+        match terminal:
+            case uc.SpatialCoordinate():
+                return self._padded(x) + self.shift
+            case uc.FacetNormal() if self.facet is not None:
+                normal = Geometry.of(x).normals[rows, self.facet][:, None]
+                return self._padded(normal / np.linalg.norm(normal, axis=2, keepdims=True))
+            case uc.FacetArea() if self.facet is not None and (is_simplex or x.shape[2] == 2):
+                return Geometry.of(x).areas[rows, self.facet][:, None]
+            case uc.CellVolume() if is_simplex:
+                return Geometry.of(x).volume[:, None]
+            case uc.CellDiameter():
+                lengths = np.linalg.norm(hull[:, :, None] - hull[:, None], axis=3)
+                return degrees.largest(lengths)[:, None]
+        raise UnsupportedError(
+            f"{type(terminal).__name__} cannot be read in this integral. Interpolate it into a "
+            "DG Function, and use that."
+        )
+
+    def _gradient(self, values: Floats) -> Floats:
+        dim = self.pieces.x.shape[-1]
+        degree = polynomials.degree_of(dim, values.shape[1])
+        if degree == 0:
+            return np.zeros((*values.shape, len(self.shift)))
+        table = polynomials.lagrange_gradient(degree, polynomials.nodes(dim, degree - 1))
+        reference = np.moveaxis(polynomials.apply(table, values - values[:, :1]), 2, -1)
+        gradient = reference.reshape(len(values), -1, dim) @ Geometry.of(self.pieces.x).inverse
+        return self._padded(gradient.reshape(reference.shape))
+
+    def _padded(self, vectors: Floats) -> Floats:
+        """With a zero z component, if the mesh is plane but stored with three coordinates."""
+        if vectors.shape[-1] == len(self.shift):
+            return vectors
+        return np.concatenate([vectors, np.zeros_like(vectors[..., :1])], axis=-1)
