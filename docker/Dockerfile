@@ -1,0 +1,12 @@
+# Build from the top of the checkout: docker build -f docker/Dockerfile -t dolfinx_ddgoal .
+# The steps live in scripts, so that tests/test_container.py can run them without Docker.
+ARG BASE_IMAGE=dolfinx/dolfinx:v0.11.0
+FROM ${BASE_IMAGE}
+
+COPY . /opt/dolfinx_ddgoal
+RUN PIP_NO_CACHE_DIR=1 /opt/dolfinx_ddgoal/docker/install
+
+# The demos write here: mount a folder on it.
+WORKDIR /output
+ENTRYPOINT ["/opt/dolfinx_ddgoal/docker/entrypoint"]
+CMD ["demo"]
