@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
@@ -105,6 +106,17 @@ class Cells:
             loads=loads,
             guess=None if guess is None else function(guess),
         )
+
+    def arrays(self) -> list[np.ndarray]:
+        """Every array, in a fixed order."""
+        found: list[np.ndarray] = []
+
+        def note(array: np.ndarray) -> np.ndarray:
+            found.append(array)
+            return array
+
+        self.map(note)
+        return found
 
     def moved(self, comm: MPI.Comm, destination: Ints) -> "Cells":
         """Send each cell to a rank. Collective."""

@@ -5,9 +5,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse as sp
-from mpi4py import MPI
 
 from dolfinx_ddgoal.core.arrays import Floats, Ints, ranges, unique_rows
 from dolfinx_ddgoal.errors import DDGoalError

@@ -1,7 +1,8 @@
 """Which cells meet at which facets, from vertex numbers alone."""
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Ints, components, row_codes
@@ -76,6 +77,16 @@ class Facets:
         seen[self.opposite.ravel() < 0] = 0
         seen[self._received] = self._route.forward(flat[self._sent])
         return seen.reshape(values.shape)
+
+    def across_sides(self, sides: Ints, values: np.ndarray) -> np.ndarray:
+        """As `across`, for one row per side in `sides`: ascending, inner, closed under opposite.
+
+        All sides with a remote neighbour must be among them.
+        """
+        seen = values[np.searchsorted(sides, self.opposite.ravel()[sides])]
+        sent = self._route.forward(values[np.searchsorted(sides, self._sent)])
+        seen[np.searchsorted(sides, self._received)] = sent
+        return seen
 
     def neighbours(self, values: np.ndarray) -> np.ndarray:
         """The neighbour's value of a `(cells,)` array at each side; zero if there is none."""

@@ -1,0 +1,110 @@
+"""The next mesh: conforming, or nested inside the subdomains that need it. All is collective."""
+
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_ddgoal.adaptivity.marking import can_be_halved, goal_indicators, largest_share
+from dolfinx_ddgoal.bounds.certificate import Certificate
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.arrays import Bools, Floats, chunks, ranges, ratio, sum_by
+from dolfinx_ddgoal.core.cells import Cells
+from dolfinx_ddgoal.core.meshing import Lineage, refine
+from dolfinx_ddgoal.core.parallel import total
+from dolfinx_ddgoal.decomposition.layout import Layout
+from dolfinx_ddgoal.decomposition.tearing import TornMesh
+
+# Nested refinement works in the subdomains that hold this much of η² + η̃².
+_CHOSEN_SUBDOMAINS = 0.8
+
+
+def refined_layout(
+    layout: Layout, certificate: Certificate, weights: Floats, fraction: float
+) -> Layout | None:
+    """Refine the cells that hold `fraction` of the goals' errors, and start from the solution.
+
+    Args:
+        weights: `(goals,)` how much each goal counts.
+
+    Returns:
+        None if round-off leaves no cell to refine.
+    """
+    mesh, comm, options = layout.mesh, layout.mesh.comm, layout.options
+    errors = np.array([split.total for split in certificate.errors])
+    indicators = goal_indicators(certificate.cell_total, errors, weights)
+    marked = largest_share(comm, indicators, fraction) & can_be_halved(mesh.cells)
+    if not comm.allreduce(bool(marked.any()), MPI.LOR):
+        return None
+    guess = np.ascontiguousarray(certificate.u_D.transpose(0, 3, 1, 2))
+
+    if options.refinement == "nested" and not _interface_dominates(certificate, weights):
+        shares = goal_indicators(certificate.cell_discretization, errors, weights)
+        shares = total(comm, np.bincount(mesh.cells.tag, shares, len(layout.names)).astype(float))
+        inside = marked & largest_share(MPI.COMM_SELF, shares, _CHOSEN_SUBDOMAINS)[mesh.cells.tag]
+        if comm.allreduce(bool(inside.any()), MPI.LOR):
+            started = replace(mesh, cells=replace(mesh.cells, guess=guess))
+            return replace(layout, mesh=started.refined(inside))
+
+    master = replace(mesh.master, guess=_projected(guess, mesh))
+    if options.refinement == "nested":
+        # The levels of `refine` are part of the master mesh from here on.
+        layout = replace(
+            layout, options=replace(options, refine=dict.fromkeys(options.refine or {}, 0))
+        )
+        return layout.rebalanced(_caught_up(comm, master, mesh.lineage, marked))
+    in_master = np.bincount(mesh.lineage.parent[marked], minlength=len(master)) > 0
+    return layout.rebalanced(refine(comm, master, in_master)[0])
+
+
+def _interface_dominates(certificate: Certificate, weights: Floats) -> bool:
+    parts = np.array([[split.interface, split.discretization] for split in certificate.errors])
+    errors = np.array([split.total for split in certificate.errors])
+    interface, discretization = goal_indicators(parts.T**2, errors, weights)
+    return bool(interface > discretization)
+
+
+def _projected(fine: Floats, mesh: TornMesh) -> Floats:
+    """The L² projection of polynomials `(cells, nodes, ...)` onto the master cells."""
+    lineage, dim = mesh.lineage, mesh.cells.dim
+    if mesh.cells is mesh.master:
+        return fine
+    degree = polynomials.degree_of(dim, fine.shape[1])
+    mass = polynomials.mass(dim, degree, degree)
+    flat = fine.reshape(*fine.shape[:2], -1)
+    moments = np.empty(flat.shape)
+    for part in chunks(len(flat), mass.size):
+        corners = lineage.corners[part]
+        tests = polynomials.lagrange(degree, polynomials.nodes(dim, degree) @ corners)
+        share = np.abs(np.linalg.det(corners))[:, None, None]
+        moments[part] = share * tests.transpose(0, 2, 1) @ (mass @ flat[part])
+    coarse = np.linalg.inv(mass) @ sum_by(lineage.parent, moments, len(mesh.master))
+    return coarse.reshape(len(coarse), *fine.shape[1:])
+
+
+def _caught_up(comm: MPI.Comm, master: Cells, lineage: Lineage, marked: Bools) -> Cells:
+    """A conforming refinement as fine as the nested cells, and finer where they are marked.
+
+    The centre of each nested cell is followed down through the refinements, with the share of its
+    host's volume that it asks for.
+    """
+    host, point = lineage.parent, lineage.corners.mean(axis=1)
+    wanted = np.abs(np.linalg.det(lineage.corners)) / np.where(marked, 2**master.dim, 1)
+    while True:
+        # A cell that was only bisected for its neighbour's sake asks for nothing.
+        asking = wanted < 0.3
+        if not comm.allreduce(bool(asking.any()), MPI.LOR):
+            return master
+        host, point, wanted = host[asking], point[asking], wanted[asking]
+        count = len(master)
+        master, step = refine(comm, master, np.bincount(host, minlength=count) > 0)
+        sizes = np.bincount(step.parent, minlength=count)
+        child = np.argsort(step.parent)[ranges((np.cumsum(sizes) - sizes)[host], sizes[host])]
+        asker = np.repeat(np.arange(len(host)), sizes[host])
+        within = np.linalg.solve(step.corners[child].transpose(0, 2, 1), point[asker, :, None])[
+            ..., 0
+        ]
+        deepest = np.lexsort((within.min(axis=1), asker))[np.cumsum(sizes[host]) - 1]
+        host, point = child[deepest], within[deepest]
+        wanted = ratio(wanted, np.abs(np.linalg.det(step.corners[host])))

@@ -1,0 +1,219 @@
+"""`solve` and `solve_goals`."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from dolfinx_ddgoal.adaptivity.budget import Budget
+from dolfinx_ddgoal.adaptivity.loop import Progress, Run
+from dolfinx_ddgoal.bounds.records import Step
+from dolfinx_ddgoal.core.arrays import ratio, sum_by
+from dolfinx_ddgoal.core.options import Options
+from dolfinx_ddgoal.core.parallel import total
+from dolfinx_ddgoal.core.timing import stage
+from dolfinx_ddgoal.errors import DDGoalError, InputError
+from dolfinx_ddgoal.model import Model, read_model
+from dolfinx_ddgoal.report import text
+from dolfinx_ddgoal.report.functions import OutputMesh
+from dolfinx_ddgoal.result import Result
+
+
+def solve(
+    a: ufl.Form,
+    L: ufl.Form,
+    goal: ufl.Form,
+    *,
+    bcs: Sequence[fem.DirichletBC] | None = None,
+    u: fem.Function | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_dofs: int | None = None,
+    time_limit: float | None = None,
+    refinement: str = "conforming",
+    degree: int | None = None,
+    subdomains: int | mesh.MeshTags | None = None,
+    method: str = "bdd",
+    recovery: str = "star",
+    refine: Mapping[int, int] | None = None,
+    enrich: Mapping[int, int] | None = None,
+    solver_rtol: float | None = None,
+    max_iterations: int = 500,
+    alpha: float = 10.0,
+    beta: float = 2.0,
+    bound_every_iteration: bool = False,
+    callback: Callable[[Step], object] | None = None,
+    quiet: bool = False,
+    petsc_options_prefix: str = "ddg_",
+) -> Result:
+    """Solve a(u, v) = L(v), and enclose the exact value of a goal in an interval. Collective.
+
+    Args:
+        a, L, bcs: as for `LinearProblem`: linear elasticity or scalar diffusion.
+        goal: a form linear in the test or the trial function, or a functional affine in `u`.
+        u: a function in the trial space that receives the solution.
+        rtol, atol: refine until `half_width <= max(atol, rtol * abs(value))`. With neither, the
+            mesh stays as given.
+        max_dofs: stop refining before this size; by default 1,000,000 in 2D and 500,000 in 3D.
+        time_limit: stop refining after that many seconds. The first mesh is always finished.
+        refinement: "conforming", or "nested" inside the subdomains that hold the error.
+        degree: the Lagrange degree, by default the trial space's. It is raised if the prescribed
+            displacements need more.
+        subdomains: a count, or cell tags. By default they get a size that is fast.
+        method: "bdd" or "feti".
+        recovery: "star", "eet", or "flux_free", which is not guaranteed.
+        refine: `{subdomain tag: levels}` of uniform refinement behind nested interfaces.
+        enrich: `{subdomain tag: degree}`, behind nested interfaces too.
+        solver_rtol: iterate until √(r·z) has fallen by this factor, instead of the rule below.
+        max_iterations: the most interface iterations on one mesh. 0 still gives a valid interval.
+        alpha, beta: iterate until √(r·z) is `alpha` times below the discretisation error of both
+            problems, aiming `beta` times lower still since that error is an estimate.
+        bound_every_iteration: put each iteration's interval into `Result.history`.
+        callback: called on every rank with the `Step` of each mesh.
+        quiet: print no progress line while refining.
+        petsc_options_prefix: PETSc's options reach the solvers under this prefix followed by
+            "dirichlet_", "neumann_" or "coarse_".
+
+    Raises:
+        DDGoalError: on every rank, if the model cannot be certified or an argument is wrong.
+    """
+    keywords = {name: value for name, value in locals().items() if name not in ("a", "L", "goal")}
+    if callable(callback):
+        keywords["callback"] = lambda steps: callback(steps["goal"])
+    return solve_goals(a, L, {"goal": goal}, **keywords)["goal"]
+
+
+def solve_goals(
+    a: ufl.Form,
+    L: ufl.Form,
+    goals: Mapping[str, ufl.Form],
+    *,
+    bcs: Sequence[fem.DirichletBC] | None = None,
+    u: fem.Function | None = None,
+    callback: Callable[[dict[str, Step]], object] | None = None,
+    **keywords: Any,
+) -> dict[str, Result]:
+    """As `solve`, for several goals that share the mesh, the factors and the iterations.
+
+    It takes the same keywords. The mesh is refined until every goal meets the tolerance, and
+    `callback` gets each goal's `Step` by name. Collective.
+    """
+    started = time.perf_counter()
+    if not isinstance(goals, Mapping) or not goals:
+        raise InputError("goals must be a dict {name: form} with at least one goal.")
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback={callback!r} is not valid. It must be None or a function.")
+    if unknown := set(keywords) - {field.name for field in fields(Options)}:
+        raise TypeError(f"solve_goals() got an unexpected keyword argument {min(unknown)!r}")
+    options = Options(**keywords)
+    model = read(a, L, list(goals.values()), bcs, u, options)
+
+    with Budget(model.comm, options.time_limit, started) as budget:
+
+        def report(index: int, steps: Sequence[Step]) -> None:
+            named = dict(zip(goals, steps, strict=True))
+            if options.is_adaptive and not options.quiet and model.comm.rank == 0:
+                print(text.progress_line(index, named), flush=True)
+            if callback is not None:
+                _call_on_every_rank(model.comm, lambda: callback(named), budget)
+
+        run = Run(model, options, budget, report)
+        run.finish()
+        with stage("report"):
+            return _results(model, run, options, list(goals), u)
+
+
+def read(
+    a: ufl.Form,
+    L: ufl.Form,
+    goals: Sequence[ufl.Form],
+    bcs: Sequence[fem.DirichletBC] | None,
+    u: fem.Function | None,
+    options: Options,
+) -> Model:
+    """The model, with the options' subdomain tags if they have any."""
+    tags = options.subdomains if isinstance(options.subdomains, mesh.MeshTags) else None
+    with stage("read"):
+        return read_model(a, L, goals, bcs=() if bcs is None else bcs, u=u, subdomains=tags)
+
+
+def _call_on_every_rank(comm: MPI.Comm, call: Callable[[], object], budget: Budget) -> None:
+    """A callback that fails on one rank must not leave the others waiting."""
+    failure = None
+    try:
+        call()
+    except KeyboardInterrupt:
+        budget.interrupted = True
+    except Exception as error:
+        failure = error
+    failed = comm.allreduce(failure is not None, MPI.LOR)
+    if failure is not None:
+        raise failure
+    if failed:
+        raise DDGoalError("The callback raised an exception on another rank.")
+
+
+def _results(
+    model: Model, run: Run, options: Options, names: list[str], u: fem.Function | None
+) -> dict[str, Result]:
+    layout, certificate = run.layout, run.outcome.certificate
+    cells, stress = layout.mesh.cells, certificate.stress
+    output = OutputMesh(model, layout.mesh, is_users=not (run.is_refined or model.is_split))
+    fields = certificate.u_D.transpose(1, 0, 3, 2)
+    forward = model.pinned(cells, fields[0])
+    if u is not None:
+        model.write(cells, forward, u)
+    tags, index = np.unique(layout.names, return_inverse=True)
+    squares = total(
+        model.comm, sum_by(index[cells.tag], certificate.cell_discretization, len(tags))
+    )
+    etas = [
+        dict(zip(tags.tolist(), eta.tolist(), strict=True))
+        for eta in np.sqrt(ratio(squares, squares.sum(axis=0))).T
+    ]
+    cell_errors = np.sqrt(certificate.cell_total.T)
+    shared = {
+        "num_dofs": run.num_dofs,
+        "iterations": run.outcome.iterations,
+        "forward_error": certificate.errors[0],
+        "eta": etas[0],
+        "options": options.as_json() | {"degree": layout.degree, "max_dofs": run.max_dofs},
+        "u": output.displacement(forward, "u"),
+        "cell_error": output.per_cell(cell_errors[0], "cell_error"),
+        "subdomain": output.per_cell(layout.names[cells.tag], "subdomain"),
+    }
+
+    def result(name: str, goal: Progress) -> Result:
+        column = goal.column
+        property_1, property_2 = certificate.separated_intervals(column)
+        return Result(
+            name=name,
+            lower=goal.lower,
+            upper=goal.upper,
+            fe_value=float(certificate.fe_value[column]),
+            guaranteed=not goal.caveats,
+            caveats=goal.caveats,
+            converged=goal.converged,
+            notes=tuple(goal.notes),
+            adjoint_error=certificate.errors[column],
+            I_HH1=float(certificate.I_HH1[column]),
+            I_HH2=float(certificate.I_HH2[column]),
+            property_1=property_1,
+            property_2=property_2,
+            adjoint_eta=etas[column],
+            history=run.outcome.histories[column],
+            steps=tuple(goal.steps),
+            checks=certificate.checks(column),
+            adjoint=output.displacement(fields[column], "adjoint"),
+            adjoint_cell_error=output.per_cell(cell_errors[column], "adjoint_cell_error"),
+            _stress=lambda adjoint: output.admissible_stress(stress, column if adjoint else 0),
+            **shared,  # type: ignore[arg-type]
+        )
+
+    return {name: result(name, goal) for name, goal in zip(names, run.goals, strict=True)}

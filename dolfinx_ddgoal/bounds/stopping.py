@@ -1,0 +1,108 @@
+"""Algorithm 1 of the paper: iterate until the solver's error is small beside the mesh's."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_ddgoal.bounds.certificate import Certificate, certify
+from dolfinx_ddgoal.bounds.records import Iteration
+from dolfinx_ddgoal.core.arrays import Floats
+from dolfinx_ddgoal.core.options import Options
+from dolfinx_ddgoal.core.timing import stage
+from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
+from dolfinx_ddgoal.recovery.recoverer import Recoverer
+from dolfinx_ddgoal.solvers.fields import admissible_fields
+from dolfinx_ddgoal.solvers.interface_solver import interface_solver
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The solve on one mesh.
+
+    Attributes:
+        histories: for each column, its iterations beside the forward problem's.
+        converged: whether the stopping rule was met.
+    """
+
+    certificate: Certificate
+    histories: tuple[tuple[Iteration, ...], ...]
+    converged: bool
+
+    @property
+    def iterations(self) -> int:
+        """How many were made."""
+        return len(self.histories[0]) - 1
+
+
+def solve_and_certify(
+    subdomains: Subdomains,
+    options: Options,
+    constants: tuple[float, ...],
+    checkpoint: Callable[[], None] = lambda: None,
+    expected: Floats | None = None,
+) -> Outcome:
+    """Iterate and bound. Collective.
+
+    Args:
+        constants: the constant part of each goal.
+        checkpoint: called by all ranks together, now and then. It may raise to abandon the solve.
+        expected: `(columns,)` a guess of the mesh's error, which saves the first estimate.
+    """
+    with interface_solver(subdomains, options) as solver:
+        cg, bounds = solver.cg, {}
+        with stage("recover"):
+            recoverer = Recoverer(subdomains, options, checkpoint)
+        by_rule = options.solver_rtol is None
+        # The iterations aim at the goal, and may end once they are within `slack` of it.
+        goal, slack = (options.solver_rtol or 0.0) * cg.error, 1.0
+
+        def aim_at(mesh_error: Floats) -> None:
+            nonlocal goal, slack
+            if by_rule:
+                goal, slack = mesh_error / (options.alpha * options.beta), options.beta
+
+        def is_short(slack: float) -> bool:
+            return bool(np.any((cg.error > slack * goal) & cg.can_improve))
+
+        def must_iterate(slack: float) -> bool:
+            return is_short(slack) and cg.iterations < options.max_iterations
+
+        def is_premature(forecast: Floats) -> bool:
+            aim_at(forecast + fields.interface_error)
+            return must_iterate(slack) and not options.bound_every_iteration
+
+        if by_rule:
+            aim_at(np.full(len(goal), np.inf) if expected is None else expected)
+        while True:
+            with stage("iterate"):
+                while must_iterate(1.0) and (
+                    not options.bound_every_iteration or cg.iterations in bounds
+                ):
+                    checkpoint()
+                    cg.step()
+                fields = admissible_fields(solver, recoverer.mesh.cut)
+            with stage("recover"):
+                recovered = recoverer(fields, is_premature)
+            if recovered is None:
+                continue
+            with stage("bound"):
+                stress = AdmissibleStress(recoverer.mesh, fields.sigma_N, recovered)
+                certificate = certify(subdomains, fields, stress, constants)
+            bounds[cg.iterations] = [
+                (certificate.errors[0].discretization, e.discretization, *certificate.interval(j))
+                for j, e in enumerate(certificate.errors)
+            ]
+            aim_at(np.array([e.discretization + e.interface for e in certificate.errors]))
+            if not must_iterate(slack):
+                break
+
+        histories = tuple(
+            tuple(
+                Iteration(float(error[0]), float(error[j]), *(bounds[i][j] if i in bounds else ()))
+                for i, error in enumerate(cg.history)
+            )
+            for j in range(len(goal))
+        )
+        return Outcome(certificate, histories, converged=not is_short(slack))

@@ -1,0 +1,144 @@
+"""Between arrays of simplices and dolfinx meshes: building, refining, carrying data over."""
+
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import mesh
+
+from dolfinx_ddgoal import compat
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, chunks, unique_rows
+from dolfinx_ddgoal.core.cells import Cells, Load
+from dolfinx_ddgoal.core.geometry import Geometry
+from dolfinx_ddgoal.core.parallel import Sharing, offset
+
+# Ranks compile forms for their own meshes, so one may have to wait for another's compiler.
+JIT_OPTIONS = {"timeout": 300}
+
+
+def build_mesh(comm: MPI.Comm, vertices: Ints, x: Floats) -> tuple[mesh.Mesh, Ints]:
+    """A mesh of these simplices, each staying on its rank with its vertex order. Collective.
+
+    Returns:
+        The mesh, and for each of its cells the row of `vertices`.
+    """
+    _, first, inverse = np.unique(vertices, return_index=True, return_inverse=True)
+    points = x.reshape(-1, x.shape[-1])[first]
+    if comm.size > 1:
+        sharing = Sharing(comm, vertices.ravel()[first])
+        inverse, points = sharing.number[inverse], points[sharing.owner == comm.rank]
+    msh = compat.mesh_in_place(comm, inverse.reshape(vertices.shape).astype(np.int64), points)
+    return msh, np.asarray(msh.topology.original_cell_index) - offset(comm, len(vertices))
+
+
+@dataclass(frozen=True)
+class Lineage:
+    """Where cells lie in coarser ones on the same rank.
+
+    Attributes:
+        parent: `(cells,)` the coarse cell.
+        corners: `(cells, dim + 1, dim + 1)` each vertex in the parent's barycentric coordinates.
+            They are dyadic fractions, hence exact.
+    """
+
+    parent: Ints
+    corners: Floats
+
+    @classmethod
+    def identity(cls, count: int, dim: int) -> "Lineage":
+        """Each cell is its own parent."""
+        return cls(np.arange(count), np.broadcast_to(np.eye(dim + 1), (count, dim + 1, dim + 1)))
+
+    def then(self, finer: "Lineage") -> "Lineage":
+        """The lineage of a further refinement, back to the same coarse cells."""
+        return Lineage(self.parent[finer.parent], finer.corners @ self.corners[finer.parent])
+
+    def sides(self, among: Bools) -> tuple[Ints, Ints, Floats]:
+        """The sides that lie in the coarse sides marked by `among`, `(coarse cells, dim + 1)`.
+
+        Returns:
+            Those sides, their coarse sides, and their vertices in the barycentric coordinates
+            of the coarse facets, `(sides, dim, dim)`.
+        """
+        width = among.shape[1]
+        local = polynomials.facet_vertices(width - 1)
+        near = np.flatnonzero(among.any(axis=1)[self.parent])
+        facets = self.corners[near][:, local]
+        row, facet, coarse = np.nonzero(~facets.any(axis=2) & among[self.parent[near], None])
+        within = np.take_along_axis(facets[row, facet], local[coarse][:, None], axis=2)
+        return near[row] * width + facet, self.parent[near[row]] * width + coarse, within
+
+
+def restrict(values: Floats, corners: Floats) -> Floats:
+    """Polynomials `(rows, nodes, ...)` on the sub-simplices with these barycentric corners."""
+    dim = corners.shape[-1] - 1
+    degree = polynomials.degree_of(dim, values.shape[1])
+    if degree == 0 or len(values) == 0:
+        return values
+    distinct = np.unique(corners, return_inverse=True)[1]
+    first, pattern = unique_rows(distinct.reshape(len(corners), -1))
+    tables = polynomials.lagrange(degree, polynomials.nodes(dim, degree) @ corners[first])
+    flat = values.reshape(*values.shape[:2], -1)
+    restricted = np.empty(flat.shape)
+    for part in chunks(len(flat), tables[0].size):
+        restricted[part] = tables[pattern[part]] @ flat[part]
+    return restricted.reshape(values.shape)
+
+
+def refine(comm: MPI.Comm, cells: Cells, marked: Bools) -> tuple[Cells, Lineage]:
+    """Halve the edges of the marked cells, and others to stay conforming. Collective."""
+    dim = cells.dim
+    msh, rows = build_mesh(comm, cells.vertices, cells.x)
+    msh.topology.create_entities(1)
+    msh.topology.create_connectivity(dim, 1)
+    chosen = np.flatnonzero(marked[rows]).astype(np.int32)
+    edges = mesh.compute_incident_entities(msh.topology, chosen, dim, 1)
+    fine, parent = compat.refine_in_place(msh, edges)
+    parent = rows[parent]
+
+    points = fine.geometry.dofmaps[0][: len(parent)]
+    vertices = fine.geometry.index_map().local_to_global(points.ravel()).reshape(points.shape)
+    order = np.argsort(vertices, axis=1)
+    x = fine.geometry.x[np.take_along_axis(points, order, axis=1), :dim]
+    local = (x - cells.x[parent, :1]) @ Geometry.of(cells.x).inverse[parent].transpose(0, 2, 1)
+    # A new vertex is an old one or the middle of an edge.
+    local = np.round(2 * local) / 2
+    corners = np.concatenate([1 - local.sum(axis=2, keepdims=True), local], axis=2)
+    lineage = Lineage(parent, corners)
+    vertices = np.take_along_axis(vertices, order, axis=1).astype(np.int64)
+    return replace(inherit(cells, lineage), vertices=vertices, x=x), lineage
+
+
+def inherit(cells: Cells, lineage: Lineage) -> Cells:
+    """The data of `cells` on their children, exactly. Vertices and coordinates are the parents'."""
+    children = cells[lineage.parent]
+    carries = cells.fixed.any(axis=2)
+    for load in cells.loads:
+        carries = carries | load.traction.any(axis=(2, 3))
+    sides, coarse, within = lineage.sides(carries)
+
+    def on_facets(values: np.ndarray, is_polynomial: bool = True) -> np.ndarray:
+        result = np.zeros((len(children), *values.shape[1:]), dtype=values.dtype)
+        taken = values[np.divmod(coarse, cells.dim + 1)]
+        result[np.divmod(sides, cells.dim + 1)] = (
+            restrict(taken, within) if is_polynomial else taken
+        )
+        return result
+
+    loads = tuple(
+        Load(
+            restrict(child.force, lineage.corners),
+            restrict(child.prestress, lineage.corners),
+            on_facets(load.traction),
+        )
+        for load, child in zip(cells.loads, children.loads, strict=True)
+    )
+    return replace(
+        children,
+        fixed=on_facets(cells.fixed, is_polynomial=False),
+        prescribed=on_facets(cells.prescribed),
+        loads=loads,
+        guess=None if children.guess is None else restrict(children.guess, lineage.corners),
+    )

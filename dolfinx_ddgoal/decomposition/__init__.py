@@ -1,0 +1,1 @@
+"""From cells to subdomains: partition, torn matrices, interface maps and nested transfers."""

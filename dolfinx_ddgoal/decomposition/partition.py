@@ -1,0 +1,118 @@
+"""Which cells form a subdomain, and which rank works on it."""
+
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import graph
+
+from dolfinx_ddgoal.core.arrays import Floats, Ints
+from dolfinx_ddgoal.core.cells import Cells
+from dolfinx_ddgoal.core.parallel import offset, total
+from dolfinx_ddgoal.core.topology import Facets, match_sides
+
+# Unknowns per subdomain at which factoring, iterating and the coarse problem balance.
+_SUBDOMAIN_DOFS = {2: 2000, 3: 3000}
+# Cells change rank only when the busiest rank has this many times its share.
+_IMBALANCE = 1.1
+
+
+def estimated_dofs(num_cells: float, dim: int, num_components: int, degree: int) -> float:
+    """The unknowns of a large mesh with that many cells."""
+    return num_cells * num_components * degree**dim / (2 if dim == 2 else 6)
+
+
+def automatic_count(comm: MPI.Comm, cells: Cells, degree: int) -> int:
+    """A number of subdomains that suits the problem: the same for each rank. Collective."""
+    dofs = estimated_dofs(comm.allreduce(len(cells)), cells.dim, cells.num_components, degree)
+    return comm.size * max(1, round(dofs / _SUBDOMAIN_DOFS[cells.dim] / comm.size))
+
+
+def partition(comm: MPI.Comm, cells: Cells, count: int) -> Cells:
+    """Tag the cells 0 to `count - 1` and bring each subdomain onto one rank. Collective.
+
+    There are fewer subdomains if there are fewer cells.
+    """
+    sizes = np.array(comm.allgather(len(cells)))
+    count = min(count, int(sizes.sum()))
+    ranks = min(count, comm.size)
+    if ranks < comm.size or sizes.min() == 0 or sizes.max() > _IMBALANCE * sizes.mean():
+        cells = cells.moved(comm, _split_over_ranks(comm, cells, ranks))
+        sizes = np.array(comm.allgather(len(cells)))
+    shares = np.minimum(sizes, 1)
+    for _ in range(count - shares.sum()):
+        shares[np.argmax(np.where(shares < sizes, sizes / np.maximum(shares, 1), 0))] += 1
+    tag = _split_cells(cells.vertices, int(shares[comm.rank]))
+    return _sorted(replace(cells, tag=tag + shares[: comm.rank].sum()))
+
+
+def tag_sizes(comm: MPI.Comm, tag: Ints) -> tuple[Ints, Ints]:
+    """The tags present on any rank, ascending, and how many cells have each. Collective."""
+    tags, sizes = np.concatenate(comm.allgather(np.unique(tag, return_counts=True)), axis=1)
+    tags, index = np.unique(tags, return_inverse=True)
+    return tags, np.bincount(index, sizes).astype(np.int64)
+
+
+def gather_subdomains(comm: MPI.Comm, cells: Cells, cost: Floats) -> Cells:
+    """Bring the cells of each tag onto one rank, so that the ranks have even work. Collective.
+
+    Args:
+        cost: the work of one cell, by tag.
+    """
+    work = cost * total(comm, np.bincount(cells.tag, minlength=len(cost)))
+    # Runs of consecutive tags, which tend to be neighbours.
+    rank = ((np.cumsum(work) - work / 2) * comm.size / work.sum()).astype(np.int64)
+    return _sorted(cells.moved(comm, rank[cells.tag]))
+
+
+def split_heavy(comm: MPI.Comm, cells: Cells, degree: int) -> tuple[Cells, Ints]:
+    """Split the subdomains that have twice the automatic size. Collective.
+
+    Returns:
+        The cells with new consecutive tags, and the old tag of each new one.
+    """
+    tags, sizes = tag_sizes(comm, cells.tag)
+    shares = np.maximum(1, sizes * automatic_count(comm, cells, degree) // sizes.sum())
+    index = np.searchsorted(tags, cells.tag)
+    tag = (np.cumsum(shares) - shares)[index]
+    for heavy in np.unique(index[shares[index] > 1]):
+        own = np.flatnonzero(index == heavy)
+        tag[own] += _split_cells(cells.vertices[own], int(shares[heavy]))
+    return replace(cells, tag=tag), np.repeat(tags, shares)
+
+
+def _split_cells(vertices: Ints, count: int) -> Ints:
+    opposite = match_sides(vertices)
+    neighbours = np.where(opposite >= 0, opposite // vertices.shape[1], -1)
+    return _split_graph(MPI.COMM_SELF, neighbours, count)
+
+
+def _sorted(cells: Cells) -> Cells:
+    return cells[np.argsort(cells.tag, kind="stable")]
+
+
+def _split_over_ranks(comm: MPI.Comm, cells: Cells, count: int) -> Ints:
+    facets = Facets(comm, cells.vertices)
+    number = offset(comm, len(cells)) + np.arange(len(cells))
+    neighbours = np.where(facets.inner, facets.neighbours(number), -1)
+    # The graph partitioners fail on a rank without cells.
+    busy = comm.Split(0 if len(cells) else MPI.UNDEFINED)
+    if busy == MPI.COMM_NULL:
+        return number
+    parts = _split_graph(busy, neighbours, count)
+    busy.Free()
+    return parts
+
+
+def _split_graph(comm: MPI.Comm, neighbours: Ints, count: int) -> Ints:
+    """Cut the graph with these `(cells, dim + 1)` global neighbours, -1 for none."""
+    size = comm.allreduce(len(neighbours))
+    linked = neighbours >= 0
+    if count <= 1 or size < 4 * count or not comm.allreduce(bool(linked.any()), MPI.LAND):
+        # Partitioners leave parts empty at such sizes, and mesh order is local enough.
+        number = offset(comm, len(neighbours)) + np.arange(len(neighbours))
+        return number * count // max(size, 1)
+    starts = np.concatenate([[0], np.cumsum(linked.sum(axis=1))]).astype(np.int32)
+    links = graph.adjacencylist(neighbours[linked].astype(np.int64), starts)
+    return np.array(graph.partitioner()(comm, count, links._cpp_object, False).array, np.int64)

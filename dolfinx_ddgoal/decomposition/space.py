@@ -1,0 +1,230 @@
+"""The finite element space of all of a rank's subdomains, side by side."""
+
+from dataclasses import dataclass
+from functools import cache
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem, la, mesh
+
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks, sum_by
+from dolfinx_ddgoal.core.cells import Cells, Load
+from dolfinx_ddgoal.core.geometry import Geometry, strain_basis, strain_map
+from dolfinx_ddgoal.core.meshing import JIT_OPTIONS, build_mesh
+
+
+@dataclass(frozen=True)
+class _Block:
+    """The cells of one degree, and their `(cells, nodes)` node numbers."""
+
+    degree: int
+    cells: Ints
+    nodes: Ints
+
+
+class TornSpace:
+    """Lagrange fields on torn cells, with one dolfinx mesh per degree. Nothing here communicates.
+
+    A vector is `(dofs, columns)`, with dof = node * components + component. A cell-wise field is
+    `(cells, columns, components, nodes)`: displacements of degree `degree`, stresses of one less.
+
+    Attributes:
+        degree: the highest degree on any rank.
+        stiffness: the block-diagonal stiffness matrix, without supports.
+        function_spaces: each block's dolfinx space, if `keep_meshes` is set.
+        node_cell, node_point: a cell that has each node, and the node's barycentric place in it.
+    """
+
+    def __init__(
+        self, cells: Cells, vertices: Ints, degrees: Ints, degree: int, *, keep_meshes: bool = False
+    ) -> None:
+        self.cells, self.degree = cells, degree
+        self.geometry = Geometry.of(cells.x)
+        self.blocks: list[_Block] = []
+        self.function_spaces: list[fem.FunctionSpace] = []
+        matrices = []
+        self.num_nodes = 0
+        for own in np.unique(degrees).tolist():
+            index = np.flatnonzero(degrees == own)
+            msh, rows = build_mesh(MPI.COMM_SELF, vertices[index], cells.x[index])
+            V, matrix = _assemble(msh, own, cells.num_components, cells.hooke[index[rows]])
+            if keep_meshes:
+                self.function_spaces.append(V)
+            dofmap = V.dofmap.list
+            nodes = np.empty(dofmap.shape, dtype=np.int64)
+            nodes[rows] = dofmap + self.num_nodes
+            self.blocks.append(_Block(own, index, nodes))
+            matrices.append(matrix)
+            self.num_nodes += matrix.shape[0] // cells.num_components
+        if len(matrices) == 1:
+            self.stiffness = matrices[0]
+        else:
+            self.stiffness = sp.block_diag([sp.csr_array((0, 0)), *matrices], format="csr")
+        self.node_cell = np.empty(self.num_nodes, dtype=np.int64)
+        self.node_point = np.empty((self.num_nodes, cells.dim + 1))
+        for block in self.blocks:
+            place = np.empty(self.num_nodes, dtype=np.int64)
+            place[block.nodes.ravel()] = np.arange(block.nodes.size)
+            own_nodes = slice(block.nodes.min(), block.nodes.max() + 1)
+            row, local = np.divmod(place[own_nodes], block.nodes.shape[1])
+            self.node_cell[own_nodes] = block.cells[row]
+            self.node_point[own_nodes] = polynomials.nodes(cells.dim, block.degree)[local]
+
+    @property
+    def num_dofs(self) -> int:
+        """The length of a vector."""
+        return self.num_nodes * self.cells.num_components
+
+    def side_nodes(self, sides: Ints) -> list[tuple[int, Ints, Ints]]:
+        """For each degree: that degree, which of `sides` have it, and their `(sides, nodes)`."""
+        cell, facet = np.divmod(sides, self.cells.dim + 1)
+        found = []
+        for block in self.blocks:
+            row = np.minimum(np.searchsorted(block.cells, cell), len(block.cells) - 1)
+            which = np.flatnonzero(block.cells[row] == cell)
+            local = polynomials.facet_nodes(self.cells.dim, block.degree)[facet[which]]
+            found.append((block.degree, which, block.nodes[row[which, None], local]))
+        return found
+
+    def traction_vector(self, sides: Ints, traction: Floats) -> Floats:
+        """The nodal forces of tractions `(sides, facet nodes, components, columns)`."""
+        dim = self.cells.dim
+        cell, facet = np.divmod(sides, dim + 1)
+        area = self.geometry[cell].areas[np.arange(len(sides)), facet]
+        given = polynomials.degree_of(dim - 1, traction.shape[1])
+        forces = np.zeros((self.num_nodes, *traction.shape[2:]))
+        for degree, which, nodes in self.side_nodes(sides):
+            moments = polynomials.apply(polynomials.mass(dim - 1, degree, given), traction[which])
+            np.add.at(forces, nodes, moments * area[which, None, None, None])
+        return forces.reshape(self.num_dofs, traction.shape[-1])
+
+    def load_vector(self, load: Load) -> Floats:
+        """The nodal forces of a load, `(dofs,)`, integrated exactly."""
+        dim = self.cells.dim
+        cell, facet = np.nonzero(load.traction.any(axis=(2, 3)))
+        vector = self.traction_vector(
+            cell * (dim + 1) + facet, load.traction[cell, facet, ..., None]
+        )
+        forces = vector.reshape(self.num_nodes, self.cells.num_components)
+        loaded = load.force.any(axis=(1, 2)) | load.prestress.any(axis=(1, 2, 3))
+        for block in self.blocks:
+            rows = np.flatnonzero(loaded[block.cells])
+            index = block.cells[rows]
+            geometry = self.geometry[index]
+            local = polynomials.mass(dim, block.degree, load.degrees[0]) @ load.force[index]
+            pulled = np.einsum("cnai,cji->cajn", load.prestress[index], geometry.inverse)
+            work = _gradient_moments(dim, block.degree, load.degrees[1])
+            local += np.tensordot(pulled, work, 2).transpose(0, 2, 1)
+            local *= geometry.volume[:, None, None]
+            forces += sum_by(block.nodes[rows].ravel(), _rows(local), self.num_nodes)
+        return forces.ravel()
+
+    def values(self, vector: Floats) -> Floats:
+        """A vector as a cell-wise field."""
+        dim, nodal = self.cells.dim, self._by_node(vector)
+        field = np.empty(
+            (len(self.cells), *nodal.shape[:0:-1], polynomials.count(dim, self.degree))
+        )
+        for block in self.blocks:
+            own = nodal[block.nodes].transpose(0, 3, 2, 1)
+            field[block.cells] = polynomials.elevate(own, dim, self.degree, axis=3)
+        return field
+
+    def stress(self, vector: Floats) -> Floats:
+        """Hε(vector) in `strain_basis`, as a cell-wise field."""
+        dim, nodal = self.cells.dim, self._by_node(vector)
+        points = polynomials.nodes(dim, self.degree - 1)
+        shape = (vector.shape[1], self.cells.hooke.shape[1], len(points))
+        field = np.empty((len(self.cells), *shape))
+        for block in self.blocks:
+            table = polynomials.lagrange_gradient(block.degree, points).transpose(2, 1, 0)
+            for part in chunks(len(block.cells), 2 * int(np.prod(shape))):
+                index = block.cells[part]
+                own = nodal[block.nodes[part]].transpose(0, 3, 2, 1)
+                gradient = np.tensordot(own - own[..., :1], table, 1)
+                gradient = gradient.reshape(len(index), shape[0], -1, len(points))
+                field[index] = (self.cells.hooke[index] @ self._strain(index))[:, None] @ gradient
+        return field
+
+    def internal_forces(self, stress: Floats) -> Floats:
+        """The vector of ∫ stress:ε(φ).
+
+        Unlike `stiffness @ u`, its round-off is in proportion to the stress, not to the
+        displacement, which in a stiff or slender part is nearly rigid.
+        """
+        dim, width = self.cells.dim, self.cells.num_components
+        forces = np.zeros((self.num_nodes, width, stress.shape[1]))
+        for block in self.blocks:
+            work = _gradient_moments(dim, block.degree, self.degree - 1)
+            local = np.empty((*block.nodes.shape, *forces.shape[1:]))
+            for part in chunks(len(block.cells), 2 * stress[0].size):
+                index = block.cells[part]
+                strain = self._strain(index) * self.geometry.volume[index, None, None]
+                pulled = strain.transpose(0, 2, 1)[:, None] @ stress[index]
+                pulled = pulled.reshape(len(index), -1, width, *work.shape[:2])
+                local[part] = np.tensordot(pulled, work, 2).transpose(0, 3, 2, 1)
+            forces += sum_by(block.nodes.ravel(), _rows(local), self.num_nodes)
+        return forces.reshape(self.num_dofs, stress.shape[1])
+
+    def _by_node(self, vector: Floats) -> Floats:
+        return vector.reshape(self.num_nodes, self.cells.num_components, vector.shape[1])
+
+    def _strain(self, index: Ints) -> Floats:
+        return strain_map(self.geometry[index], self.cells.num_components)
+
+
+def _rows(local: Floats) -> Floats:
+    return local.reshape(local.shape[0] * local.shape[1], *local.shape[2:])
+
+
+@cache
+def _gradient_moments(dim: int, degree: int, given: int) -> Floats:
+    """The mean of ψ_m ∂_j φ_n for ψ of degree `given` and φ of `degree`, as `(j, m, n)`."""
+    points, weights = polynomials.quadrature(dim, degree - 1 + given)
+    gradient = polynomials.lagrange_gradient(degree, points)
+    return np.einsum("q,qm,qjn->jmn", weights, polynomials.lagrange(given, points), gradient)
+
+
+@cache
+def _stiffness_form(
+    dim: int, degree: int, width: int
+) -> tuple[fem.forms.CompiledForm, ufl.Coefficient]:
+    """∫ Hε(u)·ε(v), compiled once for all meshes, and its coefficient H."""
+    cell = polynomials.CELL_TYPES[dim]
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
+    V = ufl.FunctionSpace(domain, _element(dim, degree, width))
+    basis = strain_basis(dim, width)
+    tensors = basix.ufl.element("DG", cell, 0, shape=(len(basis), len(basis)))
+    hooke = ufl.Coefficient(ufl.FunctionSpace(domain, tensors))
+
+    def strain(v: ufl.Argument) -> ufl.core.expr.Expr:
+        if width == 1:
+            return ufl.grad(v)
+        return ufl.as_vector([ufl.inner(ufl.as_matrix(b.tolist()), ufl.grad(v)) for b in basis])
+
+    a = ufl.inner(hooke * strain(ufl.TrialFunction(V)), strain(ufl.TestFunction(V))) * ufl.dx
+    return fem.compile_form(MPI.COMM_SELF, a, {"scalar_type": np.float64}, JIT_OPTIONS), hooke
+
+
+def _element(dim: int, degree: int, width: int) -> basix.ufl._ElementBase:
+    shape = None if width == 1 else (width,)
+    return basix.ufl.element("Lagrange", polynomials.CELL_TYPES[dim], degree, shape=shape)
+
+
+def _assemble(
+    msh: mesh.Mesh, degree: int, width: int, hooke: Floats
+) -> tuple[fem.FunctionSpace, sp.csr_array]:
+    """The space and the stiffness matrix of a torn mesh."""
+    dim = msh.topology.dim
+    compiled, coefficient = _stiffness_form(dim, degree, width)
+    V = fem.functionspace(msh, _element(dim, degree, width))
+    material = fem.Function(fem.functionspace(msh, coefficient.ufl_element()), dtype=np.float64)
+    material.x.array.reshape(hooke.shape)[material.function_space.dofmap.list[:, 0]] = hooke
+    a = fem.create_form(compiled, [V, V], msh, {}, {coefficient: material}, {})
+    blocks = fem.assemble_matrix(a, block_mode=la.BlockMode.compact).to_scipy()
+    return V, sp.csr_array(blocks.tocsr(copy=True))

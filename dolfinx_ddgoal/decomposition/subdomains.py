@@ -1,0 +1,124 @@
+"""The substructured problem, as the interface solvers take it."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.arrays import Floats, Ints, sum_by
+from dolfinx_ddgoal.core.cells import FreeBody
+from dolfinx_ddgoal.decomposition.interface import Interface, Scaling, hold
+from dolfinx_ddgoal.decomposition.kernels import Kernels, find_kernels
+from dolfinx_ddgoal.decomposition.layout import Layout
+from dolfinx_ddgoal.decomposition.space import TornSpace
+from dolfinx_ddgoal.decomposition.transfer import Transfer
+
+
+class Subdomains:
+    """The matrices, loads and rigid modes of this rank's subdomains. Construction is collective.
+
+    Attributes:
+        nested: `(master cells,)` true in the pieces that are finer than their interface.
+        is_nested: whether there is such a piece on any rank.
+        held: `(dofs,)` true on the support facets of the dof's own piece.
+        pins: dofs that, once held too, make the Neumann problems regular.
+        interface_pins: entries of an interface vector that do the same.
+        is_whole_body: `(dofs,)` true in the pieces that have no interface.
+        lifting: `(dofs,)` a continuous field with the prescribed values. The solvers add to it.
+        loads: `(dofs, columns)`.
+        modes: `(dofs, coarse)` the rigid modes that make up the coarse problems.
+        interface_modes: `(interface size, coarse)` the same on the master interface.
+        num_dofs: over all ranks, counting a node of the master interface once.
+    """
+
+    def __init__(self, layout: Layout, free_bodies: tuple[FreeBody, ...]) -> None:
+        mesh, degree = layout.mesh, layout.degree
+        self.mesh, self.comm = mesh, mesh.comm
+        cells, width = mesh.cells, mesh.cells.num_components
+        degrees = layout.degrees[mesh.master.tag]
+        self.nested = mesh.is_refined | (degrees > degree)
+        self.is_nested = self.comm.allreduce(bool(self.nested.any()), MPI.LOR)
+        self.degrees = degrees[mesh.lineage.parent]
+        highest = self.comm.allreduce(int(degrees.max(initial=degree)), MPI.MAX)
+        self.space = space = TornSpace(cells, mesh.vertices, self.degrees, highest)
+        self.interface = interface = Interface(mesh, degree)
+
+        self.held, self.lifting = held_dofs(space)
+        self.transfer = transfer = Transfer(mesh, interface, space, self.held)
+        self.lifting[transfer.boundary] = transfer.prescribed
+        self.loads = np.column_stack([space.load_vector(load) for load in cells.loads])
+        fine_stiffness = space.stiffness.diagonal()[transfer.boundary]
+        # Refining a subdomain does not stiffen it: weigh by the mean of its fine diagonal.
+        spread = transfer.N.multiply(transfer.N).T
+        self.scaling = Scaling(
+            interface, spread @ fine_stiffness / np.maximum(spread.sum(axis=1), 1.0)
+        )
+
+        kernels = find_kernels(mesh.master, mesh.piece, mesh.num_pieces)
+        piece = mesh.piece[mesh.lineage.parent]
+        dof_piece, modes = node_modes(space, kernels, piece, self.held)
+        copy_piece, copy_modes = self._copy_modes(kernels)
+        self.pins = kernels.pins(dof_piece, modes)
+        self.interface_pins = kernels.pins(copy_piece, copy_modes)
+        self.is_whole_body = ~np.isin(dof_piece, interface.piece)
+        if free_bodies:
+            body = np.empty(mesh.num_pieces, dtype=np.int64)
+            body[piece] = cells.body
+            weight = sum_by(piece, cells.stiffness * space.geometry.volume, mesh.num_pieces)
+            kernels = kernels.anchored(self.comm, body, weight, free_bodies)
+            modes = node_modes(space, kernels, piece, self.held)[1]
+            copy_modes = self._copy_modes(kernels)[1]
+        self.modes = kernels.matrix(dof_piece, modes)
+        self.interface_modes = kernels.matrix(copy_piece, copy_modes)
+        inside = space.num_nodes - len(interface.piece)
+        self.num_dofs = width * (self.comm.allreduce(inside) + interface.sharing.size)
+
+    def guess(self) -> Floats:
+        """The interface vector to start from: `Cells.guess` less the lifting, or zero. Collective."""
+        interface, cells = self.interface, self.mesh.cells
+        if cells.guess is None:
+            return np.zeros((interface.size, self.loads.shape[1]))
+        node = self.transfer.boundary // interface.width
+        degree = polynomials.degree_of(cells.dim, cells.guess.shape[1])
+        table = polynomials.lagrange(degree, self.space.node_point[node])
+        values = cells.guess[
+            self.space.node_cell[node], :, :, self.transfer.boundary % interface.width
+        ]
+        fine = np.einsum("bn,bnc->bc", table, values)
+        fine[:, 0] -= self.transfer.prescribed
+        return self.scaling.average(self.transfer.M_transpose(fine))
+
+    def _copy_modes(self, kernels: Kernels) -> tuple[Ints, Floats]:
+        """As `node_modes`, for the entries of an interface vector."""
+        interface, dim = self.interface, self.mesh.cells.dim
+        cell, facet = np.divmod(interface.sides[interface.copy_side], dim + 1)
+        points = polynomials.on_facets(polynomials.nodes(dim - 1, interface.degree))
+        points = points[facet, interface.copy_node]
+        modes = kernels.at(interface.piece, self.mesh.master.x[cell], points)
+        modes[interface.held] = 0.0
+        piece = np.repeat(interface.piece, interface.width)
+        return piece, modes.reshape(interface.size, modes.shape[-1])
+
+
+def held_dofs(space: TornSpace) -> tuple[np.ndarray, Floats]:
+    """Which dofs lie on support facets, and their values: two `(dofs,)` arrays."""
+    cells = space.cells
+    supports = np.flatnonzero(cells.fixed.any(axis=2))
+    held, values = np.zeros(space.num_dofs, dtype=bool), np.zeros(space.num_dofs)
+    for _, which, nodes in space.side_nodes(supports):
+        side = np.divmod(supports[which], cells.dim + 1)
+        here = hold(nodes, cells.fixed[side], cells.prescribed[side], cells.dim, space.num_nodes)
+        held |= here[0].ravel()
+        values += here[1].ravel()
+    return held, values
+
+
+def node_modes(
+    space: TornSpace, kernels: Kernels, piece: Ints, held: np.ndarray
+) -> tuple[Ints, Floats]:
+    """Each dof's piece, given each cell's, and that piece's modes at the dof: `(dofs, modes)`."""
+    owner = piece[space.node_cell]
+    modes = kernels.at(owner, space.cells.x[space.node_cell], space.node_point)
+    modes = modes.reshape(space.num_dofs, modes.shape[-1])
+    modes[held] = 0.0
+    return np.repeat(owner, kernels.num_components), modes

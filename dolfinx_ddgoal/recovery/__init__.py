@@ -1,0 +1,1 @@
+"""From a stress in finite element equilibrium to one in exact equilibrium."""

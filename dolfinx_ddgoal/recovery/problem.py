@@ -1,0 +1,85 @@
+"""What a finite element stress leaves unbalanced: the data that every recovery starts from."""
+
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.arrays import Bools, Floats, chunks
+from dolfinx_ddgoal.core.topology import Facets
+from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.recovery.sources import Moments
+from dolfinx_ddgoal.solvers.fields import Fields
+
+
+class GluedMesh:
+    """The solved cells, glued together again wherever the interface is not cut. Collective.
+
+    Args:
+        cut: `(master cells,)` the pieces that stay apart.
+        degree: of the tractions that the recovery chooses.
+
+    Attributes:
+        vertices: `(cells, dim + 1)` global numbers; a cut piece has its own.
+        moments: of a degree that holds every load exactly.
+    """
+
+    def __init__(self, subdomains: Subdomains, cut: Bools, degree: int) -> None:
+        mesh = subdomains.mesh
+        self.comm: MPI.Comm = mesh.comm
+        self.cells, self.geometry, self.degree = mesh.cells, subdomains.space.geometry, degree
+        self.solution_degrees = subdomains.degrees
+        self.cut, self.vertices, self.facets = cut, mesh.master.vertices, mesh.facets
+        self.is_cut = self.comm.allreduce(bool(cut.any()), MPI.LOR)
+        if self.is_cut:
+            self.vertices = mesh.glued_vertices(cut)
+            self.facets = Facets(self.comm, self.vertices)
+        needed = [max(f + 1, s, t) for f, s, t in (load.degrees for load in self.cells.loads)]
+        self.moments = Moments(self.cells.dim, max(degree, *needed))
+
+    @cached_property
+    def compliance(self) -> Floats:
+        """H⁻¹, `(cells, strains, strains)`."""
+        return np.linalg.inv(self.cells.hooke)
+
+    def chunks(self, degree: int) -> list[slice]:
+        """Runs of cells whose stresses of that degree fit in the processor's cache."""
+        cells = self.cells
+        size = cells.hooke.shape[1] * (cells.dim + 1) * polynomials.count(cells.dim, degree)
+        return list(chunks(len(cells), size * len(cells.loads), budget=2**17))
+
+    def applied(self, fields: Fields, part: slice, moments: Moments) -> Floats:
+        """The sources of the loads, and of the tractions that stand for cut neighbours."""
+        geometry = self.geometry[part]
+        sources = moments.of_loads(geometry, self.cells.loads, part)
+        cell, facet = np.divmod(fields.cut_sides, self.cells.dim + 1)
+        here = np.flatnonzero((part.start <= cell) & (cell < part.stop))
+        if len(here):
+            side = cell[here] - part.start, facet[here]
+            tractions = moments.of_traction(fields.cut_tractions[here].transpose(0, 3, 2, 1))
+            moments.on_facets(sources)[side] += (
+                tractions * geometry.areas[side][:, None, None, None]
+            )
+        return sources
+
+    def unbalanced(self, fields: Fields) -> Floats:
+        """The sources that σ̂ − σ_N must balance. Collective.
+
+        Each traction jump is shared between its two cells, the stiffer taking more. The cells are
+        not yet in equilibrium: the recoveries find tractions to pass between them.
+        """
+        cells, moments = self.cells, self.moments
+        sources = np.empty((len(cells), len(cells.loads), cells.num_components, moments.size))
+        for part in self.chunks(moments.degree):
+            internal = moments.of_stress(
+                self.geometry[part], fields.sigma_N[part], sources.shape[2]
+            )
+            sources[part] = self.applied(fields, part, moments) - internal
+        stiffness = cells.stiffness
+        share = stiffness[:, None] / (stiffness[:, None] + self.facets.neighbours(stiffness))
+        tractions = moments.on_facets(sources)
+        tractions += self.facets.across(tractions)
+        tractions *= (share[:, :, None] * ~cells.fixed)[:, :, None, :, None]
+        return sources

@@ -1,0 +1,60 @@
+"""The three recoveries behind one call."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_ddgoal.core.arrays import Floats
+from dolfinx_ddgoal.core.options import Options
+from dolfinx_ddgoal.core.parallel import together, total
+from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.recovery.cell_problems import CellProblems, Recovered
+from dolfinx_ddgoal.recovery.eet import equilibrate_elements
+from dolfinx_ddgoal.recovery.flux_free import flux_free
+from dolfinx_ddgoal.recovery.problem import GluedMesh
+from dolfinx_ddgoal.recovery.stars import StarRecovery
+from dolfinx_ddgoal.solvers.fields import Fields
+
+# The error before the cells are balanced, over the error after: a typical value, used to steer.
+_FORECAST = 0.5
+
+
+class Recoverer:
+    """Recovers admissible stresses on one mesh, at any iteration. Everything is collective.
+
+    Stars straddle conforming interfaces. The paper's recoveries work subdomain by subdomain.
+    """
+
+    def __init__(
+        self, subdomains: Subdomains, options: Options, checkpoint: Callable[[], None]
+    ) -> None:
+        self._options, self._space, self._checkpoint = options, subdomains.space, checkpoint
+        cut = subdomains.nested | (options.recovery != "star")
+        self.mesh = GluedMesh(subdomains, cut, subdomains.space.degree)
+
+    def __call__(self, fields: Fields, is_premature: Callable[[Floats], bool]) -> Recovered | None:
+        """σ̂ − σ_N for these fields.
+
+        Args:
+            is_premature: shown a cheap forecast of each column's ‖σ̂ − σ_N‖, where there is one.
+                If it says so, the costly part is skipped and nothing is returned.
+        """
+        sources = self.mesh.unbalanced(fields)
+        if self._options.recovery == "flux_free":
+            with together(self.mesh.comm):
+                return flux_free(self.mesh, sources, self._options.petsc_options_prefix)
+        if self._options.recovery == "eet":
+            return equilibrate_elements(self._problems, self._space, sources)
+        energy, gradient = self._problems.energy(sources)
+        if is_premature(_FORECAST * np.sqrt(np.abs(total(self.mesh.comm, energy)))):
+            return None
+        return self._stars(sources, energy, gradient)
+
+    @cached_property
+    def _problems(self) -> CellProblems:
+        return CellProblems(self.mesh)
+
+    @cached_property
+    def _stars(self) -> StarRecovery:
+        return StarRecovery(self._problems, self._checkpoint)

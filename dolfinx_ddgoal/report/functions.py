@@ -1,0 +1,108 @@
+"""Cell-wise fields as dolfinx functions. Everything here is collective."""
+
+from functools import cached_property
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.arrays import Floats, Ints
+from dolfinx_ddgoal.core.geometry import strain_basis
+from dolfinx_ddgoal.core.meshing import build_mesh
+from dolfinx_ddgoal.core.parallel import Route, offset
+from dolfinx_ddgoal.decomposition.tearing import TornMesh
+from dolfinx_ddgoal.model import Model
+from dolfinx_ddgoal.recovery import split
+from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
+
+
+class OutputMesh:
+    """The mesh last used, in dolfinx. Refined subdomains are detached along their interfaces.
+
+    Args:
+        is_users: the solved cells are the user's, whose mesh then serves.
+    """
+
+    def __init__(self, model: Model, mesh: TornMesh, *, is_users: bool) -> None:
+        self._model, self._cells, self._is_users = model, mesh.cells, is_users
+        self._vertices = mesh.glued_vertices(mesh.is_refined)
+        self._spaces: dict[int, fem.FunctionSpace] = {}
+        if is_users:
+            self.msh = model.space.mesh
+            self._spaces[model.degree] = model.space
+        else:
+            self.msh, self._rows = build_mesh(model.comm, self._vertices, self._coordinates())
+
+    def displacement(self, field: Floats, name: str) -> fem.Function:
+        """A continuous field `(cells, nodes, components)`."""
+        degree = polynomials.degree_of(self._cells.dim, field.shape[1])
+        if degree not in self._spaces:
+            shape = self._model.space.value_shape
+            self._spaces[degree] = fem.functionspace(self.msh, ("Lagrange", degree, tuple(shape)))
+        function = fem.Function(self._spaces[degree], name=name)
+        if self._is_users:
+            self._model.write(self._cells, field, function)
+        else:
+            _fill(function, self._rows, field)
+        return function
+
+    def per_cell(self, values: np.ndarray, name: str) -> fem.Function:
+        """One number per cell, as DG0."""
+        function = fem.Function(self._constants, name=name)
+        if self._is_users:
+            route = Route(self._model.comm, self._cells.origin[:, 0])
+            cell = route.forward(self._cells.origin[:, 1])
+            function.x.array[self._constants.dofmap.list[cell, 0]] = route.forward(values)
+            function.x.scatter_forward()
+        else:
+            _fill(function, self._rows, values[:, None, None])
+        return function
+
+    def admissible_stress(self, stress: AdmissibleStress, column: int) -> fem.Function:
+        """σ̂ of one column, discontinuous, on the barycentric split."""
+        cells, comm, degree = self._cells, self._model.comm, stress.recovered.degree
+        dim = cells.dim
+        first = comm.allreduce(int(self._vertices.max(initial=0)), MPI.MAX) + 1
+        centre = first + offset(comm, len(cells)) + np.arange(len(cells))
+        local = np.column_stack([polynomials.facet_vertices(dim), np.full(dim + 1, dim + 1)])
+        x = self._coordinates()
+        msh, rows = build_mesh(
+            comm,
+            np.column_stack([self._vertices, centre])[:, local].reshape(-1, dim + 1),
+            np.hstack([x, x.mean(axis=1, keepdims=True)])[:, local].reshape(-1, dim + 1, dim),
+        )
+        basis = strain_basis(dim, cells.num_components)
+        to_nodal = split.to_nodal(dim, degree)
+        values = np.empty((len(cells), dim + 1, len(to_nodal), basis[0].size))
+        for part in stress.mesh.chunks(degree):
+            own = stress[part][:, column].reshape(-1, len(basis), dim + 1, len(to_nodal))
+            values[part] = np.tensordot(own @ to_nodal.T, basis.reshape(len(basis), -1), (1, 0))
+        element = basix.ufl.element(
+            "Lagrange",
+            msh.basix_cell(),
+            degree,
+            basix.LagrangeVariant.gll_warped,
+            discontinuous=True,
+            shape=(dim,) if cells.num_components == 1 else (dim, dim),
+        )
+        function = fem.Function(fem.functionspace(msh, element), name="admissible_stress")
+        _fill(function, rows, values.reshape(len(cells) * (dim + 1), *values.shape[2:]))
+        return function
+
+    @cached_property
+    def _constants(self) -> fem.FunctionSpace:
+        return fem.functionspace(self.msh, ("DG", 0))
+
+    def _coordinates(self) -> Floats:
+        return self._cells.x + self._model.shift[: self._cells.dim]
+
+
+def _fill(function: fem.Function, rows: Ints, values: Floats) -> None:
+    """Set nodal values `(cells, nodes, block)`; cell i of the mesh is their row `rows[i]`."""
+    function.x.array.reshape(-1, values.shape[2])[function.function_space.dofmap.list] = values[
+        rows
+    ]
+    function.x.scatter_forward()

@@ -1,0 +1,95 @@
+"""Preconditioned block conjugate gradients (O'Leary 1980), with deflation by rank."""
+
+from collections import deque
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_ddgoal.core.arrays import Bools, Floats
+from dolfinx_ddgoal.core.parallel import total
+
+# A column is solved once √(r·z) is this fraction of the energy norm of its fields.
+_ROUND_OFF = 1e-14
+# Directions are scaled to r·z = 1, which gives each an energy of about one or more. A combination
+# with less than this is one that the other columns or the earlier directions already span.
+_DEPENDENT = 1e-10
+_DIRECTIONS_KEPT = 200
+
+
+class BlockCG:
+    """Solves A X = B for several columns in one Krylov space. Everything here is collective.
+
+    Args:
+        operator: applies A to a block.
+        precondition: gives Z and this rank's part of r·z for a block of residuals.
+        solution, residual: the start, and B − A X there.
+        energy: this rank's part of the squared size of each column, to recognise round-off.
+
+    Attributes:
+        history: √(r·z) of each column, at the start and after each iteration.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        operator: Callable[[Floats], Floats],
+        precondition: Callable[[Floats], tuple[Floats, Floats]],
+        solution: Floats,
+        residual: Floats,
+        energy: Floats,
+    ) -> None:
+        self._comm, self._operator, self._precondition = comm, operator, precondition
+        self.solution, self._residual = solution, residual
+        self.history: list[Floats] = []
+        self._previous: deque[tuple[Floats, Floats]] = deque()
+        self._stalled = False
+        self._measure()
+        self._floor = _ROUND_OFF * np.sqrt(total(comm, energy) + self.error**2)
+
+    @property
+    def error(self) -> Floats:
+        """√(r·z) of each column."""
+        return self.history[-1]
+
+    @property
+    def iterations(self) -> int:
+        """How many have been made."""
+        return len(self.history) - 1
+
+    @property
+    def can_improve(self) -> Bools:
+        """For each column, whether it is still above round-off."""
+        return (self.error > self._floor) & (not self._stalled)
+
+    def step(self) -> None:
+        """Make one iteration, unless no direction is left."""
+        active = self.can_improve
+        W = self._z[:, active] / self.error[active]
+        if self._previous:
+            # Against all kept directions, since deflation breaks the three-term recurrence.
+            overlaps = total(self._comm, np.vstack([Q.T @ W for _, Q in self._previous]))
+            for old, _ in self._previous:
+                W = W - old @ overlaps[: old.shape[1]]
+                overlaps = overlaps[old.shape[1] :]
+        Q = self._operator(W)
+        products = total(self._comm, W.T @ np.hstack([Q, self._residual]))
+        gram, work = np.split(products, [W.shape[1]], axis=1)
+        values, vectors = np.linalg.eigh((gram + gram.T) / 2)
+        kept = values > _DEPENDENT * max(1.0, values.max(initial=0.0))
+        if not kept.any():
+            self._stalled = True
+            return
+        basis = vectors[:, kept] / np.sqrt(values[kept])
+        W, Q, alpha = W @ basis, Q @ basis, basis.T @ work
+        self.solution = self.solution + W @ alpha
+        self._residual = self._residual - Q @ alpha
+        self._previous.append((W, Q))
+        while len(self._previous) > 2 and len(self._previous) * len(active) > _DIRECTIONS_KEPT:
+            self._previous.popleft()
+        self._measure()
+
+    def _measure(self) -> None:
+        self._z, products = self._precondition(self._residual)
+        self.history.append(np.sqrt(np.maximum(total(self._comm, products), 0.0)))

@@ -1,0 +1,130 @@
+"""The distributed coarse problems, with one unknown per rigid mode of each subdomain."""
+
+from contextlib import ExitStack
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_ddgoal.core.arrays import Floats, sum_by
+from dolfinx_ddgoal.core.parallel import Route, offset, together
+from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.solvers.petsc import DirectSolver
+
+
+class CoarseSpace:
+    """The rigid modes that reach this rank's interface: its own and its neighbours'. Collective.
+
+    Attributes:
+        own: where this rank's modes stand among those.
+        modes: `(interface size, reached)` R, each subdomain's modes on its own copies.
+        averaged: the same shape; the continuous part of each.
+    """
+
+    def __init__(self, subdomains: Subdomains) -> None:
+        self.comm: MPI.Comm = subdomains.comm
+        interface, modes = subdomains.interface, subdomains.interface_modes
+        self.count = modes.shape[1]
+        self.first = offset(self.comm, self.count)
+        ends = np.cumsum(self.comm.allgather(self.count))
+        self.size = int(ends[-1])
+
+        # Each copy tells the others its weighted modes, in as many slots as a piece can have.
+        slots = self.comm.allreduce(int(np.diff(modes.indptr).max(initial=0)), MPI.MAX)
+        row = np.repeat(np.arange(interface.size), np.diff(modes.indptr))
+        slot = np.arange(modes.nnz) - modes.indptr[row]
+        values = np.zeros((interface.size, slots))
+        numbers = np.zeros(values.shape, dtype=np.int64)
+        values[row, slot] = modes.data * subdomains.scaling.weights[row, 0]
+        numbers[row, slot] = modes.indices + self.first
+        shape = (*interface.held.shape, slots)
+        copy, values, numbers = interface.sharing.pairs(
+            values.reshape(shape), numbers.reshape(shape)
+        )
+        pair, component, slot = np.nonzero(values)
+        numbers = numbers[pair, component, slot]
+
+        self.numbers = np.union1d(numbers, self.first + np.arange(self.count))
+        self.own = np.searchsorted(self.numbers, self.first) + np.arange(self.count)
+        size = (interface.size, len(self.numbers))
+        where = copy[pair] * interface.width + component, np.searchsorted(self.numbers, numbers)
+        self.averaged = sp.csr_array((values[pair, component, slot], where), size)
+        self.modes = sp.csr_array((modes.data, self.own[modes.indices], modes.indptr), size)
+        self._owner = np.searchsorted(ends, self.numbers, side="right")
+        self._route = Route(self.comm, self._owner)
+        self._targets = self._route.forward(self.numbers) - self.first
+
+    def collect(self, contributions: Floats) -> Floats:
+        """Sum the ranks' `(reached, ...)` contributions onto the modes' owners. Collective."""
+        return sum_by(self._targets, self._route.forward(contributions), self.count)
+
+    def spread(self, owned: Floats) -> Floats:
+        """The owners' values, for every mode reached. Collective."""
+        return self._route.backward(owned[self._targets])
+
+    def collect_matrix(self, contribution: sp.sparray) -> sp.csr_array:
+        """Sum `(reached, reached)` matrices into this rank's rows of a global one. Collective."""
+        entries = sp.coo_array(contribution)
+        route = Route(self.comm, self._owner[entries.row])
+        rows = route.forward(self.numbers[entries.row]) - self.first
+        columns = route.forward(self.numbers[entries.col])
+        return sp.csr_array((route.forward(entries.data), (rows, columns)), (self.count, self.size))
+
+
+class CoarseProblem:
+    """Solves with the sum of the ranks' contributions, a sparse PETSc matrix. Collective.
+
+    Args:
+        shift: `(own modes,)` added to the diagonal of a matrix that may be singular. A second
+            solve takes its effect out again.
+    """
+
+    def __init__(
+        self,
+        stack: ExitStack,
+        space: CoarseSpace,
+        contribution: sp.sparray,
+        prefix: str,
+        shift: Floats | None = None,
+    ) -> None:
+        self._space, self._shift = space, shift
+        rows = space.collect_matrix(contribution)
+        if shift is not None:
+            own = np.arange(space.count)
+            rows = rows + sp.csr_array((shift, (own, own + space.first)), rows.shape)
+        with together(space.comm):
+            self._solve = DirectSolver(stack, space.comm, sp.csr_array(rows), prefix + "coarse_")
+
+    def __call__(self, contributions: Floats) -> Floats:
+        """From `(reached, columns)` parts of the right-hand side to the modes' amplitudes."""
+        solution = self._solve(self._space.collect(contributions))
+        if self._shift is not None:
+            solution += self._solve(self._shift[:, None] * solution)
+        return self._space.spread(solution)
+
+
+class RigidModeProjector:
+    """FETI's projector, weighted by the stiffness diagonal. Construction and calls are collective."""
+
+    def __init__(
+        self, stack: ExitStack, subdomains: Subdomains, space: CoarseSpace, prefix: str
+    ) -> None:
+        self._space, self._scaling = space, subdomains.scaling
+        self._modes = subdomains.modes
+        jumps = space.modes - space.averaged
+        self._weighted = sp.csr_array(jumps.multiply(self._scaling.stiffness))
+        self._solve = CoarseProblem(stack, space, jumps.T @ self._weighted, prefix)
+
+    def aligned(self, traces: Floats) -> Floats:
+        """Add the rigid motions that best close the jumps between subdomains."""
+        return traces - self._space.modes @ self._solve(
+            self._weighted.T @ self._scaling.jump(traces)
+        )
+
+    def equilibrated(self, reactions: Floats, forces: Floats | None = None) -> Floats:
+        """Change balanced reactions so that, with `forces`, they hold each subdomain still."""
+        work = self._space.modes.T @ reactions
+        if forces is not None:
+            work[self._space.own] += self._modes.T @ forces
+        return reactions - self._scaling.balanced(self._weighted @ self._solve(work))

@@ -1,0 +1,24 @@
+"""Sets up BDD or FETI on a decomposition, and frees their PETSc objects afterwards."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from dolfinx_ddgoal.core.options import Options
+from dolfinx_ddgoal.core.parallel import together
+from dolfinx_ddgoal.core.timing import stage
+from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.solvers.bdd import BDD
+from dolfinx_ddgoal.solvers.feti import FETI
+from dolfinx_ddgoal.solvers.local import LocalProblems
+
+
+@contextmanager
+def interface_solver(subdomains: Subdomains, options: Options) -> Iterator[BDD | FETI]:
+    """The solver at iteration zero. Collective."""
+    prefix = options.petsc_options_prefix
+    with ExitStack() as stack:
+        with stage("factor"):
+            with together(subdomains.comm):
+                local = LocalProblems(stack, subdomains, prefix)
+            solver = (BDD if options.method == "bdd" else FETI)(stack, local, prefix)
+        yield solver
