@@ -5,5 +5,6 @@ caveats or refuses.
 """
 
 from dolfinx_ddgoal.model.reader import Model, read_model
+from dolfinx_ddgoal.model.virtual import lifting, measure_of
 
-__all__ = ["Model", "read_model"]
+__all__ = ["Model", "lifting", "measure_of", "read_model"]

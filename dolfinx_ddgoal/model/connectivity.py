@@ -66,7 +66,9 @@ def _branching(facets: Facets, vertices: Ints, shared: Bools) -> Bools:
     opposite = facets.opposite.ravel()
     branching = (opposite >= 0) & (opposite[opposite] != np.arange(opposite.size))
     if facets.comm.size > 1:
-        sides = np.flatnonzero(topology.facet_keys(shared).all(axis=1))
+        sides = np.flatnonzero(
+            shared[:, polynomials.facet_vertices(shared.shape[1] - 1)].all(axis=2)
+        )
         sharing = Sharing(facets.comm, topology.facet_keys(vertices)[sides])
         branching[sides] |= sharing.sum(np.ones(len(sides))) > 2
     return branching.reshape(vertices.shape)

@@ -19,6 +19,7 @@ from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks
 from dolfinx_ddgoal.core.parallel import together
 from dolfinx_ddgoal.errors import DDGoalError, InputError, UnsupportedError
 from dolfinx_ddgoal.model import functions, messages, regions
+from dolfinx_ddgoal.model.cross_check import cross_check
 from dolfinx_ddgoal.model.interpreter import Factors, Interpreter, Unknown
 from dolfinx_ddgoal.model.simplices import Simplices
 from dolfinx_ddgoal.model.terminals import Batch
@@ -35,7 +36,7 @@ class Part:
         kind: UFL's integral type.
         rows: `(entities,)` distinct simplices, or sides numbered `cell * (dim + 1) + facet`.
         weights: `(entities,)` how often each counts.
-        factors: the integrand.
+        factors: the integrand, without the factors that are exactly zero.
         two_sided: whether the other side of each facet is read too, with "+" and "-" swapped.
     """
 
@@ -189,6 +190,9 @@ def read_parts(
                 if beyond is not None:
                     sides["-"] = beyond[chunk]
                 factors = Interpreter(sides, unknowns).factors(integrand)
+                if chunk.start == 0 and not inner:
+                    cross_check(integrand, sides["+"], unknowns, factors)
+                factors = {key: f for key, f in factors.items() if f.doubts or f.values.any()}
                 parts.append(Part(kind, some, weights[some], factors, two_sided))
     return parts
 

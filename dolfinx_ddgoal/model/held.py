@@ -27,6 +27,7 @@ class Touched:
         normal: `(facets, dim)` of unit length, outward.
         inner: `(facets,)`.
         loaded: `(facets, components)` whether the load has a traction there.
+        tagged: `(facets, components)` whether it has a tag whose facets have all their dofs held.
         held: `(facets, facet dofs, components)` whether any condition holds the dof.
         by_condition: `(facets, conditions, components)` whether that one holds all the dofs.
     """
@@ -35,6 +36,7 @@ class Touched:
     normal: Floats
     inner: Bools
     loaded: Bools
+    tagged: Bools
     held: Bools
     by_condition: Bools
 
@@ -67,6 +69,10 @@ class _Meetings:
         along, across = found.reshape(2, *self._shape, marked.shape[1])
         return along, across
 
+    def continued(self, marked: Bools) -> Bools:
+        """Whether a marked facet of the same smooth face touches each facet."""
+        return self.by_angle(marked)[0].any(axis=1)
+
 
 def find_supports(comm: MPI.Comm, facets: Touched, has_own_dofs: bool) -> tuple[Bools, Bools]:
     """Which components are supported, and where that is a guess: `(facets, components)` each."""
@@ -79,22 +85,29 @@ def find_supports(comm: MPI.Comm, facets: Touched, has_own_dofs: bool) -> tuple[
 
     # A corner of a free face may lie wholly on the supported faces around it.
     implied = meetings.by_angle(outer & covered)[1].all(axis=1)
-    while comm.allreduce(bool(np.any(fixed & implied)), MPI.LOR):
-        freed = fixed & implied & meetings.by_angle(outer & ~fixed)[0].any(axis=1)
-        if not comm.allreduce(bool(freed.any()), MPI.LOR):
-            break
-        fixed &= ~freed
+    unsure = np.zeros_like(covered)
+    if comm.allreduce(bool(np.any(fixed & implied)), MPI.LOR):
+        anchored = meetings.continued(fixed & ~implied)
+        while True:
+            exposed = fixed & implied & meetings.continued(outer & ~fixed)
+            if not comm.allreduce(bool(np.any(exposed & ~anchored)), MPI.LOR):
+                break
+            fixed &= ~exposed | anchored
+        # Its plane does not tell, if that is partly supported or has no other facet.
+        alone = ~meetings.continued(outer) & meetings.any(outer & ~fixed).any(axis=1)
+        unsure = exposed | (fixed & implied & alone)
     # One facet between two conditions on the same face may be a gap or a seam.
-    unsure = outer & covered & ~fixed & ~implied & meetings.any(fixed).all(axis=1)
+    unsure |= outer & covered & ~fixed & ~implied & meetings.any(fixed).all(axis=1)
 
     # An inner facet that merely joins vertices of a condition's outer supports is not one.
     explained = meetings.any(facets.by_condition & fixed[:, None]).all(axis=1)
     inside = ~outer & np.any(facets.by_condition & ~explained, axis=1)
     if comm.allreduce(bool(inside.any()), MPI.LOR):
         # Nor is one that cuts the corner between supports which run on in their own planes.
-        fixed |= inside & meetings.by_angle(inside)[0].any(axis=1)
+        fixed |= inside & meetings.continued(inside)
         fixed |= inside & ~meetings.any(fixed).all(axis=1)
 
-    # A traction on just the facets that their neighbours would hold anyway says they are free.
-    unsure |= fixed & facets.loaded & meetings.any(fixed & ~facets.loaded).all(axis=1)
+    # A traction or the user's tags may single out facets that their neighbours would hold anyway.
+    for apart in (facets.loaded, ~facets.tagged):
+        unsure |= fixed & apart & meetings.any(fixed & ~apart).all(axis=1)
     return fixed, unsure

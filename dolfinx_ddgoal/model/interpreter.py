@@ -124,11 +124,10 @@ class Interpreter:
         self._zero, self._one = self._number(0.0), self._number(1.0)
 
     def factors(self, integrand: Any) -> Factors:
-        """The factors of a scalar integrand, without those that are exactly zero."""
+        """The factors of a scalar integrand."""
         # A branch that is not taken may overflow. What remains is checked for being finite.
         with np.errstate(all="ignore"):
-            factors = self._visit(integrand, "+")[()].factors
-        return {symbols: f for symbols, f in factors.items() if f.doubts or f.values.any()}
+            return self._visit(integrand, "+").item().factors
 
     def _number(self, value: float) -> Piecewise:
         return Piecewise(self._domain, np.full((1, 1), float(value)), abs(float(value)))
@@ -241,11 +240,12 @@ class Interpreter:
         )
 
     def _quotient(self, node: Any, numerator: Scalar, denominator: Scalar) -> Scalar:
-        divisor, name = self._data(denominator), lambda: f"1 / ({_name(node.ufl_operands[1])})"
-        return numerator * Scalar({(): piecewise.applied(np.reciprocal, name, divisor)})
+        divisor, name = self._data(denominator), partial(_name_division, node)
+        factors = numerator.factors.items()
+        return Scalar({key: piecewise.quotient(factor, divisor, name) for key, factor in factors})
 
     def _nonlinear(self, node: Any, *operands: Scalar) -> Any:
-        data, name = [self._data(operand) for operand in operands], partial(_name, node)
+        data, name = [self._data(operand) for operand in operands], partial(messages.term, node)
         if type(node) in _RELATIONS:
             return compare(_RELATIONS[type(node)], data[0], data[1], partial(_name_cut, node))
         if type(node) in _FUNCTIONS:
@@ -257,8 +257,8 @@ class Interpreter:
         return Scalar({(): compare(relation, left, right, name, False).choose(left, right)})
 
 
-def _name(node: Any) -> str:
-    return messages.term(node)
+def _name_division(node: Any) -> str:
+    return f"a division by {messages.term(node.ufl_operands[1])}"
 
 
 def _name_cut(node: Any) -> str:

@@ -181,7 +181,16 @@ def applied(
     if not varies.any():
         return exact
     samples = function(*(operand.sampled() for operand in operands))
-    return select(varies, projected(domain, samples, doubts or {name(): varies}), exact)
+    doubts = merged(doubts, only({name(): varies}, ~anywhere(doubts)))
+    return select(varies, projected(domain, samples, doubts), exact)
+
+
+def quotient(numerator: Piecewise, divisor: Piecewise, name: Callable[[], str]) -> Piecewise:
+    """A quotient, which is polynomial where the divisor is constant."""
+    if divisor.degree > 0 or divisor.doubts:
+        return numerator * applied(np.reciprocal, name, divisor)
+    size = numerator.size / np.abs(divisor.values).min()
+    return Piecewise(numerator.domain, numerator.values / divisor.values, size, numerator.doubts)
 
 
 def power(base: Piecewise, exponent: Piecewise, name: Callable[[], str]) -> Piecewise:

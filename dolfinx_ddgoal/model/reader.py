@@ -115,7 +115,9 @@ def read_model(
         else:
             columns.append(loads.read_goal(simplices, space, goal, num_components, u, name))
     loaded = columns[0].load.traction.any(axis=2)
-    supports = read_supports(simplices, space, bcs, num_components, loaded)
+    integrals = [i for form in (a, L, *goals) for i in forms.integrals_of(form, "a form")]
+    groups = regions.facet_groups(simplices, integrals)
+    supports = read_supports(simplices, space, bcs, loaded, groups)
 
     num_bodies, body = simplices.facets.bodies()
     cells = Cells(

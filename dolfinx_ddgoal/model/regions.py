@@ -1,5 +1,6 @@
 """Which simplices, or sides of simplices, a measure or a set of tags selects."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,24 @@ def subdomain_tags(simplices: Simplices, tags: MeshTags | None) -> Ints:
     return values[simplices.parent]
 
 
+def facet_groups(simplices: Simplices, integrals: Iterable[Any]) -> list[Ints]:
+    """For each set of facet tags of the integrals, each side's tag, renumbered. Collective.
+
+    The arrays are `(cells, dim + 1)`, with tags from 1 and zero for none.
+    """
+    groups = []
+    for tags in {id(i.subdomain_data()): i.subdomain_data() for i in integrals}.values():
+        if (
+            isinstance(tags, MeshTags)
+            and tags.dim == simplices.dim - 1
+            and tags._cpp_object.topology is simplices.mesh.topology._cpp_object
+        ):
+            _check_tags(simplices, "exterior_facet", tags, "A form has facet tags")
+            values = np.unique(np.concatenate(simplices.comm.allgather(np.unique(tags.values))))
+            groups.append(_spread(simplices, tags, 1 + np.searchsorted(values, tags.values)))
+    return groups
+
+
 def _eligible(simplices: Simplices, kind: str) -> Floats:
     if kind == "cell":
         return np.ones(len(simplices))
@@ -101,10 +120,15 @@ def _check_tags(simplices: Simplices, kind: str, tags: Any, opening: str) -> Non
 
 def _tagged(simplices: Simplices, tags: MeshTags, chosen: np.ndarray) -> np.ndarray:
     """Whether each simplex, or each side, is in an entity whose tag is chosen."""
+    return _spread(simplices, tags, chosen) > 0
+
+
+def _spread(simplices: Simplices, tags: MeshTags, values: np.ndarray) -> np.ndarray:
+    """One non-negative value per tag entry, on each simplex or side. Zero where there is none."""
     topology, dim = simplices.mesh.topology, simplices.dim
     index_map = topology.index_map(tags.dim)
-    marked = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=bool)
-    marked[tags.indices[chosen]] = True
+    marked = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=values.dtype)
+    marked[tags.indices[values > 0]] = values[values > 0]
     if tags.dim == dim:
         return marked[simplices.parent]
     # As in dolfinx, the rank that owns a facet says what its tag is.

@@ -10,8 +10,8 @@ import numpy as np
 from dolfinx import cpp, fem
 
 from dolfinx_ddgoal.core import limits
-from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
-from dolfinx_ddgoal.core.parallel import together
+from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, sum_by
+from dolfinx_ddgoal.core.parallel import together, total
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.model import degrees, functions, messages
 from dolfinx_ddgoal.model.ghosts import Ghosts
@@ -53,7 +53,8 @@ _UNSURE = (
 )
 _SOLID = (
     "The conditions hold whole cells, such as the one near {}, and only their facets were kept "
-    "fixed. Remove a rigid region from the mesh and fix its surface, or refine where supports meet."
+    "fixed. Remove a rigid region from the mesh and fix its surface. If no region is meant, raise "
+    "the degree of the trial space."
 )
 _CUT_BACK = (
     "A condition ends inside the facet near {}, so the support was cut back to whole facets. Put "
@@ -66,9 +67,18 @@ _INTERPOLATED = (
 
 
 def read_supports(
-    simplices: Simplices, space: fem.FunctionSpace, bcs: Any, num_components: int, loaded: Bools
+    simplices: Simplices, space: fem.FunctionSpace, bcs: Any, loaded: Bools, groups: list[Ints]
 ) -> Supports:
-    """Collective. `loaded` is `(cells, dim + 1, components)`, true where `L` has a traction."""
+    """Read the conditions, with two hints of what the user means by them. Collective.
+
+    Args:
+        simplices: the mesh.
+        space: the trial space.
+        bcs: the user's conditions.
+        loaded: `(cells, dim + 1, components)`, true where the load has a traction.
+        groups: the user's facet tags, from `regions.facet_groups`.
+    """
+    num_components = loaded.shape[2]
     comm, element = simplices.comm, space.ufl_element().basix_element
     ghosts = Ghosts(comm, space.dofmap.index_map)
     by_condition, values = _held_dofs(space, bcs, ghosts, num_components)
@@ -83,23 +93,27 @@ def read_supports(
     dofs = dofmap[parent[:, None], closure[facet]]
     simplex, side = _a_side_of(simplices, parent, facet)
     normal = simplices.geometry[simplex].normals[np.arange(len(side)), side]
+    by_facet = np.zeros((len(dofmap), len(closure), num_components), dtype=bool)
+    by_facet[parent, facet] = held[dofs].all(axis=1)
     touched = Touched(
         ghosts.numbers[dofs],
         normal / np.linalg.norm(normal, axis=1, keepdims=True),
         simplices.facets.inner[simplex, side],
         (loaded | simplices.facets.across(loaded))[simplex, side],
+        _in_held_group(comm, groups, simplices.on_sides(by_facet))[simplex, side],
         held[dofs],
         by_condition[dofs].all(axis=1),
     )
     has_own_dofs = bool(element.entity_dofs[simplices.dim - 1][0])
     supported, unsure = find_supports(comm, touched, has_own_dofs)
 
-    by_facet = np.zeros((len(dofmap), len(closure), num_components), dtype=bool)
     by_facet[parent, facet] = supported
     inner = np.zeros(by_facet.shape[:2], dtype=bool)
     inner[parent, facet] = touched.inner
     inside = (by_facet[cells] & inner[cells, :, None]).sum(axis=1)
-    solid = held[dofmap[cells]].all(axis=1) & (inside + by_facet[cells].all(axis=1) > 1)
+    # Where an inner support meets an outer one, a cell is held but for one facet, and is no solid.
+    junction = (inside == 1) & ((~by_facet[cells]).sum(axis=1) == 1)
+    solid = held[dofmap[cells]].all(axis=1) & (inside > 0) & ~junction
 
     def marked(where: Ints, chosen: Bools) -> Bools:
         """The dofs `where[i]` in the components `chosen[i]`, of any rank."""
@@ -167,6 +181,16 @@ def _held_dofs(
         ghosts.from_owners(by_dof[:, :, :num_components]),
         ghosts.from_owners(values.reshape(-1, block)[:, :num_components]),
     )
+
+
+def _in_held_group(comm: MPI.Comm, groups: list[Ints], covered: Bools) -> Bools:
+    """The components of the sides whose tag has only sides that are `covered` in it."""
+    found = np.zeros_like(covered)
+    for group in groups:
+        tagged, count = group > 0, 1 + comm.allreduce(int(group.max(initial=0)), MPI.MAX)
+        missing = total(comm, sum_by(group[tagged], 1.0 * ~covered[tagged], count))
+        found[tagged] |= missing[group[tagged]] == 0
+    return found
 
 
 def _a_side_of(simplices: Simplices, parent: Ints, facet: Ints) -> tuple[Ints, Ints]:

@@ -1,0 +1,107 @@
+"""Checks each reading against UFL's own evaluator, which shares no algebra with ours.
+
+Both act on random test and trial functions at a random point. Two different polynomials agree
+there with probability zero, so one point checks all the factors of an integrand.
+"""
+
+from collections.abc import Mapping
+from functools import cache, partial
+from math import prod
+from typing import Any
+
+import numpy as np
+import ufl.classes as uc
+from ufl.algorithms.analysis import extract_type
+from ufl.utils.stacks import StackDict
+
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.arrays import Floats
+from dolfinx_ddgoal.errors import CertificationError
+from dolfinx_ddgoal.model import messages
+from dolfinx_ddgoal.model.interpreter import Factors, Unknown
+from dolfinx_ddgoal.model.piecewise import Piecewise
+from dolfinx_ddgoal.model.terminals import Batch
+
+# Far above round-off, and far below the effect of a misread term.
+TOLERANCE = 1e-8
+# UFL evaluates a shared subexpression anew at each use. This many steps take it about 0.3 s.
+MAX_STEPS = 300_000
+
+
+def cross_check(
+    integrand: Any, batch: Batch, unknowns: Mapping[int, Unknown], factors: Factors
+) -> None:
+    """Raise unless `factors` are those of the integrand, in one entity of the batch."""
+    if any(f.doubts or not np.isfinite(f.values).all() for f in factors.values()):
+        return  # There will be a caveat or a refusal anyway.
+    if _steps(integrand, {}) > MAX_STEPS:
+        return
+    rng = np.random.default_rng(0)
+    row = int(rng.integers(len(batch.pieces)))
+    entity, point = batch[row : row + 1], rng.dirichlet(np.full(batch.domain.dim + 1, 4.0))
+
+    @cache
+    def symbol(argument: int, component: int, axes: tuple[int, ...]) -> float:
+        return rng.uniform(1, 2) if all(axis < batch.domain.mesh_dim for axis in axes) else 0.0
+
+    def unknown(shape: tuple[int, ...], role: Unknown, axes: tuple[int, ...]) -> Floats:
+        values = [symbol(role.argument, role.component + k, axes) for k in range(prod(shape))]
+        return np.reshape(values, shape)
+
+    def data(terminal: Any, axes: tuple[int, ...]) -> Floats:
+        scalars = entity.evaluate(terminal, len(axes))
+        for axis in reversed(axes):
+            scalars = scalars[..., axis]
+        return np.reshape([_at(scalar, 0, point) for scalar in scalars.flat], scalars.shape)
+
+    mapping: dict[Any, Any] = {}
+    x: tuple[float, ...] = ()
+    for terminal in extract_type(integrand, (uc.FormArgument, uc.GeometricQuantity, uc.Constant)):
+        if isinstance(terminal, uc.SpatialCoordinate):
+            x = tuple(data(terminal, ()).tolist())
+        elif isinstance(terminal, uc.Constant):
+            mapping[terminal] = np.reshape(terminal.value, terminal.ufl_shape).tolist()
+        elif isinstance(terminal, uc.Argument):
+            role = Unknown(terminal.number())
+            mapping[terminal] = _for_ufl(partial(unknown, terminal.ufl_shape, role))
+        elif isinstance(terminal, uc.Coefficient) and terminal.count() in unknowns:
+            role = unknowns[terminal.count()]
+            mapping[terminal] = _for_ufl(partial(unknown, terminal.ufl_shape, role))
+        else:
+            mapping[terminal] = _for_ufl(partial(data, terminal))
+    try:
+        expected = float(integrand.evaluate(x, mapping, (), StackDict()))
+    except (ArithmeticError, TypeError, ValueError):
+        return  # UFL evaluates neither every operator, nor an overflow that does no harm.
+
+    found = size = 0.0
+    for symbols, factor in factors.items():
+        weight = prod(symbol(s.argument, s.component, s.axes) for s in symbols)
+        found, size = found + weight * _at(factor, row, point), size + weight * factor.size
+    if abs(found - expected) > TOLERANCE * size:
+        raise CertificationError(
+            f"The integrand {messages.term(integrand)} was read as {found:.9g} where UFL "
+            f"evaluates it to {expected:.9g}. Write the term in another way, and please report it."
+        )
+
+
+def _steps(node: Any, known: dict[int, int]) -> int:
+    """A bound on the number of nodes that UFL's evaluator visits."""
+    if id(node) not in known:
+        steps = [_steps(operand, known) for operand in node.ufl_operands]
+        count = max(steps) if isinstance(node, uc.ListTensor) else sum(steps)
+        known[id(node)] = 1 + count * (node.dimension() if isinstance(node, uc.IndexSum) else 1)
+    return known[id(node)]
+
+
+def _for_ufl(values: Any) -> Any:
+    """A terminal as UFL's evaluator calls it, with the axes of the derivative if there is one."""
+    known = cache(lambda axes: values(axes).tolist())
+    return lambda _, axes=(): known(tuple(axes))
+
+
+def _at(scalar: Piecewise, row: int, point: Floats) -> float:
+    values = scalar.values[row if len(scalar.values) > 1 else 0]
+    return float(
+        values[0] + polynomials.lagrange(scalar.degree, point[None])[0] @ (values - values[0])
+    )
