@@ -1,0 +1,169 @@
+"""Which facets the held dofs make supports, with what values, and what is left free."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from reading_tools import (
+    DIM,
+    Block,
+    at,
+    at_nodes,
+    box,
+    comm,
+    field,
+    point_at,
+    supported_area,
+    tags,
+    tapered,
+    work,
+)
+
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.model import read_model
+
+pytestmark = pytest.mark.mpi
+
+
+def either(*markers):
+    return lambda x: np.any([marker(x) for marker in markers], axis=0)
+
+
+def supports(b, *bcs, L=None):
+    model = read_model(b.a, b.L if L is None else L, [], bcs=bcs)
+    return supported_area(model.cells), " ".join(model.caveats[0])
+
+
+@pytest.mark.parametrize("cell", DIM)
+@pytest.mark.parametrize("degree", [1, 2])
+def test_adjacent_clamped_faces_hold_no_other_facet(cell, degree):
+    b = Block(box(cell, 2), degree, scalar=True)
+    faces = [at(0, 0), at(1, 1)]
+    assert supports(b, b.hold(either(*faces))) == (pytest.approx([2]), "")
+    assert supports(b, *map(b.hold, faces)) == (pytest.approx([2]), "")
+
+
+@pytest.mark.parametrize("cell", DIM)
+def test_a_box_of_one_cell_clamped_all_round(cell):
+    b = Block(box(cell, 1), scalar=True)
+    assert supports(b, b.hold(lambda x: x[0] > -1)) == (pytest.approx([2 * b.dim]), "")
+
+
+def test_a_triangle_in_the_bend_of_a_tagged_support_is_in_doubt():
+    legs = (lambda x: at(2, 1)(x) & (x[0] < 0.51), lambda x: at(2, 1)(x) & (x[1] > 0.749))
+    msh = box("tetrahedron", (2, 4, 1))
+    marks = tags(msh, 2, {1: legs[0], 2: legs[1], 3: at(0, 1)})
+    load = ufl.ds(3, subdomain_data=marks)
+    b = Block(msh, scalar=True)
+    assert (
+        "not clear whether it is a support" in supports(b, b.hold(either(*legs)), L=b.v * load)[1]
+    )
+    b = Block(msh, degree=3, scalar=True)
+    assert supports(b, b.hold(either(*legs)), L=b.v * load) == (pytest.approx([0.625]), "")
+
+
+def test_the_ends_of_a_strip_one_cell_thick():
+    b = Block(box(n=(3, 1)), scalar=True)
+    assert supports(b, b.hold(at(1, 0)), b.hold(at(1, 1))) == (pytest.approx([2]), "")
+    _, caveats = supports(b, b.hold(either(at(1, 0), at(1, 1))), L=b.v * b.ds(2))
+    assert "not clear whether it is a support" in caveats
+
+
+def test_a_traction_on_the_whole_boundary_leaves_the_support_certain():
+    b = Block(scalar=True)
+    assert supports(b, *b.bcs, L=b.v * b.ds) == (pytest.approx([1]), "")
+
+
+def test_one_facet_between_two_conditions_is_in_doubt():
+    b = Block(scalar=True)
+    low = b.hold(lambda x: at(0, 0)(x) & (x[1] < 0.3))
+    high = b.hold(lambda x: at(0, 0)(x) & (x[1] > 0.3))
+    assert "not clear whether it is a support" in supports(b, low, high)[1]
+
+
+@pytest.mark.parametrize(("cell", "degree"), [("triangle", 1), ("triangle", 2), ("hexahedron", 1)])
+@pytest.mark.parametrize("ghosts", [False, True])
+def test_an_inner_support(cell, degree, ghosts):
+    b = Block(box(cell, 8 - 2 * DIM[cell], ghosts), degree, scalar=True)
+    assert supports(b, b.hold(at(0, 0.5))) == (pytest.approx([2]), "")
+    assert supports(b, b.hold(either(at(0, 0.5), at(1, 0)))) == (pytest.approx([3]), "")
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+def test_a_held_volume_is_caveated(degree):
+    b = Block(degree=degree, scalar=True)
+    assert "whole cells" in supports(b, b.hold(lambda x: x[0] < 0.26))[1]
+
+
+def test_a_condition_that_ends_along_a_side():
+    b = Block(degree=2)
+    at_a_vertex = b.hold(lambda x: at(0, 0)(x) & (x[1] < 0.51))
+    assert supports(b, at_a_vertex) == (pytest.approx([0.5, 0.5]), "")
+    area, caveats = supports(b, b.hold(lambda x: at(0, 0)(x) & (x[1] < 0.7)))
+    assert area == pytest.approx([0.5, 0.5])
+    assert "cut back to whole facets" in caveats
+
+
+@pytest.mark.parametrize("cell", DIM)
+def test_prescribed_values_and_later_conditions_override(cell):
+    b = Block(box(cell, 2, move=tapered), degree=2)
+
+    def data(x):
+        return [x[0] * x[1] + k for k in range(b.dim)]
+
+    g = fem.Function(b.V)
+    g.interpolate(lambda x: np.array(data(x)))
+    face = at(b.dim - 1, 0) if b.dim == 3 else lambda x: np.isclose(x[1], 1 + 0.5 * x[0])
+    bcs = [fem.dirichletbc(g, fem.locate_dofs_geometrical(b.V, face)), b.hold(face, 1, -4.0)]
+    model = read_model(b.a, b.L, [], bcs=bcs)
+    cells = model.cells
+    expected = at_nodes(cells, data, 2)[:, polynomials.facet_nodes(b.dim, 2)]
+    expected[..., 1] = -4.0
+    assert model.caveats == ((),)
+    assert cells.prescribed == pytest.approx(expected * cells.fixed[:, :, None], abs=1e-13)
+
+
+@pytest.mark.parametrize(("degree", "move"), [(2, None), (1, tapered)])
+def test_dirichlet_data_that_the_split_faces_cannot_hold(degree, move):
+    b = Block(box("hexahedron", 1, move=move), degree, scalar=True)
+    g = field(b.msh, ("Lagrange", degree), lambda x: (x[0] * x[1]) ** 2)
+    bc = fem.dirichletbc(fem.Function(b.V, g.x), fem.locate_dofs_geometrical(b.V, at(2, 0)))
+    assert "were interpolated" in supports(b, bc)[1]
+
+
+@pytest.mark.parametrize(
+    ("cell", "rollers", "free"),
+    [("triangle", 0, 3), ("triangle", 1, 1), ("triangle", 2, 0), ("tetrahedron", 1, 3)],
+)
+def test_free_motions_do_not_move_the_rollers(cell, rollers, free):
+    b = Block(box(cell, 2))
+    bcs = [b.hold(at(axis, 0), axis) for axis in range(rollers)]
+    model = read_model(b.a, ufl.dot(b.n, b.v) * b.ds, [], bcs=bcs)
+    assert sum(body.modes.shape[1] for body in model.free_bodies) == free
+
+
+def test_pinned_fields_meet_the_pins_and_have_no_other_mean_motion():
+    b = Block(degree=2)
+    L = ufl.dot(b.n, b.v) * b.ds
+    pins = [b.hold(point_at(0.25, 0.5), value=2.0), b.hold(point_at(1, 0.125), 1, 3.0)]
+    model = read_model(b.a, L, [], bcs=pins)
+    turned = at_nodes(model.cells, lambda x: (x[0] ** 2 + 5 * x[1], 9 - 5 * x[0]), 2)
+    angle = 1 / 0.75
+    expected = at_nodes(
+        model.cells,
+        lambda x: (2 + x[0] ** 2 - 1 / 16 - angle * (x[1] - 0.5), 2 + angle * (x[0] - 0.25)),
+        2,
+    )
+    assert model.pinned(model.cells, turned) == pytest.approx(expected, abs=1e-12)
+
+    model = read_model(b.a, L, [])
+    expected = at_nodes(model.cells, lambda x: (x[0] ** 2 - 1 / 3, 0 * x[0]), 2)
+    assert model.pinned(model.cells, turned) == pytest.approx(expected, abs=1e-12)
+
+
+def test_an_approximated_load_on_a_free_body_is_balanced_exactly():
+    b = Block(box(move=lambda x: (x[0] ** 2, x[1], x[2])), scalar=True)
+    model = read_model(b.a, ufl.cos(2 * np.pi * b.x[0]) * b.v * b.dx, [])
+    assert model.caveats[0]
+    assert abs(work(model.cells, 0, np.ones((len(model.cells), 3, 1)))) < 1e-15
+    assert comm.allreduce(len(model.free_bodies)) == comm.size
