@@ -9,7 +9,7 @@ from math import factorial, prod
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats
+from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints
 from dolfinx_ddgoal.model import degrees
 from dolfinx_ddgoal.model.piecewise import (
     Doubts,
@@ -67,19 +67,22 @@ def compare(
     """Whether `relation(left, right)` holds, almost everywhere on each simplex.
 
     A polynomial lies between its least and its greatest Bernstein coefficient, which proves its
-    sign. If the two sides differ by mere round-off, the outcome is in doubt if `ties_matter`.
+    sign. `ties_matter` is false where the two outcomes agree if the sides do, as for a maximum.
     """
     difference = left + -right
     if difference.degree == 0:
         return Condition(relation(left.values, right.values), difference.doubts)
-    coefficients = _to_bernstein(left.domain.dim, difference.degree) @ difference.values.T
-    low, high = coefficients.min(axis=0), coefficients.max(axis=0)
+    powers, to_bernstein = _bernstein(left.domain.dim, difference.degree)
+    first = difference.values[:, 0]
+    coefficients = first + to_bernstein @ (difference.values.T - first)
     noise = 2 * EPS * (degrees.largest(left.values) + degrees.largest(right.values))
-    slack = noise + SLIVER * (high - low)
-    above, below = low >= -slack, high <= slack
-    tie = above & below
+    above = _is_positive(coefficients, powers, noise, ties_matter)
+    below = _is_positive(-coefficients, powers, noise, ties_matter)
+    size = np.abs(coefficients).max(axis=0)
+    tie = size <= noise
+    # A polynomial that is not zero is equal to zero almost nowhere.
     crosses = ~above & ~below & (relation not in (np.equal, np.not_equal))
-    unsure = crosses | (tie & ties_matter & ((low != 0) | (high != 0)))
+    unsure = np.where(tie, ties_matter & (size > 0), crosses)
     sign = np.where(tie, 0.0, np.where(above, 1.0, -1.0))[:, None]
     doubts = merged(difference.doubts, {name(): unsure} if unsure.any() else {})
     if doubts:
@@ -87,10 +90,21 @@ def compare(
     return Condition(relation(sign, 0.0), doubts)
 
 
+def _is_positive(coefficients: Floats, powers: Ints, noise: Floats, ties_matter: bool) -> Bools:
+    """Whether each column of coefficients is of a polynomial that is positive but for a sliver."""
+    low, high = coefficients.min(axis=0), coefficients.max(axis=0)
+    if not ties_matter:
+        return low >= -(noise + SLIVER * high)
+    # A slightly negative value is confined to a sliver along a facet only if the polynomial rises
+    # steeply from there. One like x**12 - 1e-13 does not.
+    rise = np.max([coefficients[away].min(axis=0) for away in powers.T > 0], axis=0)
+    return (low > noise) | ((low >= -(noise + SLIVER * rise)) & (rise > 1e-3 * high))
+
+
 @cache
-def _to_bernstein(dim: int, degree: int) -> Floats:
-    """Takes nodal values to Bernstein coefficients."""
-    powers = [p for p in product(range(degree + 1), repeat=dim + 1) if sum(p) == degree]
+def _bernstein(dim: int, degree: int) -> tuple[Ints, Floats]:
+    """The powers of the Bernstein basis, and the matrix from nodal values to its coefficients."""
+    powers = np.array([p for p in product(range(degree + 1), repeat=dim + 1) if sum(p) == degree])
     weights = [factorial(degree) / prod(map(factorial, p)) for p in powers]
-    monomials = (polynomials.nodes(dim, degree)[:, None, :] ** np.array(powers)).prod(axis=-1)
-    return np.linalg.inv(monomials * weights)
+    monomials = (polynomials.nodes(dim, degree)[:, None, :] ** powers).prod(axis=-1)
+    return powers, np.linalg.inv(monomials * weights)

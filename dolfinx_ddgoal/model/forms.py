@@ -34,7 +34,7 @@ class Part:
 
     Attributes:
         kind: UFL's integral type.
-        rows: `(entities,)` distinct simplices, or sides numbered `cell * (dim + 1) + facet`.
+        rows: `(entities,)` simplices, or sides numbered `cell * (dim + 1) + facet`, ascending.
         weights: `(entities,)` how often each counts.
         factors: the integrand, without the factors that are exactly zero.
         two_sided: whether the other side of each facet is read too, with "+" and "-" swapped.

@@ -47,31 +47,39 @@ class _Meetings:
     def __init__(self, comm: MPI.Comm, facets: Touched) -> None:
         self._shape = facets.dofs.shape
         self._sharing = Sharing(comm, facets.dofs.ravel())
-        self._normal = np.repeat(facets.normal, self._shape[1], axis=0)
-        self._names = np.repeat(np.sort(facets.dofs, axis=1), self._shape[1], axis=0)
 
     def any(self, marked: Bools) -> Bools:
         """`(facets, ...)` to `(facets, facet dofs, ...)`. A facet meets itself."""
         sums = self._sharing.sum(np.repeat(marked, self._shape[1], axis=0).astype(float))
         return sums.reshape(*self._shape, *marked.shape[1:]) > 0
 
-    def by_angle(self, marked: Bools) -> tuple[Bools, Bools]:
-        """As `any`, among the other facets: those that continue it, and those beyond a crease."""
-        rows, normal, names, marks = self._sharing.pairs(
-            self._normal, self._names, np.repeat(marked, self._shape[1], axis=0)
-        )
-        smooth = np.abs(np.einsum("pi,pi->p", normal, self._normal[rows])) > SMOOTH
-        other = np.any(names != self._names[rows], axis=1)
-        found = np.zeros((2, len(self._normal), marked.shape[1]), dtype=bool)
-        for result, chosen in zip(found, (smooth & other, ~smooth), strict=True):
-            pair, component = np.nonzero(marks & chosen[:, None])
-            result[rows[pair], component] = True
-        along, across = found.reshape(2, *self._shape, marked.shape[1])
-        return along, across
+
+class _Angles:
+    """As `_Meetings`, among some of the facets only, and by the angle at which two meet."""
+
+    def __init__(self, comm: MPI.Comm, facets: Touched, among: Bools) -> None:
+        self._shape = facets.held.shape
+        self._facet, self._dof = np.nonzero(np.repeat(among[:, None], self._shape[1], axis=1))
+        self._sharing = Sharing(comm, facets.dofs[self._facet, self._dof])
+        normal, names = facets.normal[self._facet], np.sort(facets.dofs[self._facet], axis=1)
+        rows, other_normal, other_names = self._sharing.pairs(normal, names)
+        self._crease = np.abs(np.einsum("pi,pi->p", normal[rows], other_normal)) < SMOOTH
+        self._smooth = ~self._crease & np.any(names[rows] != other_names, axis=1)
+
+    def implied(self, marked: Bools) -> Bools:
+        """Whether each dof of a facet is on a marked facet beyond a crease."""
+        return self._meet(marked, self._crease).all(axis=1)
 
     def continued(self, marked: Bools) -> Bools:
-        """Whether a marked facet of the same smooth face touches each facet."""
-        return self.by_angle(marked)[0].any(axis=1)
+        """Whether another facet of the same smooth face, and a marked one, touches a facet."""
+        return self._meet(marked, self._smooth).any(axis=1)
+
+    def _meet(self, marked: Bools, chosen: Bools) -> Bools:
+        rows, marks = self._sharing.pairs(marked[self._facet])
+        pair, component = np.nonzero(marks & chosen[:, None])
+        found = np.zeros(self._shape, dtype=bool)
+        found[self._facet[rows[pair]], self._dof[rows[pair]], component] = True
+        return found
 
 
 def find_supports(comm: MPI.Comm, facets: Touched, has_own_dofs: bool) -> tuple[Bools, Bools]:
@@ -84,17 +92,18 @@ def find_supports(comm: MPI.Comm, facets: Touched, has_own_dofs: bool) -> tuple[
     fixed = outer & facets.by_condition.any(axis=1)
 
     # A corner of a free face may lie wholly on the supported faces around it.
-    implied = meetings.by_angle(outer & covered)[1].all(axis=1)
+    boundary = _Angles(comm, facets, ~facets.inner)
+    implied = boundary.implied(covered)
     unsure = np.zeros_like(covered)
     if comm.allreduce(bool(np.any(fixed & implied)), MPI.LOR):
-        anchored = meetings.continued(fixed & ~implied)
+        anchored = boundary.continued(fixed & ~implied)
         while True:
-            exposed = fixed & implied & meetings.continued(outer & ~fixed)
+            exposed = fixed & implied & boundary.continued(~fixed)
             if not comm.allreduce(bool(np.any(exposed & ~anchored)), MPI.LOR):
                 break
             fixed &= ~exposed | anchored
         # Its plane does not tell, if that is partly supported or has no other facet.
-        alone = ~meetings.continued(outer) & meetings.any(outer & ~fixed).any(axis=1)
+        alone = ~boundary.continued(np.ones_like(fixed)) & meetings.any(outer & ~fixed).any(axis=1)
         unsure = exposed | (fixed & implied & alone)
     # One facet between two conditions on the same face may be a gap or a seam.
     unsure |= outer & covered & ~fixed & ~implied & meetings.any(fixed).all(axis=1)
@@ -104,7 +113,7 @@ def find_supports(comm: MPI.Comm, facets: Touched, has_own_dofs: bool) -> tuple[
     inside = ~outer & np.any(facets.by_condition & ~explained, axis=1)
     if comm.allreduce(bool(inside.any()), MPI.LOR):
         # Nor is one that cuts the corner between supports which run on in their own planes.
-        fixed |= inside & meetings.continued(inside)
+        fixed |= inside & _Angles(comm, facets, inside.any(axis=1)).continued(inside)
         fixed |= inside & ~meetings.any(fixed).all(axis=1)
 
     # A traction or the user's tags may single out facets that their neighbours would hold anyway.

@@ -40,12 +40,12 @@ def read_hooke(simplices: Simplices, a: Any, num_components: int, u: fem.Functio
     with together(simplices.comm):
         for part in parts:
             _check_constant(simplices, part, hint)
-        tensor = _gradient_tensor(simplices, parts, num_components)
         basis = strain_basis(simplices.dim, num_components)
-        hooke = np.empty((tensor.shape[-1], len(basis), len(basis)))
-        for cells in chunks(len(hooke), len(tensor) ** 2):
-            hooke[cells] = _on_strains(simplices, tensor[:, :, cells], basis, cells.start)
-    return hooke if len(hooke) == len(simplices) else np.repeat(hooke, len(simplices), axis=0)
+        hooke = np.empty((len(simplices), len(basis), len(basis)))
+        for cells in chunks(len(hooke), basis[0].size ** 2):
+            tensor = _gradient_tensor(parts, cells, num_components, simplices.dim)
+            hooke[cells] = _on_strains(simplices, tensor, basis, cells.start)
+    return hooke
 
 
 def _check_linear(a: Any, integrals: list[tuple[Any, Any]], u: fem.Function | None) -> None:
@@ -108,45 +108,32 @@ def _check_constant(simplices: Simplices, part: Part, hint: str) -> None:
             )
 
 
-def _gradient_tensor(simplices: Simplices, parts: list[Part], num_components: int) -> Floats:
-    """The factor of each pair of derivatives, `(gradients, gradients, cells)`.
+def _gradient_tensor(parts: list[Part], cells: slice, num_components: int, dim: int) -> Floats:
+    """The factor of each pair of derivatives in a range of cells, `(gradients, gradients, cells)`.
 
-    The last axis has length one if the material is the same on all of this rank's cells.
+    The last axis has length one if the material is plainly the same in all of them.
     """
-    dim = simplices.dim
-    uniform = sum(len(part.rows) for part in parts) == len(simplices) > 0 and _alike(parts)
-    tensor = np.zeros((num_components * dim,) * 2 + (1 if uniform else len(simplices),))
-    if uniform and len(np.unique(np.concatenate([part.rows for part in parts]))) < len(simplices):
-        uniform, tensor = False, np.repeat(tensor, len(simplices), axis=2)
-    for part in parts[:1] if uniform else parts:
-        rows, weights = (slice(1), part.weights[:1]) if uniform else (_run(part), part.weights)
+    tensor, count = np.zeros((num_components * dim,) * 2 + (1,)), cells.stop - cells.start
+    for part in parts:
+        within = slice(*np.searchsorted(part.rows, (cells.start, cells.stop)))
+        weights, rows = part.weights[within], part.rows[within] - cells.start
+        if not len(rows):
+            continue
+        whole = len(rows) == count
+        if whole and np.all(weights == 1):
+            weights = weights[:1]
         for symbols, factor in part.factors.items():
             outside = [symbol.component >= num_components for symbol in symbols]
-            if not any(outside):
-                test, trial = (symbol.component * dim + symbol.axes[0] for symbol in symbols)
-                tensor[test, trial, rows] += weights * factor.values[:, 0]
-            elif not all(outside):
+            if all(outside):
+                continue
+            if any(outside):
                 raise UnsupportedError(OUT_OF_PLANE.format("the form `a` couples the others to"))
+            values = weights * factor.values[within if len(factor.values) > 1 else slice(1), 0]
+            if tensor.shape[2] < (len(values) if whole else count):
+                tensor = np.repeat(tensor, count, axis=2)
+            test, trial = (symbol.component * dim + symbol.axes[0] for symbol in symbols)
+            tensor[test, trial, slice(None) if whole else rows] += values
     return tensor
-
-
-def _run(part: Part) -> Any:
-    """The part's rows, as a slice if they are consecutive."""
-    first, last = part.rows[0], part.rows[-1]
-    return slice(first, last + 1) if last - first + 1 == len(part.rows) else part.rows
-
-
-def _alike(parts: list[Part]) -> bool:
-    first = parts[0].factors
-    return all(
-        np.all(part.weights == 1)
-        and part.factors.keys() == first.keys()
-        and all(
-            factor.values.size == 1 and np.array_equal(factor.values, first[symbols].values)
-            for symbols, factor in part.factors.items()
-        )
-        for part in parts
-    )
 
 
 def _on_strains(simplices: Simplices, tensor: Floats, basis: Floats, start: int) -> Floats:

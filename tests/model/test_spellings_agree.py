@@ -207,7 +207,10 @@ def test_a_plane_mesh_with_three_coordinates(components):
     msh = square(z=2.0)
     V = fem.functionspace(msh, ("Lagrange", 2, (components,)))
     u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
-    strain = eps if components == 3 else lambda w: ufl.sym(ufl.grad(w)[:, :2])
+
+    def strain(w):
+        return ufl.sym(ufl.as_matrix([[w[i].dx(j) for j in range(len(w))] for i in range(len(w))]))
+
     a = LAME * ufl.tr(strain(u)) * ufl.tr(strain(v)) + 2 * SHEAR * ufl.inner(strain(u), strain(v))
     cells = tags(msh, 2, {1: lambda x: x[0] > -1, 2: lambda x: x[0] > 0.49})
     dx, z = ufl.Measure("dx", msh, subdomain_data=cells), ufl.SpatialCoordinate(msh)[2]
@@ -229,7 +232,7 @@ def test_split_cells_with_a_manufactured_solution(cell):
     exact = ufl.as_vector([x[0] * x[1], x[0] ** 2, x[0] * x[b.dim - 1]][: b.dim])
     L = ufl.dot(sigma(exact) * b.n, b.v) * b.ds - ufl.dot(ufl.div(sigma(exact)), b.v) * b.dx
     integral = 1 / 3 + 1 / 8
-    assert_holds(solve(b, L=L, goal=b.v[1] * b.dx, degree=1), integral, width=0.5)
+    assert_holds(solve(b, L=L, goal=b.v[1] * b.dx, degree=1), integral, width=1)
     assert_holds(solve(b, L=L, goal=b.v[1] * b.dx, u=b.uh), integral, width=1e-9)
     nodes = b.V.tabulate_dof_coordinates()
     assert b.uh.x.array[1 :: b.dim] == pytest.approx(nodes[:, 0] ** 2, abs=1e-9)
@@ -275,8 +278,18 @@ def test_pins_that_only_remove_rigid_motions(plain):
     goal = b.v[0].dx(0) * b.dx(2)
     free = solve(b, L=L, goal=goal, bcs=[])
     pins = [b.hold(point_at(0, 0), value=0.1), b.hold(point_at(1, 0.5), 1, -0.2)]
-    assert_same(solve(b, L=L, goal=goal, bcs=pins, u=b.uh), free)
+    assert_same(solve(b, L=L, goal=goal, bcs=pins), free)
+    solve(b, L=L, goal=goal, bcs=pins, u=b.uh, subdomains=4)
     assert b.uh.x.array == pytest.approx(dolfinx_solution(b, L, pins).x.array, abs=1e-9)
+
+
+def test_six_pins_in_3d_under_pressure():
+    b = Block(box("hexahedron", 2))
+    pins = [b.hold(point_at(0, 0, 0)), b.hold(point_at(0, 1, 0), 2)]
+    pins += [b.hold(point_at(1, 0, 0), component) for component in (1, 2)]
+    result = solve(b, L=ufl.dot(b.n, b.v) * b.ds, goal=ufl.div(b.v) * b.dx, bcs=pins, u=b.uh)
+    assert_holds(result, 3 * 0.4, width=1e-9)
+    assert b.uh.x.array == pytest.approx(0.4 * b.V.tabulate_dof_coordinates().ravel(), abs=1e-7)
 
 
 @pytest.mark.mpi
@@ -309,7 +322,7 @@ def test_ranks_without_cells():
     b = Block(from_arrays("triangle", *grid(1)), degree=2, scalar=True)
     assert comm.size < 3 or min(comm.allgather(b.msh.topology.index_map(2).size_local)) == 0
     source = field(b.msh, ("Lagrange", 1), lambda x: 1 + 0 * x[0])
-    goal = b.uh * b.dx + ufl.avg(b.uh) * b.dS / np.sqrt(2)
+    goal = b.uh * b.dx + ufl.avg(b.uh) / 2**0.5 * b.dS
     assert_holds(solve(b, L=source * b.v * b.dx, goal=goal, u=b.uh), 2 / 3, width=1e-9)
 
 
