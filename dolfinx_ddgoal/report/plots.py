@@ -54,10 +54,13 @@ def plot_interval(result: "Result", ax: "Axes | None" = None) -> "Axes":
     ax.vlines(dofs, lower - origin, upper - origin, color="black", label="interval")
     ax.plot([dofs, dofs], [lower - origin, upper - origin], "_", color="black")
     ax.plot(dofs, fe_value - origin, "o", color="tab:red", ms=4, label="finite element value")
-    if len(dofs) > 1:
+    if dofs.max() > 3 * dofs.min():
         ax.set_xscale("log")
-    else:
+        ax.locator_params("x", subs=(1, 3))
+        ax.tick_params("x", which="minor", labelbottom=False)
+    elif len(dofs) == 1:
         ax.set_xticks(dofs)
+    ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.use_sticky_edges = False
     ax.margins(0.08, 0.15)
     label = f"{result.name} less the centre of the result" if zoom else result.name
@@ -89,7 +92,8 @@ def plot_iterations(result: "Result", ax: "Axes | None" = None) -> "Axes":
     if any(0 < value < np.inf for value in drawn):
         ax.set_yscale("log", nonpositive="mask")
     ax.locator_params("x", integer=True, min_n_ticks=1)
-    ax.set(title="Errors by iteration", xlabel="interface iteration", ylabel="energy norm")
+    title = "Errors by iteration" + (", in the last step" if len(result.steps) > 1 else "")
+    ax.set(title=title, xlabel="interface iteration", ylabel="energy norm")
     ax.legend(fontsize="small")
     return ax
 
@@ -153,13 +157,14 @@ def plot_error_map(
     flat = result.subdomain.function_space.mesh.topology.dim == 2
     order = np.argsort(np.r_[np.arange(len(faces)), triangle + flat * len(faces)], kind="stable")
     ink = np.where(outline[:, None], colors.to_rgba("black"), colors.to_rgba("white"))
-    mesh_ink = faces * [0.7, 0.7, 0.7, 1] if len(faces) < 20_000 else faces
+    mesh_ink = faces * [0.75, 0.75, 0.75, 1] if len(faces) < 5_000 else faces
     shapes = collections.PolyCollection(
         np.concatenate([seen.corners, seen.sides[triangle, side][:, [0, 1, 1]]])[order],
         facecolors=np.concatenate([faces, ink])[order],
         edgecolors=np.concatenate([mesh_ink, ink])[order],
-        linewidths=np.r_[np.full(len(faces), 0.2), np.where(outline, 0.9, 0.6)][order],
+        linewidths=np.r_[np.full(len(faces), 0.4), np.where(outline, 0.9, 0.6)][order],
         joinstyle="round",
+        snap=False,
         rasterized=True,
     )
     ax.add_collection(shapes)

@@ -27,7 +27,8 @@ def plus_minus(lower: float, upper: float) -> str:
         last, power = _digits(low, high)
         centre = ((low + high) / 2).quantize(last)
         radius = max(high - centre, centre - low).quantize(last, ROUND_CEILING)
-        return f"{_written(centre, power)} ± {radius:{'g' if power else 'f'}}".replace("E", "e")
+        radius_power = radius.adjusted() if power and radius else 0
+        return f"{_written(centre, power)} ± {_written(radius, radius_power)}"
 
 
 def upwards(bound: float) -> str:
@@ -51,8 +52,7 @@ def _digits(low: Decimal, high: Decimal) -> tuple[Decimal, int]:
         return Decimal(1), 0
     first = size.adjusted()
     last = max(half_width.adjusted() - 1, first - 16) if half_width else first - 16
-    plain = -4 <= first < 7 and last <= 0
-    return Decimal(1).scaleb(last), 0 if plain else first
+    return Decimal(1).scaleb(last), 0 if -4 <= first < 6 else first
 
 
 def _written(number: Decimal, power: int) -> str:
