@@ -4,21 +4,40 @@ from dolfinx_ddgoal import compat
 
 compat.require_supported_dolfinx()
 
-from dolfinx_ddgoal.api import solve, solve_goals  # noqa: E402
-from dolfinx_ddgoal.errors import (  # noqa: E402
-    CertificationError,
-    DDGoalError,
-    InputError,
-    UnsupportedError,
+# ruff: noqa: E402
+from dolfinx_ddgoal import gallery, goals
+from dolfinx_ddgoal.api import solve, solve_goals
+from dolfinx_ddgoal.bounds.records import Checks, ErrorSplit, Iteration, Step
+from dolfinx_ddgoal.errors import CertificationError, DDGoalError, InputError, UnsupportedError
+from dolfinx_ddgoal.report.plots import (
+    plot_error_map,
+    plot_interval,
+    plot_iterations,
+    plot_subdomains,
 )
-from dolfinx_ddgoal.result import Result  # noqa: E402
+from dolfinx_ddgoal.result import Result
+from dolfinx_ddgoal.stages import EnergyBound, LinearSolution, energy_error, solve_linear
 
 __all__ = [
     "CertificationError",
+    "Checks",
     "DDGoalError",
+    "EnergyBound",
+    "ErrorSplit",
     "InputError",
+    "Iteration",
+    "LinearSolution",
     "Result",
+    "Step",
     "UnsupportedError",
+    "energy_error",
+    "gallery",
+    "goals",
+    "plot_error_map",
+    "plot_interval",
+    "plot_iterations",
+    "plot_subdomains",
     "solve",
     "solve_goals",
+    "solve_linear",
 ]

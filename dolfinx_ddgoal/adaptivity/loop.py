@@ -38,6 +38,11 @@ class Progress:
 
     def add(self, step: Step, caveats: tuple[str, ...], round_off: float) -> None:
         """Take in a step's interval."""
+        if not np.isfinite([step.lower, step.upper]).all():
+            raise CertificationError(
+                "The solve gave numbers that are not finite. Check for moduli, loads or lengths "
+                "near the limits of double precision, and for parts that are nearly free to move."
+            )
         lower, upper = max(self.lower, step.lower), min(self.upper, step.upper)
         if caveats or self.caveats or lower - round_off <= upper < lower:
             # Intervals that are not strict, or are as narrow as round-off, need not overlap.

@@ -155,7 +155,7 @@ def _products(left: Floats, right: Floats) -> Floats:
 
 
 def _tolerance(mesh: GluedMesh) -> float:
-    """Round-off grows with the condition numbers of the materials and of the cells' maps."""
+    """Round-off grows with the condition numbers of the cells' maps and materials, and contrast."""
 
     def condition(matrix: Floats, inverse: Floats) -> float:
         squares = np.einsum("cij,cij->c", matrix, matrix) * np.einsum(
@@ -164,5 +164,9 @@ def _tolerance(mesh: GluedMesh) -> float:
         return float(np.sqrt(squares.max(initial=1.0)))
 
     shape = condition(mesh.geometry.jacobian, mesh.geometry.inverse) ** 2
-    worst = mesh.comm.allreduce(max(shape, condition(mesh.cells.hooke, mesh.compliance)), MPI.MAX)
+    moduli = mesh.cells.stiffness
+    own = [shape, condition(mesh.cells.hooke, mesh.compliance)]
+    own += [moduli.max(initial=0.0), (1 / moduli).max(initial=0.0)]
+    shape, material, stiffest, softest = total(mesh.comm, own, MPI.MAX)
+    worst = float(max(shape, material, np.sqrt(stiffest * softest)))
     return min(max(_LEAST_TOLERANCE, 100 * EPS * worst), _LARGEST_TOLERANCE)

@@ -63,11 +63,8 @@ def solve_and_certify(
             if by_rule:
                 goal, slack = mesh_error / (options.alpha * options.beta), options.beta
 
-        def is_short(slack: float) -> bool:
-            return bool(np.any((cg.error > slack * goal) & cg.can_improve))
-
         def must_iterate(slack: float) -> bool:
-            return is_short(slack) and cg.iterations < options.max_iterations
+            return cg.is_above(slack * goal) and cg.iterations < options.max_iterations
 
         def is_premature(forecast: Floats) -> bool:
             aim_at(forecast + fields.interface_error)
@@ -105,4 +102,4 @@ def solve_and_certify(
             )
             for j in range(len(goal))
         )
-        return Outcome(certificate, histories, converged=not is_short(slack))
+        return Outcome(certificate, histories, converged=not cg.is_above(slack * goal))

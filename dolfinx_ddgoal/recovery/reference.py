@@ -52,7 +52,9 @@ def reference_stresses(dim: int, width: int, degree: int, load_degree: int) -> R
     strains = len(strain_basis(dim, width))
     moments = Moments(dim, load_degree)
     low = moments.of_lower(degree)
-    lift, bubbles = (_embed(rows, dim, degree, load_degree) for rows in _solve(dim, width, degree))
+    lift, bubbles = (
+        split.elevated(rows, dim, degree, load_degree) for rows in _solve(dim, width, degree)
+    )
     if load_degree > degree:
         # Balanced sources of the lower degree keep their stress of that degree.
         known = np.zeros((width, moments.size, lift.shape[1]))
@@ -103,11 +105,3 @@ def _least_norm(dim: int, width: int, degree: int, data: Floats) -> tuple[Floats
     if np.abs(matrix @ stresses - data).max() > 1e-11 * np.abs(data).max():
         raise CertificationError(f"No stress of degree {degree} balances the reference cell.")
     return stresses.T, right[rank:]
-
-
-def _embed(stresses: Floats, dim: int, degree: int, higher: int) -> Floats:
-    """The bases are ordered by degree, so a higher one only adds zeros."""
-    low, high = polynomials.count(dim, degree), polynomials.count(dim, higher)
-    blocks = stresses.shape[1] // low
-    padded = np.pad(stresses.reshape(len(stresses), blocks, low), ((0, 0), (0, 0), (0, high - low)))
-    return padded.reshape(len(stresses), blocks * high)

@@ -45,6 +45,15 @@ def to_nodal(dim: int, degree: int) -> Floats:
     return polynomials.orthonormal(degree, polynomials.nodes(dim, degree)) * np.sqrt(dim + 1)
 
 
+def elevated(values: Floats, dim: int, degree: int, higher: int) -> Floats:
+    """The same functions on the split in a higher degree, which only adds zeros to each part."""
+    low, high = polynomials.count(dim, degree), polynomials.count(dim, higher)
+    blocks = values.shape[-1] // low
+    padded = np.zeros((*values.shape[:-1], blocks, high))
+    padded[..., :low] = values.reshape(*values.shape[:-1], blocks, low)
+    return padded.reshape(*values.shape[:-1], blocks * high)
+
+
 @dataclass(frozen=True)
 class Equilibrium:
     """Linear maps of a vector field q on the split, each `(dim, coefficients, results)`.

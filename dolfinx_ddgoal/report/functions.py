@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints
+from dolfinx_ddgoal.core.cells import Cells
 from dolfinx_ddgoal.core.geometry import strain_basis
 from dolfinx_ddgoal.core.meshing import build_mesh
 from dolfinx_ddgoal.core.parallel import Route, offset
@@ -51,14 +52,10 @@ class OutputMesh:
 
     def per_cell(self, values: np.ndarray, name: str) -> fem.Function:
         """One number per cell, as DG0."""
-        function = fem.Function(self._constants, name=name)
         if self._is_users:
-            route = Route(self._model.comm, self._cells.origin[:, 0])
-            cell = route.forward(self._cells.origin[:, 1])
-            function.x.array[self._constants.dofmap.list[cell, 0]] = route.forward(values)
-            function.x.scatter_forward()
-        else:
-            _fill(function, self._rows, values[:, None, None])
+            return on_users_cells(self._constants, self._cells, values, name)
+        function = fem.Function(self._constants, name=name)
+        _fill(function, self._rows, values[:, None, None])
         return function
 
     def admissible_stress(self, stress: AdmissibleStress, column: int) -> fem.Function:
@@ -98,6 +95,18 @@ class OutputMesh:
 
     def _coordinates(self) -> Floats:
         return self._cells.x + self._model.shift[: self._cells.dim]
+
+
+def on_users_cells(
+    constants: fem.FunctionSpace, cells: Cells, values: np.ndarray, name: str
+) -> fem.Function:
+    """The sum of `values` over the cells within each of the user's, in a DG0 space."""
+    function = fem.Function(constants, name=name)
+    route = Route(constants.mesh.comm, cells.origin[:, 0])
+    dofs = constants.dofmap.list[route.forward(cells.origin[:, 1]), 0]
+    np.add.at(function.x.array, dofs, route.forward(values))
+    function.x.scatter_forward()
+    return function
 
 
 def _fill(function: fem.Function, rows: Ints, values: Floats) -> None:

@@ -63,6 +63,10 @@ class BlockCG:
         """For each column, whether it is still above round-off."""
         return (self.error > self._floor) & (not self._stalled)
 
+    def is_above(self, target: Floats) -> bool:
+        """Whether some column's √(r·z) is above its target, and can still fall."""
+        return bool(np.any((self.error > target) & self.can_improve))
+
     def step(self) -> None:
         """Make one iteration, unless no direction is left."""
         active = self.can_improve

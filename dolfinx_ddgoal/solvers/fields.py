@@ -16,7 +16,7 @@ from dolfinx_ddgoal.solvers.local import LocalProblems
 # The Neumann solve is repeated on its own residual until its round-off, relative to the nodal
 # forces, is below this.
 _NEUMANN_ACCURACY = 1e-13
-_NEUMANN_PASSES = 3
+_NEUMANN_PASSES = 6
 
 
 @dataclass(frozen=True)

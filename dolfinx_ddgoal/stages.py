@@ -1,0 +1,149 @@
+"""The stages on their own: the solvers without a goal, and a bound for any solution."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from dolfinx_ddgoal.adaptivity.loop import caveats_of
+from dolfinx_ddgoal.api import read
+from dolfinx_ddgoal.bounds.continuity import continuity_defect
+from dolfinx_ddgoal.bounds.energy import squared_distances
+from dolfinx_ddgoal.bounds.stopping import solve_and_certify
+from dolfinx_ddgoal.core import limits, polynomials
+from dolfinx_ddgoal.core.options import Options
+from dolfinx_ddgoal.decomposition.layout import Layout
+from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.report.functions import on_users_cells
+from dolfinx_ddgoal.solvers.fields import continuous_displacement
+from dolfinx_ddgoal.solvers.interface_solver import interface_solver
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearSolution:
+    """What `solve_linear` returns.
+
+    Attributes:
+        u: the continuous displacement, on the user's mesh.
+        history: √(r·z) at the start and after each iteration.
+        converged: whether it fell by `solver_rtol`, or to round-off.
+        caveats: where the problem solved differs from the one given.
+    """
+
+    u: fem.Function
+    history: tuple[float, ...]
+    converged: bool
+    caveats: tuple[str, ...]
+
+    @property
+    def iterations(self) -> int:
+        """How many interface iterations were made."""
+        return len(self.history) - 1
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EnergyBound:
+    """What `energy_error` returns.
+
+    Attributes:
+        bound: at least √a(u_exact − u, u_exact − u), if `guaranteed`.
+        cell_error: DG0 on the user's mesh. Its squares sum to the square of `bound`.
+        caveats: why the bound is not guaranteed.
+    """
+
+    bound: float
+    cell_error: fem.Function
+    caveats: tuple[str, ...]
+
+    @property
+    def guaranteed(self) -> bool:
+        """Whether the bound provably holds."""
+        return not self.caveats
+
+
+def solve_linear(
+    a: ufl.Form,
+    L: ufl.Form,
+    *,
+    bcs: Sequence[fem.DirichletBC] | None = None,
+    u: fem.Function | None = None,
+    subdomains: int | mesh.MeshTags | None = None,
+    method: str = "bdd",
+    solver_rtol: float = 1e-8,
+    max_iterations: int = 500,
+    petsc_options_prefix: str = "ddg_",
+) -> LinearSolution:
+    """Solve a(u, v) = L(v) by BDD or FETI, with no goal and no bound. Collective.
+
+    The arguments are those of `solve`.
+    """
+    options = Options(
+        subdomains=subdomains,
+        method=method,
+        solver_rtol=solver_rtol,
+        max_iterations=max_iterations,
+        petsc_options_prefix=petsc_options_prefix,
+    )
+    model = read(a, L, [], bcs, u, options)
+    layout = Layout.first(model.comm, model.cells, model.degree, options)
+    parts = Subdomains(layout, model.free_bodies)
+    with interface_solver(parts, options) as solver:
+        cg = solver.cg
+        target = (solver_rtol or 0.0) * cg.error
+        while cg.is_above(target) and cg.iterations < max_iterations:
+            cg.step()
+        field = parts.space.values(continuous_displacement(solver))[:, 0].transpose(0, 2, 1)
+    u = fem.Function(model.space, name="u") if u is None else u
+    model.write(layout.mesh.cells, model.pinned(layout.mesh.cells, field), u)
+    return LinearSolution(
+        u=u,
+        history=tuple(float(error[0]) for error in cg.history),
+        converged=not cg.is_above(target),
+        caveats=model.caveats[0],
+    )
+
+
+def energy_error(
+    a: ufl.Form,
+    L: ufl.Form,
+    u: fem.Function,
+    *,
+    bcs: Sequence[fem.DirichletBC] | None = None,
+    petsc_options_prefix: str = "ddg_",
+) -> EnergyBound:
+    """Bound the energy error of a displacement from any solver, converged or not. Collective.
+
+    Args:
+        a, L, bcs: as for `solve`.
+        u: a continuous Lagrange function that has the prescribed values. It is not changed.
+    """
+    options = Options(petsc_options_prefix=petsc_options_prefix)
+    model = read(a, L, [], bcs, None, options)
+    given, dim = model.sample(u), model.cells.dim
+    degree = max(1, polynomials.degree_of(dim, given.shape[1]))
+    # The stress comes from a solve of our own that starts from u, which need not be balanced.
+    cells = replace(model.cells, guess=polynomials.elevate(given, dim, degree)[:, :, None])
+    solved = min(max(degree, model.degree), limits.MAX_DEGREE[dim])
+    layout = Layout.first(model.comm, cells, solved, options)
+    parts = Subdomains(layout, model.free_bodies)
+    outcome = solve_and_certify(parts, options, ())
+    certificate, cells = outcome.certificate, layout.mesh.cells
+    assert cells.guess is not None
+    field = polynomials.elevate(
+        cells.guess.transpose(0, 2, 3, 1), dim, max(degree, layout.degree), 3
+    )
+    squares = squared_distances(certificate.stress, field)[:, 0]
+    caveats = caveats_of(model, options, outcome, 0)
+    missed = continuity_defect(parts, certificate.stress.mesh, field)[0]
+    if not missed <= certificate.tolerance:
+        caveats += (
+            f"u misses the prescribed values by {missed:.1e}, relative. Set them with bc.set, and "
+            "update the ghosts with u.x.scatter_forward().",
+        )
+    constants = fem.functionspace(model.space.mesh, ("DG", 0))
+    cell_error = on_users_cells(constants, cells, squares, "cell_error")
+    np.sqrt(cell_error.x.array, out=cell_error.x.array)
+    bound = float(np.sqrt(model.comm.allreduce(float(squares.sum()))))
+    return EnergyBound(bound=bound, cell_error=cell_error, caveats=caveats)
