@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import ufl.classes as uc
 from ufl.algorithms.analysis import extract_type
+from ufl.corealg.traversal import unique_post_traversal
 from ufl.utils.stacks import StackDict
 
 from dolfinx_ddgoal.core import polynomials
@@ -34,7 +35,7 @@ def cross_check(
     """Raise unless `factors` are those of the integrand, in one entity of the batch."""
     if any(f.doubts or not np.isfinite(f.values).all() for f in factors.values()):
         return  # There will be a caveat or a refusal anyway.
-    if _steps(integrand, {}) > MAX_STEPS:
+    if _steps(integrand) > MAX_STEPS:
         return
     rng = np.random.default_rng(0)
     row = int(rng.integers(len(batch.pieces)))
@@ -71,7 +72,7 @@ def cross_check(
             mapping[terminal] = _for_ufl(partial(data, terminal))
     try:
         expected = float(integrand.evaluate(x, mapping, (), StackDict()))
-    except (ArithmeticError, TypeError, ValueError):
+    except (ArithmeticError, RecursionError, TypeError, ValueError):
         return  # UFL evaluates neither every operator, nor an overflow that does no harm.
 
     found = size = 0.0
@@ -85,13 +86,14 @@ def cross_check(
         )
 
 
-def _steps(node: Any, known: dict[int, int]) -> int:
+def _steps(integrand: Any) -> int:
     """A bound on the number of nodes that UFL's evaluator visits."""
-    if id(node) not in known:
-        steps = [_steps(operand, known) for operand in node.ufl_operands]
+    known: dict[Any, int] = {}
+    for node in unique_post_traversal(integrand):
+        steps = [known[operand] for operand in node.ufl_operands]
         count = max(steps) if isinstance(node, uc.ListTensor) else sum(steps)
-        known[id(node)] = 1 + count * (node.dimension() if isinstance(node, uc.IndexSum) else 1)
-    return known[id(node)]
+        known[node] = 1 + count * (node.dimension() if isinstance(node, uc.IndexSum) else 1)
+    return known[integrand]
 
 
 def _for_ufl(values: Any) -> Any:

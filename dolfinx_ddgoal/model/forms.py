@@ -153,10 +153,16 @@ def _check_size(space: fem.FunctionSpace, dim: int) -> None:
 
 def lowered(form: Any, subject: str) -> list[tuple[Any, Any]]:
     """Each integral with its integrand in index notation, derivatives on terminals only."""
-    return [
-        (integral, apply_derivatives(apply_algebra_lowering(integral.integrand())))
-        for integral in integrals_of(form, subject)
-    ]
+    try:
+        return [
+            (integral, apply_derivatives(apply_algebra_lowering(integral.integrand())))
+            for integral in integrals_of(form, subject)
+        ]
+    except RecursionError:
+        raise UnsupportedError(
+            f"{messages.capital(subject)} is nested too deeply for UFL to differentiate. Write a "
+            "long series as a sum of integrals, or raise `sys.setrecursionlimit`."
+        ) from None
 
 
 def read_parts(

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 import ufl.classes as uc
+from ufl.corealg.traversal import unique_post_traversal
 
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.model import messages, piecewise
@@ -127,6 +128,10 @@ class Interpreter:
         """The factors of a scalar integrand."""
         # A branch that is not taken may overflow. What remains is checked for being finite.
         with np.errstate(all="ignore"):
+            # Inner sums first, or a long series would overflow the stack.
+            for node in unique_post_traversal(integrand):
+                if isinstance(node, uc.Sum):
+                    self._visit(node, "+")
             return self._visit(integrand, "+").item().factors
 
     def _number(self, value: float) -> Piecewise:

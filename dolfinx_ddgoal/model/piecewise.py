@@ -196,11 +196,13 @@ def quotient(numerator: Piecewise, divisor: Piecewise, name: Callable[[], str]) 
 def power(base: Piecewise, exponent: Piecewise, name: Callable[[], str]) -> Piecewise:
     """A power, which is polynomial if the exponent is one natural number."""
     count = float(exponent.values[0, 0])
-    natural = count >= 1 and count.is_integer() and bool(np.all(exponent.values == count))
+    natural = count >= 0 and count.is_integer() and bool(np.all(exponent.values == count))
     base = base.trimmed()
     if not natural or base.degree == 0 or exponent.doubts:
         return applied(np.power, name, base, exponent)
     if base.doubts and base.degree * count > base.domain.max_degree:
         return applied(np.power, name, base, exponent)
     base.domain.check(base.degree * count)
-    return reduce(Piecewise.__mul__, [base] * int(count))
+    return reduce(
+        Piecewise.__mul__, [base] * int(count), Piecewise.of(base.domain, np.ones((1, 1)))
+    )

@@ -165,6 +165,7 @@ EXACT = {
     "max and min": (lambda x: ufl.min_value(ufl.max_value(x[0], 0.2), 0.6), 0.44),
     "function of a step": (lambda x: ufl.exp(ufl.conditional(x[0] < 0.5, 1, 0)), (1 + math.e) / 2),
     "power written as a float": (lambda x: x[0] ** 3.0, 0.25),
+    "long series": (lambda x: sum(k * x[0] for k in range(1, 101)), 2525),
     "degree 12": (lambda x: x[0] ** 7 * x[1] ** 5, 1 / 48),
 }
 

@@ -141,6 +141,10 @@ UNSUPPORTED = {
         lambda b: {"L": ufl.dot(fem.Function(fem.functionspace(b.msh, ("RT", 1))), b.v) * b.dx},
         "interpolate it",
     ),
+    "endless series": (
+        lambda b: {"L": sum(k * b.x[0] for k in range(400)) * b.v[0] * b.dx},
+        "nested too deeply",
+    ),
     "degree of the space": (lambda b: on_space(b, ("Lagrange", 5, (2,))), "limit in 2D is 4"),
     "degree of the load": (lambda b: {"L": b.x[0] ** 10**9 * b.v[0] * b.dx}, "limit in 2D is 12"),
 }

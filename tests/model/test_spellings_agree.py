@@ -276,10 +276,9 @@ def test_pins_that_only_remove_rigid_motions(plain):
     b, _ = plain
     L = (b.x[0] - 0.5) * b.v[0] * b.dx + (b.x[1] - 0.5) ** 2 * ufl.div(b.v) * b.dx(2)
     goal = b.v[0].dx(0) * b.dx(2)
-    free = solve(b, L=L, goal=goal, bcs=[])
+    free = solve(b, L=L, goal=goal, bcs=[], subdomains=3)
     pins = [b.hold(point_at(0, 0), value=0.1), b.hold(point_at(1, 0.5), 1, -0.2)]
-    assert_same(solve(b, L=L, goal=goal, bcs=pins), free)
-    solve(b, L=L, goal=goal, bcs=pins, u=b.uh, subdomains=4)
+    assert_same(solve(b, L=L, goal=goal, bcs=pins, u=b.uh, subdomains=3), free)
     assert b.uh.x.array == pytest.approx(dolfinx_solution(b, L, pins).x.array, abs=1e-9)
 
 
@@ -296,7 +295,7 @@ def test_six_pins_in_3d_under_pressure():
 def test_a_roller_and_a_pin(plain):
     b, _ = plain
     bcs = [b.hold(at(0, 0), 0), b.hold(point_at(0, 0))]
-    result = solve(b, L=b.v[0] * b.ds(2), goal=b.v[0] * b.ds(2), bcs=bcs)
+    result = solve(b, L=b.v[0] * b.ds(2), goal=b.v[0] * b.ds(2), bcs=bcs, subdomains=3)
     assert_holds(result, 1 - 0.3**2, width=1e-9)
 
 
