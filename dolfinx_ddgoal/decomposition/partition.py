@@ -63,7 +63,7 @@ def gather_subdomains(comm: MPI.Comm, cells: Cells, cost: Floats) -> Cells:
     work = cost * total(comm, np.bincount(cells.tag, minlength=len(cost)))
     # Runs of consecutive tags, which tend to be neighbours.
     rank = ((np.cumsum(work) - work / 2) * comm.size / work.sum()).astype(np.int64)
-    return _sorted(cells.moved(comm, rank[cells.tag]))
+    return _sorted(cells.moved(comm, np.minimum(rank, comm.size - 1)[cells.tag]))
 
 
 def split_heavy(comm: MPI.Comm, cells: Cells, degree: int) -> tuple[Cells, Ints]:
