@@ -95,7 +95,7 @@ def test_feti_has_the_I_HH1_of_property_3():
     result = solve_one(case, "eyy", subdomains=7, max_iterations=1, method="feti")
     residual = ufl.action(case.L - ufl.action(case.a, result.u), result.adjoint)
     assert abs(result.I_HH1) > 1e-3
-    assert result.I_HH1 == pytest.approx(integral(residual), rel=1e-8)
+    assert pytest.approx(integral(residual), rel=1e-8) == result.I_HH1
 
 
 @methods

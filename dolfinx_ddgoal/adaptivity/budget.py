@@ -10,7 +10,7 @@ from mpi4py import MPI
 _NONE, _TIME, _INTERRUPT = range(3)
 
 
-class Stopped(Exception):  # noqa: N818  (a signal, not a fault)
+class Stopped(Exception):
     """Abandons the step under way. The message is a note for the user."""
 
 

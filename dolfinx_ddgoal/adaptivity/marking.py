@@ -34,7 +34,7 @@ def largest_share(comm: MPI.Comm, indicators: Floats, fraction: float) -> Bools:
     for _ in range(3):
         thresholds = np.geomspace(low, high, _BINS)
         shares = total(comm, above[np.searchsorted(ascending, thresholds)])
-        last = min(max(np.count_nonzero(shares >= wanted), 1), _BINS - 1)
+        last = min(max(int(np.sum(shares >= wanted)), 1), _BINS - 1)
         low, high = thresholds[last - 1], thresholds[last]
     return indicators >= low
 

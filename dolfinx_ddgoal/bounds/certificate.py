@@ -166,7 +166,7 @@ def _tolerance(mesh: GluedMesh) -> float:
     shape = condition(mesh.geometry.jacobian, mesh.geometry.inverse) ** 2
     moduli = mesh.cells.stiffness
     own = [shape, condition(mesh.cells.hooke, mesh.compliance)]
-    own += [moduli.max(initial=0.0), (1 / moduli).max(initial=0.0)]
+    own += [float(moduli.max(initial=0.0)), float((1 / moduli).max(initial=0.0))]
     shape, material, stiffest, softest = total(mesh.comm, own, MPI.MAX)
     worst = float(max(shape, material, np.sqrt(stiffest * softest)))
     return min(max(_LEAST_TOLERANCE, 100 * EPS * worst), _LARGEST_TOLERANCE)

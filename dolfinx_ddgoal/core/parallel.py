@@ -49,7 +49,7 @@ def total(comm: MPI.Comm, values: Any, op: MPI.Op = MPI.SUM) -> Any:
 
 def offset(comm: MPI.Comm, count: int) -> int:
     """The sum of `count` over the lower ranks."""
-    return int(comm.scan(int(count))) - int(count)
+    return sum(comm.allgather(int(count))[: comm.rank])
 
 
 class Route:
@@ -145,7 +145,7 @@ class Sharing:
         return self._spread(best)
 
     def pairs(self, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
-        """For every row and every row with its key, itself included: its index, the other's data."""
+        """For each row and each row with its key, itself included: its index, the other's data."""
         route = Route(self.comm, self.owner)
         number = route.forward(self.number)
         order = np.argsort(number, kind="stable")

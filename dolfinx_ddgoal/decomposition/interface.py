@@ -22,7 +22,7 @@ def _node_names(dim: int, degree: int) -> tuple[Ints, Ints]:
 
 
 def node_keys(facets: Ints, degree: int) -> Ints:
-    """Names of the nodes on facets `(facets, dim)`, equal for equal nodes: `(all nodes, dim + 1)`."""
+    """Names `(nodes, dim + 1)` for the nodes on facets `(facets, dim)`, equal for equal nodes."""
     dim = facets.shape[1]
     entity, place = _node_names(dim, degree)
     keys = np.empty((len(facets), len(place), dim + 1), dtype=np.int64)

@@ -1,5 +1,6 @@
 """From a user's choice of subdomains to a torn mesh, at first and after each refinement."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from mpi4py import MPI
@@ -38,7 +39,7 @@ class Layout:
         degree = _solution_degree(cells, degree, options)
         _check_size(comm, cells, comm.allreduce(len(cells)) / comm.size, degree)
         if not isinstance(options.subdomains, MeshTags):
-            count = options.subdomains or partition.automatic_count(comm, cells, degree)
+            count = options.subdomains or _automatic_count(comm, cells, degree, options)
             cells = partition.partition(comm, cells, int(count))
         names = partition.tag_sizes(comm, cells.tag)[0]
         for option in ("refine", "enrich"):
@@ -64,7 +65,7 @@ class Layout:
             cells, parents = partition.split_heavy(comm, cells, self.degree)
             return self._torn(comm, cells, self.names[parents], self.degree, options)
         count = max(
-            int(options.subdomains or 1), partition.automatic_count(comm, cells, self.degree)
+            int(options.subdomains or 1), _automatic_count(comm, cells, self.degree, options)
         )
         cells = partition.partition(comm, cells, count)
         return self._torn(comm, cells, np.arange(count), self.degree, options)
@@ -89,8 +90,14 @@ def _keeps_names(options: Options) -> bool:
     return isinstance(options.subdomains, MeshTags) or bool(options.refine or options.enrich)
 
 
-def _by_name(values: object, names: Ints) -> Ints:
-    given = dict(values or {})  # type: ignore[call-overload]
+def _automatic_count(comm: MPI.Comm, cells: Cells, degree: int, options: Options) -> int:
+    # Nested refinement works subdomain by subdomain, so it needs many.
+    is_nested = options.refinement == "nested" or _keeps_names(options)
+    return partition.automatic_count(comm, cells, degree, small=is_nested)
+
+
+def _by_name(values: Mapping[int, int] | None, names: Ints) -> Ints:
+    given = values or {}
     return np.array([int(given.get(name, 0)) for name in names.tolist()])
 
 

@@ -14,6 +14,8 @@ from dolfinx_ddgoal.core.topology import Facets, match_sides
 
 # Unknowns per subdomain at which factoring, iterating and the coarse problem balance.
 _SUBDOMAIN_DOFS = {2: 2000, 3: 3000}
+# Up to this many, a rank is faster with a single subdomain, which takes one factorisation.
+_WHOLE_RANK_DOFS = {2: 3_000_000, 3: 20_000}
 # Cells change rank only when the busiest rank has this many times its share.
 _IMBALANCE = 1.1
 
@@ -23,9 +25,15 @@ def estimated_dofs(num_cells: float, dim: int, num_components: int, degree: int)
     return num_cells * num_components * degree**dim / (2 if dim == 2 else 6)
 
 
-def automatic_count(comm: MPI.Comm, cells: Cells, degree: int) -> int:
-    """A number of subdomains that suits the problem: the same for each rank. Collective."""
+def automatic_count(comm: MPI.Comm, cells: Cells, degree: int, *, small: bool = False) -> int:
+    """A number of subdomains that suits the problem: the same for each rank. Collective.
+
+    Args:
+        small: never give a rank one large subdomain.
+    """
     dofs = estimated_dofs(comm.allreduce(len(cells)), cells.dim, cells.num_components, degree)
+    if dofs <= comm.size * _WHOLE_RANK_DOFS[cells.dim] and not small:
+        return comm.size
     return comm.size * max(1, round(dofs / _SUBDOMAIN_DOFS[cells.dim] / comm.size))
 
 
@@ -73,7 +81,8 @@ def split_heavy(comm: MPI.Comm, cells: Cells, degree: int) -> tuple[Cells, Ints]
         The cells with new consecutive tags, and the old tag of each new one.
     """
     tags, sizes = tag_sizes(comm, cells.tag)
-    shares = np.maximum(1, sizes * automatic_count(comm, cells, degree) // sizes.sum())
+    count = automatic_count(comm, cells, degree, small=True)
+    shares = np.maximum(1, sizes * count // sizes.sum())
     index = np.searchsorted(tags, cells.tag)
     tag = (np.cumsum(shares) - shares)[index]
     for heavy in np.unique(index[shares[index] > 1]):
@@ -83,13 +92,16 @@ def split_heavy(comm: MPI.Comm, cells: Cells, degree: int) -> tuple[Cells, Ints]
 
 
 def _split_cells(vertices: Ints, count: int) -> Ints:
+    if count <= 1:
+        return np.zeros(len(vertices), dtype=np.int64)
     opposite = match_sides(vertices)
     neighbours = np.where(opposite >= 0, opposite // vertices.shape[1], -1)
     return _split_graph(MPI.COMM_SELF, neighbours, count)
 
 
 def _sorted(cells: Cells) -> Cells:
-    return cells[np.argsort(cells.tag, kind="stable")]
+    is_sorted = np.all(cells.tag[:-1] <= cells.tag[1:])
+    return cells if is_sorted else cells[np.argsort(cells.tag, kind="stable")]
 
 
 def _split_over_ranks(comm: MPI.Comm, cells: Cells, count: int) -> Ints:

@@ -83,7 +83,7 @@ class TornSpace:
     def side_nodes(self, sides: Ints) -> list[tuple[int, Ints, Ints]]:
         """For each degree: that degree, which of `sides` have it, and their `(sides, nodes)`."""
         cell, facet = np.divmod(sides, self.cells.dim + 1)
-        found = []
+        found: list[tuple[int, Ints, Ints]] = []
         for block in self.blocks:
             row = np.minimum(np.searchsorted(block.cells, cell), len(block.cells) - 1)
             which = np.flatnonzero(block.cells[row] == cell)

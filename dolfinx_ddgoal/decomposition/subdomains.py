@@ -22,7 +22,8 @@ class Subdomains:
         is_nested: whether there is such a piece on any rank.
         held: `(dofs,)` true on the support facets of the dof's own piece.
         pins: dofs that, once held too, make the Neumann problems regular.
-        interface_pins: entries of an interface vector that do the same.
+        boundary_pins, interface_pins: the same among `Transfer.boundary`, and among the entries
+            of an interface vector.
         is_whole_body: `(dofs,)` true in the pieces that have no interface.
         lifting: `(dofs,)` a continuous field with the prescribed values. The solvers add to it.
         loads: `(dofs, columns)`.
@@ -59,6 +60,7 @@ class Subdomains:
         dof_piece, modes = node_modes(space, kernels, piece, self.held)
         copy_piece, copy_modes = self._copy_modes(kernels)
         self.pins = kernels.pins(dof_piece, modes)
+        self.boundary_pins = kernels.pins(dof_piece[transfer.boundary], modes[transfer.boundary])
         self.interface_pins = kernels.pins(copy_piece, copy_modes)
         self.is_whole_body = ~np.isin(dof_piece, interface.piece)
         if free_bodies:
@@ -74,7 +76,7 @@ class Subdomains:
         self.num_dofs = width * (self.comm.allreduce(inside) + interface.sharing.size)
 
     def guess(self) -> Floats:
-        """The interface vector to start from: `Cells.guess` less the lifting, or zero. Collective."""
+        """The traces to start from: `Cells.guess` less the lifting, or zero. Collective."""
         interface, cells = self.interface, self.mesh.cells
         if cells.guess is None:
             return np.zeros((interface.size, self.loads.shape[1]))

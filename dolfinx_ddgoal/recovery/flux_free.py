@@ -23,7 +23,7 @@ from dolfinx_ddgoal.decomposition.space import TornSpace
 from dolfinx_ddgoal.decomposition.subdomains import held_dofs, node_modes
 from dolfinx_ddgoal.recovery import split
 from dolfinx_ddgoal.recovery.problem import GluedMesh
-from dolfinx_ddgoal.solvers.local import HeldSolver
+from dolfinx_ddgoal.solvers.factors import HeldSolver
 
 EXTRA_DEGREE = 3
 CAVEAT = (
@@ -81,40 +81,33 @@ def _solve_stars(
     degrees = mesh.solution_degrees[cell] + EXTRA_DEGREE
     space = TornSpace(cells, fans(opposite, opposite >= 0)[1], degrees, degree, keep_meshes=True)
 
-    forces = np.zeros((space.num_dofs, sources.shape[1]))
-    first = 0
+    forces = []
     for block, V in zip(space.blocks, space.function_spaces, strict=True):
-        density = _residual_density(
-            mesh, sources[cell[block.cells]], vertex[block.cells], block.degree
-        )
+        own = sources[cell[block.cells]]
+        density = _residual_density(mesh, own, vertex[block.cells], block.degree)
         density /= space.geometry.volume[block.cells, None, None, None]
-        element = V.ufl_element()
-        residual = fem.Function(
-            fem.functionspace(
-                V.mesh,
-                basix.ufl.element(
-                    "Lagrange",
-                    V.mesh.basix_cell(),
-                    block.degree,
-                    shape=element.reference_value_shape or None,
-                    discontinuous=True,
-                ),
-            )
-        )
-        L = fem.form(ufl.inner(residual, ufl.TestFunction(V)) * ufl.dx, jit_options=JIT_OPTIONS)
-        rows = V.mesh.topology.original_cell_index
-        values = residual.x.array.reshape(-1, cells.num_components)
-        for column in range(sources.shape[1]):
-            values[residual.function_space.dofmap.list] = density[rows, column].transpose(0, 2, 1)
-            vector = fem.assemble_vector(L).array
-            forces[first : first + len(vector), column] = vector
-        first += len(vector)
+        forces.append(_assemble_loads(V, block.degree, density))
 
     held = held_dofs(space)[0]
-    kernels = find_kernels(cells, star, star.max() + 1)
+    kernels = find_kernels(cells, star, int(star.max()) + 1)
     held[kernels.pins(*node_modes(space, kernels, star, held))] = True
     with ExitStack() as stack:
-        return space.stress(HeldSolver(stack, space.stiffness, held, prefix + "star_")(forces))
+        solve = HeldSolver(stack, space.stiffness, held, prefix + "star_")
+        return space.stress(solve(np.vstack(forces)))
+
+
+def _assemble_loads(V: fem.FunctionSpace, degree: int, density: Floats) -> Floats:
+    """∫ density·v as `(dofs, columns)`, for a density `(cells, columns, components, nodes)`."""
+    shape = V.ufl_element().reference_value_shape or None
+    broken = basix.ufl.element("P", V.mesh.basix_cell(), degree, shape=shape, discontinuous=True)
+    residual = fem.Function(fem.functionspace(V.mesh, broken))
+    L = fem.form(ufl.inner(residual, ufl.TestFunction(V)) * ufl.dx, jit_options=JIT_OPTIONS)
+    values = residual.x.array.reshape(-1, density.shape[2])
+    vectors = []
+    for column in density[V.mesh.topology.original_cell_index].transpose(1, 0, 3, 2):
+        values[residual.function_space.dofmap.list] = column
+        vectors.append(fem.assemble_vector(L).array.copy())
+    return np.column_stack(vectors)
 
 
 def _residual_density(mesh: GluedMesh, sources: Floats, vertex: np.ndarray, degree: int) -> Floats:

@@ -77,6 +77,6 @@ class Halo:
         room = np.full(count, len(contested) / count)
         room[own] = max(0.0, room[own] - np.count_nonzero(contested))
         ends = np.cumsum(room)[:-1] * len(inner) / max(room.sum(), 1e-9)
-        phases = np.split(inner, ends.astype(np.int64))
+        phases: list[Ints] = list(np.split(inner, ends.astype(np.int64)))
         phases[own] = np.sort(np.concatenate([phases[own], np.flatnonzero(contested)]))
         return phases

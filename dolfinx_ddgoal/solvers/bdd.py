@@ -1,18 +1,15 @@
 """Block balancing domain decomposition: Algorithm 2 of the paper."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
 
 import numpy as np
-import scipy.sparse as sp
 
-from dolfinx_ddgoal.core.arrays import Floats, Ints, ranges
+from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.solvers.block_cg import BlockCG
 from dolfinx_ddgoal.solvers.coarse import CoarseProblem, CoarseSpace, RigidModeProjector
 from dolfinx_ddgoal.solvers.local import LocalProblems
 from dolfinx_ddgoal.solvers.petsc import ShellOperator
 
-_COLUMNS_AT_ONCE = 16
 # The averaged modes of small or checkerboard subdomains are dependent, so the coarse matrix may be
 # singular. It is shifted by this fraction of its entries, just above their round-off.
 _SHIFT = 1e-13
@@ -30,8 +27,7 @@ class BDD:
         interface, space = subdomains.interface, CoarseSpace(subdomains)
         self.local, self._scaling, self._basis = local, subdomains.scaling, space.averaged
         self.projector = RigidModeProjector(stack, subdomains, space, prefix)
-        piece = np.repeat(interface.piece, interface.width)
-        self._schur_basis = _schur_times_sparse(local.schur, piece, self._basis)
+        self._schur_basis = local.schur_of_sparse(self._basis)
         sizes = abs(space.modes).sign().T @ (self._scaling.stiffness * self._scaling.weights)
         shift = _SHIFT * np.where(sizes > 0, sizes, 1.0)[space.own, 0]
         self._coarse = CoarseProblem(stack, space, self._basis.T @ self._schur_basis, prefix, shift)
@@ -57,40 +53,13 @@ class BDD:
 
     def response(self, reactions: Floats) -> Floats:
         """The displacement, on all dofs, under interface forces alone."""
-        return self.local.neumann(self.local.from_master(reactions))
+        return self.local.factors.neumann(self.local.from_master(reactions))
 
     def _assembled_schur(self, traces: Floats) -> Floats:
         return self._scaling.share(self.local.schur(traces))
 
     def _precondition(self, residual: Floats) -> tuple[Floats, Floats]:
-        transfer = self.local.transfer
-        z = self._scaling.average(transfer.M_transpose(self.response(residual)[transfer.boundary]))
+        z = self._scaling.average(self.local.flexibility(residual))
         # The residual's own coarse part is round-off, but left alone it would end the convergence.
         z += self._basis @ self._coarse(self._basis.T @ residual - self._schur_basis.T @ z)
         return z, np.sum(residual * z, axis=0)
-
-
-def _schur_times_sparse(
-    schur: Callable[[Floats], Floats], piece: Ints, matrix: sp.csr_array
-) -> sp.csr_array:
-    """S·matrix, with as many solves as the most columns that reach any one subdomain.
-
-    Args:
-        piece: `(interface size,)` the piece of each row.
-    """
-    entries = matrix.tocoo()
-    pairs, pair = np.unique(piece[entries.row] * matrix.shape[1] + entries.col, return_inverse=True)
-    owner, column = np.divmod(pairs, max(matrix.shape[1], 1))
-    counts = np.bincount(owner, minlength=piece.max(initial=0) + 1)
-    starts = np.cumsum(counts) - counts
-    slot = np.arange(len(pairs)) - starts[owner]
-    width = counts.max()
-    packed = sp.csc_array((entries.data, (entries.row, slot[pair])), (len(piece), width))
-    indptr = np.concatenate([[0], np.cumsum(counts[piece])])
-    values = np.empty(indptr[-1])
-    for first in range(0, width, _COLUMNS_AT_ONCE):
-        block = schur(packed[:, first : first + _COLUMNS_AT_ONCE].toarray())
-        row, local = np.nonzero(first + np.arange(block.shape[1]) < counts[piece, None])
-        values[indptr[row] + first + local] = block[row, local]
-    columns = column[ranges(starts[piece], counts[piece])]
-    return sp.csr_array((values, columns, indptr), matrix.shape)

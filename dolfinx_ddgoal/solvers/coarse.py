@@ -1,5 +1,6 @@
 """The distributed coarse problems, with one unknown per rigid mode of each subdomain."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 
 from mpi4py import MPI
@@ -11,6 +12,9 @@ from dolfinx_ddgoal.core.arrays import Floats, sum_by
 from dolfinx_ddgoal.core.parallel import Route, offset, together
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.solvers.petsc import DirectSolver
+
+# A jump that is rigid on each subdomain has no energy. This much of the diagonal still sees it.
+_DIAGONAL_SHARE = 1e-3
 
 
 class CoarseSpace:
@@ -105,15 +109,27 @@ class CoarseProblem:
 
 
 class RigidModeProjector:
-    """FETI's projector, weighted by the stiffness diagonal. Construction and calls are collective."""
+    """FETI's projector. Everything is collective.
+
+    Args:
+        schur: applies S to a sparse matrix. Jumps are then weighed by their energy, which gives
+            FETI the convergence of BDD, and otherwise by the stiffness diagonal, which is cheaper.
+    """
 
     def __init__(
-        self, stack: ExitStack, subdomains: Subdomains, space: CoarseSpace, prefix: str
+        self,
+        stack: ExitStack,
+        subdomains: Subdomains,
+        space: CoarseSpace,
+        prefix: str,
+        schur: Callable[[sp.csr_array], sp.csr_array] | None = None,
     ) -> None:
         self._space, self._scaling = space, subdomains.scaling
         self._modes = subdomains.modes
         jumps = space.modes - space.averaged
         self._weighted = sp.csr_array(jumps.multiply(self._scaling.stiffness))
+        if schur is not None:
+            self._weighted = sp.csr_array(schur(jumps) + _DIAGONAL_SHARE * self._weighted)
         self._solve = CoarseProblem(stack, space, jumps.T @ self._weighted, prefix)
 
     def aligned(self, traces: Floats) -> Floats:

@@ -26,7 +26,8 @@ class FETI:
     def __init__(self, stack: ExitStack, local: LocalProblems, prefix: str) -> None:
         subdomains = local.subdomains
         self.local, self._scaling = local, subdomains.scaling
-        self.projector = RigidModeProjector(stack, subdomains, CoarseSpace(subdomains), prefix)
+        space = CoarseSpace(subdomains)
+        self.projector = RigidModeProjector(stack, subdomains, space, prefix, local.schur_of_sparse)
         with together(subdomains.comm):
             self._tied = local.tied_neumann() if subdomains.nested.any() else None
 
@@ -59,7 +60,7 @@ class FETI:
     def _solve(self, reactions: Floats, loads: Floats | float) -> Floats:
         forces = loads + self.local.from_master(reactions)
         if self._tied is None:
-            return self.local.neumann(forces)
+            return self.local.factors.neumann(forces)
         tie, solve = self._tied
         return tie @ solve(tie.T @ forces)
 
@@ -68,6 +69,8 @@ class FETI:
         return self.projector.aligned(transfer.M_transpose(displacement[transfer.boundary]))
 
     def _flexibility(self, reactions: Floats) -> Floats:
+        if self._tied is None:
+            return self._scaling.jump(self.projector.aligned(self.local.flexibility(reactions)))
         return self._scaling.jump(self._aligned_traces(self.response(reactions)))
 
     def _precondition(self, residual: Floats) -> tuple[Floats, Floats]:

@@ -119,7 +119,7 @@ def _neumann_correction(
     size = np.maximum(size.max(axis=0, initial=0.0), np.abs(forces).max(axis=0, initial=0.0))
     displacement = np.zeros(forces.shape)
     for _ in range(_NEUMANN_PASSES):
-        step = local.neumann(forces)
+        step = local.factors.neumann(forces)
         change = space.stress(step)
         displacement, stress = displacement + step, stress + change
         round_off = EPS * np.abs(diagonal * step).max(axis=0, initial=0.0)

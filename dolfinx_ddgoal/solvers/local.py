@@ -2,29 +2,15 @@
 
 from contextlib import ExitStack
 
-from mpi4py import MPI
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from dolfinx_ddgoal.core.arrays import Bools, Floats
+from dolfinx_ddgoal.core.arrays import Floats, ranges
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
-from dolfinx_ddgoal.solvers.petsc import DirectSolver
+from dolfinx_ddgoal.solvers.factors import HeldSolver, factorise
 
-
-class HeldSolver:
-    """Solves with a matrix whose `held` dofs stay at zero."""
-
-    def __init__(self, stack: ExitStack, matrix: sp.csr_array, held: Bools, prefix: str) -> None:
-        self.free = np.flatnonzero(~held)
-        self.on_free = DirectSolver(stack, MPI.COMM_SELF, matrix[self.free][:, self.free], prefix)
-
-    def __call__(self, forces: Floats) -> Floats:
-        """The displacements under these forces, both on all dofs."""
-        displacement = np.zeros(forces.shape)
-        displacement[self.free] = self.on_free(forces[self.free])
-        return displacement
+_COLUMNS_AT_ONCE = 16
 
 
 class LocalProblems:
@@ -32,40 +18,29 @@ class LocalProblems:
 
     Attributes:
         forces: `(dofs, columns)` the loads, less the forces of the lifting.
-        neumann: Solve_N on all dofs, for forces that do no work on the rigid modes.
+        factors: they give Solve_N.
     """
 
     def __init__(self, stack: ExitStack, subdomains: Subdomains, prefix: str) -> None:
         self.subdomains, self._stack, self._prefix = subdomains, stack, prefix
-        self.transfer = transfer = subdomains.transfer
-        stiffness = subdomains.space.stiffness
+        self.transfer = subdomains.transfer
         self.forces = subdomains.loads.copy()
-        self.forces[:, 0] -= stiffness @ subdomains.lifting
-        pinned = subdomains.held.copy()
-        pinned[subdomains.pins] = True
-        # A free body in one piece has no interface to hold it.
-        held = np.where(subdomains.is_whole_body, pinned, subdomains.held)
-        held[transfer.boundary] = True
-        self._interior = self.neumann = HeldSolver(stack, stiffness, held, prefix + "dirichlet_")
-        if len(transfer.boundary):
-            self.neumann = HeldSolver(stack, stiffness, pinned, prefix + "neumann_")
-        self._inside = self._interior.free
-        rows = stiffness[transfer.boundary]
-        self._coupling = sp.csr_array(transfer.N.T @ rows[:, self._inside])
-        self._on_interface = sp.csr_array(transfer.N.T @ rows[:, transfer.boundary] @ transfer.N)
+        self.forces[:, 0] -= subdomains.space.stiffness @ subdomains.lifting
+        self.factors = factorise(stack, subdomains, prefix)
         modes = subdomains.interface_modes
         self._mode_gram = splu(sp.csc_array(modes.T @ modes))
 
     def dirichlet(self, traces: Floats) -> tuple[Floats, Floats]:
         """Solve_D under the loads: the displacement `(dofs, columns)` and the reactions λ_D."""
+        N, boundary, rows = self.transfer.N, self.transfer.boundary, self.factors.rows
         amplitudes = self._rigid_part(traces)
-        strained = traces - self.subdomains.interface_modes @ amplitudes
-        inner = self._interior.on_free(self.forces[self._inside] - self._coupling.T @ strained)
-        displacement = self.subdomains.modes @ amplitudes
-        displacement[self._inside] += inner
-        displacement[self.transfer.boundary] = self.transfer.N @ traces
-        reactions = self._on_interface @ strained + self._coupling @ inner
-        return displacement, reactions - self.to_master(self.forces)
+        strained = N @ (traces - self.subdomains.interface_modes @ amplitudes)
+        displacement = self.factors.interior(self.forces - rows.T @ strained)
+        displacement[boundary] = strained
+        reactions = N.T @ (rows @ displacement) - self.to_master(self.forces)
+        displacement += self.subdomains.modes @ amplitudes
+        displacement[boundary] = N @ traces
+        return displacement, reactions
 
     def schur(self, traces: Floats) -> Floats:
         """S·traces: the reactions of Solve_D with no load.
@@ -75,9 +50,34 @@ class LocalProblems:
         """
         modes = self.subdomains.interface_modes
         traces = traces - modes @ self._rigid_part(traces)
-        inner = self._interior.on_free(self._coupling.T @ traces)
-        reactions = self._on_interface @ traces - self._coupling @ inner
+        reactions = self.transfer.N.T @ self.factors.schur(self.transfer.N @ traces)
         return reactions - modes @ self._rigid_part(reactions)
+
+    def schur_of_sparse(self, matrix: sp.csr_array) -> sp.csr_array:
+        """S·matrix, with as many solves as the most columns that reach any one subdomain."""
+        piece = np.repeat(self.subdomains.interface.piece, self.subdomains.interface.width)
+        entries = matrix.tocoo()
+        pairs, pair = np.unique(
+            piece[entries.row] * matrix.shape[1] + entries.col, return_inverse=True
+        )
+        owner, column = np.divmod(pairs, max(matrix.shape[1], 1))
+        counts = np.bincount(owner, minlength=piece.max(initial=0) + 1)
+        starts = np.cumsum(counts) - counts
+        slot = np.arange(len(pairs)) - starts[owner]
+        width = counts.max()
+        packed = sp.csc_array((entries.data, (entries.row, slot[pair])), (len(piece), width))
+        indptr = np.concatenate([[0], np.cumsum(counts[piece])])
+        values = np.empty(indptr[-1])
+        for first in range(0, width, _COLUMNS_AT_ONCE):
+            block = self.schur(packed[:, first : first + _COLUMNS_AT_ONCE].toarray())
+            row, local = np.nonzero(first + np.arange(block.shape[1]) < counts[piece, None])
+            values[indptr[row] + first + local] = block[row, local]
+        columns = column[ranges(starts[piece], counts[piece])]
+        return sp.csr_array((values, columns, indptr), matrix.shape)
+
+    def flexibility(self, reactions: Floats) -> Floats:
+        """The traces of Solve_N under interface forces alone, which go through M."""
+        return self.transfer.M_transpose(self.factors.flexibility(self.transfer.M(reactions)))
 
     def energy(self, displacement: Floats) -> Floats:
         """This rank's part of each column's squared energy norm."""
@@ -100,10 +100,11 @@ class LocalProblems:
         Returns:
             The map from its unknowns, interior dofs then master ones, to all dofs; and its solver.
         """
-        subdomains, N, count = self.subdomains, self.transfer.N.tocoo(), len(self._inside)
+        inside = np.flatnonzero(~self.factors.held)
+        subdomains, N, count = self.subdomains, self.transfer.N.tocoo(), len(inside)
         held = np.concatenate([np.zeros(count, dtype=bool), subdomains.interface.held.ravel()])
         held[count + subdomains.interface_pins] = True
-        rows = np.concatenate([self._inside, self.transfer.boundary[N.row]])
+        rows = np.concatenate([inside, self.transfer.boundary[N.row]])
         columns = np.concatenate([np.arange(count), count + N.col])
         values = np.concatenate([np.ones(count), N.data])
         tie = sp.csr_array((values, (rows, columns)), (len(self.forces), len(held)))

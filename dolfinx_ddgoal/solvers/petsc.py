@@ -1,7 +1,9 @@
 """PETSc's solvers and shell matrices on blocks of NumPy columns. `stack` frees what they make."""
 
+import ctypes
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 
 from mpi4py import MPI
 
@@ -9,10 +11,34 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from dolfinx_ddgoal.core.arrays import Floats
+from dolfinx_ddgoal.core.arrays import Floats, Ints
 from dolfinx_ddgoal.errors import InputError
 
-_MUMPS_ORDERING, _AMD, _MUMPS_EXTRA_MEMORY = 7, 0, 14
+# MUMPS's ICNTL numbers, and values for them.
+_ORDERING, _EXTRA_MEMORY, _SCHUR_PHASE = 7, 14, 26
+_MINIMUM_FILL, _INTERIOR_ONLY = 2, 0
+
+
+def has_options(*prefixes: str) -> bool:
+    """Whether PETSc's options database has an entry under one of the prefixes."""
+    return any(name.startswith(prefixes) for name in PETSc.Options().getAll())
+
+
+@cache
+def can_condense() -> bool:
+    """Whether `DirectSolver` can form a Schur complement."""
+    return PETSc.Sys.hasExternalPackage("mumps") and hasattr(_library(), "MatFactorSetSchurIS")
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    """PETSc's C interface, for the Schur complement of a factor, which petsc4py does not wrap."""
+    return ctypes.CDLL(PETSc.__file__)
+
+
+def _call(name: str, *arguments: object) -> None:
+    if code := getattr(_library(), name)(*arguments):
+        raise PETSc.Error(code)
 
 
 @contextmanager
@@ -27,30 +53,36 @@ def _dense(comm: MPI.Comm, columns: Floats, rows: int) -> Iterator[PETSc.Mat]:
         matrix.destroy()
 
 
+def _sparse(comm: MPI.Comm, rows: sp.csr_array) -> PETSc.Mat:
+    rows.sort_indices()
+    indptr, indices = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
+    if comm.size == 1:
+        return PETSc.Mat().createAIJWithArrays(rows.shape, (indptr, indices, rows.data), comm=comm)
+    return PETSc.Mat().createAIJ((rows.shape,) * 2, csr=(indptr, indices, rows.data), comm=comm)
+
+
 class DirectSolver:
     """A KSP for a symmetric matrix: Cholesky, unless PETSc's options under `prefix` say otherwise.
 
     Args:
         rows: this rank's rows, with global column numbers.
+        condensed: on one rank, unknowns that are not eliminated. Solves leave them at zero.
     """
 
-    def __init__(self, stack: ExitStack, comm: MPI.Comm, rows: sp.csr_array, prefix: str) -> None:
+    def __init__(
+        self,
+        stack: ExitStack,
+        comm: MPI.Comm,
+        rows: sp.csr_array,
+        prefix: str,
+        condensed: Ints | None = None,
+    ) -> None:
         self._comm, self._prefix = comm, prefix
-        local, self._size = rows.shape
+        self._condensed = 0 if condensed is None else len(condensed)
+        self._size = rows.shape[1]
         if self._size == 0:
             return
-        rows.sort_indices()
-        index = PETSc.IntType
-        csr = (
-            rows.indptr.astype(index, copy=False),
-            rows.indices.astype(index, copy=False),
-            rows.data,
-        )
-        size = ((local, self._size),) * 2
-        if comm.size == 1:
-            matrix = PETSc.Mat().createAIJWithArrays(size, csr, comm=comm)
-        else:
-            matrix = PETSc.Mat().createAIJ(size, csr=csr, comm=comm)
+        matrix = _sparse(comm, rows)
         stack.callback(matrix.destroy)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._ksp = ksp = PETSc.KSP().create(comm)
@@ -69,12 +101,12 @@ class DirectSolver:
             ksp.setFromOptions()
             if pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps":
                 pc.setFactorSetUpSolverType()
-                factor = pc.getFactorMatrix()
-                # On many small blocks, nested dissection costs more than it saves.
-                factor.setMumpsIcntl(_MUMPS_ORDERING, _AMD)
-                factor.setMumpsIcntl(_MUMPS_EXTRA_MEMORY, 20 if comm.size == 1 else 200)
-                factor.destroy()
+                self._factor = pc.getFactorMatrix()
+                stack.callback(self._factor.destroy)
+                self._tune_mumps(condensed)
             ksp.setUp()
+            if condensed is not None:
+                self._factor.setMumpsIcntl(_SCHUR_PHASE, _INTERIOR_ONLY)
         if pc.getFailedReason():
             raise InputError(self._failure(f"PC failure {pc.getFailedReason()}"))
 
@@ -88,6 +120,29 @@ class DirectSolver:
             ):
                 self._ksp.matSolve(right, left)
         return solution
+
+    def schur_complement(self) -> Floats:
+        """The matrix that the elimination leaves on the condensed unknowns."""
+        factor, matrix = ctypes.c_void_p(self._factor.handle), ctypes.c_void_p()
+        values = ctypes.POINTER(ctypes.c_double)()
+        _call("MatFactorGetSchurComplement", factor, ctypes.byref(matrix), None)
+        _call("MatDenseGetArrayRead", matrix, ctypes.byref(values))
+        # MUMPS fills one triangle.
+        complement = np.triu(np.ctypeslib.as_array(values, (self._condensed,) * 2))
+        _call("MatDenseRestoreArrayRead", matrix, ctypes.byref(values))
+        _call("MatFactorRestoreSchurComplement", factor, ctypes.byref(matrix), 0)
+        complement += np.triu(complement, 1).T
+        return complement
+
+    def _tune_mumps(self, condensed: Ints | None) -> None:
+        # In 2D and on small blocks, nested dissection costs more than it saves.
+        self._factor.setMumpsIcntl(_ORDERING, _MINIMUM_FILL)
+        self._factor.setMumpsIcntl(_EXTRA_MEMORY, 20 if self._comm.size == 1 else 200)
+        if condensed is not None:
+            unknowns = PETSc.IS().createGeneral(condensed.astype(PETSc.IntType), self._comm)
+            handles = (ctypes.c_void_p(item.handle) for item in (self._factor, unknowns))
+            _call("MatFactorSetSchurIS", *handles)
+            unknowns.destroy()
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

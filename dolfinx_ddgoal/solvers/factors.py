@@ -1,0 +1,145 @@
+"""The factors behind the subdomain problems of one rank. No communication.
+
+`Factors` keeps one for the Dirichlet problem and one for the Neumann problem. Where the interface
+is short, `CondensedFactors` gets both from one factorisation.
+"""
+
+from contextlib import ExitStack
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from dolfinx_ddgoal.core.arrays import Bools, Floats
+from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.solvers import petsc
+
+# A dense Schur complement may have this many entries per unknown: about as the sparse factor has.
+_DENSE_ENTRIES_PER_DOF = 50
+
+
+class HeldSolver:
+    """Solves with a matrix whose `held` dofs stay at zero.
+
+    Args:
+        condensed: dofs that stay at zero too, and on which `schur_complement` is formed.
+    """
+
+    def __init__(
+        self,
+        stack: ExitStack,
+        matrix: sp.csr_array,
+        held: Bools,
+        prefix: str,
+        condensed: np.ndarray | None = None,
+    ) -> None:
+        self._free = free = np.flatnonzero(~held)
+        kept = None if condensed is None else np.searchsorted(free, condensed)
+        self._solve = petsc.DirectSolver(stack, MPI.COMM_SELF, _on(matrix, ~held), prefix, kept)
+        self.schur_complement = self._solve.schur_complement
+
+    def __call__(self, forces: Floats) -> Floats:
+        """The displacements under these forces, both on all dofs."""
+        displacement = np.zeros(forces.shape)
+        displacement[self._free] = self._solve(np.take(forces, self._free, axis=0))
+        return displacement
+
+
+class Factors:
+    """Boundary vectors have the rows `Transfer.boundary`, and the others all dofs.
+
+    Attributes:
+        held: `(dofs,)` the dofs that the Dirichlet problem does not solve for.
+        rows: the boundary rows of the stiffness matrix.
+        interior: solves the Dirichlet problem with zero on the boundary.
+    """
+
+    def __init__(self, stack: ExitStack, subdomains: Subdomains, prefix: str) -> None:
+        self._stack, self._prefix = stack, prefix
+        self._stiffness, self._boundary = subdomains.space.stiffness, subdomains.transfer.boundary
+        self._pinned = subdomains.held.copy()
+        self._pinned[subdomains.pins] = True
+        # A free body in one piece has no interface to hold it.
+        self.held = np.where(subdomains.is_whole_body, self._pinned, subdomains.held)
+        self.held[self._boundary] = True
+        self.rows = self._stiffness[self._boundary]
+        self._on_boundary = self.rows[:, self._boundary]
+        self._factor(subdomains)
+
+    def schur(self, traces: Floats) -> Floats:
+        """The boundary forces that hold these boundary displacements."""
+        return self._on_boundary @ traces - self.rows @ self.interior(self.rows.T @ traces)
+
+    def neumann(self, forces: Floats) -> Floats:
+        """The displacement, up to rigid modes, under forces that do no work on them."""
+        return self._neumann(forces)
+
+    def flexibility(self, reactions: Floats) -> Floats:
+        """The same from boundary forces to boundary displacements."""
+        forces = np.zeros((len(self.held), reactions.shape[1]))
+        forces[self._boundary] = reactions
+        return self._neumann(forces)[self._boundary]
+
+    def _factor(self, subdomains: Subdomains) -> None:
+        prefix = self._prefix + "dirichlet_"
+        self.interior = HeldSolver(self._stack, self._stiffness, self.held, prefix)
+        self._neumann = self._sparse_neumann() if len(self._boundary) else self.interior
+
+    def _sparse_neumann(self) -> HeldSolver:
+        return HeldSolver(self._stack, self._stiffness, self._pinned, self._prefix + "neumann_")
+
+
+class CondensedFactors(Factors):
+    """MUMPS stops at the boundary and leaves the Schur complement, so iterations are dense."""
+
+    def schur(self, traces: Floats) -> Floats:
+        """The boundary forces that hold these boundary displacements."""
+        return self._complement @ traces
+
+    def neumann(self, forces: Floats) -> Floats:
+        """The displacement, up to rigid modes, under forces that do no work on them."""
+        if self._cholesky is None:
+            return super().neumann(forces)
+        traces = self.flexibility(forces[self._boundary] - self.rows @ self.interior(forces))
+        displacement = self.interior(forces - self.rows.T @ traces)
+        displacement[self._boundary] = traces
+        return displacement
+
+    def flexibility(self, reactions: Floats) -> Floats:
+        """The same from boundary forces to boundary displacements."""
+        if self._cholesky is None:
+            return super().flexibility(reactions)
+        traces = np.zeros(reactions.shape)
+        traces[self._loose] = scipy.linalg.cho_solve(
+            self._cholesky, reactions[self._loose], check_finite=False
+        )
+        return traces
+
+    def _factor(self, subdomains: Subdomains) -> None:
+        held = self.held.copy()
+        held[self._boundary] = False
+        prefix = self._prefix + "dirichlet_"
+        self.interior = HeldSolver(self._stack, self._stiffness, held, prefix, self._boundary)
+        self._complement = self.interior.schur_complement()
+        self._loose = np.delete(np.arange(len(self._boundary)), subdomains.boundary_pins)
+        regular = self._complement[np.ix_(self._loose, self._loose)]
+        try:
+            self._cholesky = scipy.linalg.cho_factor(regular.T, overwrite_a=True)
+        except (np.linalg.LinAlgError, ValueError):
+            # Round-off from a contrast inside a subdomain. The sparse factorisation pivots.
+            self._cholesky, self._neumann = None, self._sparse_neumann()
+
+
+def factorise(stack: ExitStack, subdomains: Subdomains, prefix: str) -> Factors:
+    """The faster of the two, unless PETSc's options address one of the local solvers."""
+    boundary, dofs = len(subdomains.transfer.boundary), np.count_nonzero(~subdomains.held)
+    is_short = 0 < boundary <= dofs / 2 and boundary**2 <= _DENSE_ENTRIES_PER_DOF * dofs
+    is_chosen = petsc.has_options(prefix + "dirichlet_", prefix + "neumann_")
+    condense = is_short and not is_chosen and petsc.can_condense()
+    return (CondensedFactors if condense else Factors)(stack, subdomains, prefix)
+
+
+def _on(matrix: sp.csr_array, kept: Bools) -> sp.csr_array:
+    return matrix[kept][:, kept] if not kept.all() else matrix
