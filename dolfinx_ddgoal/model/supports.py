@@ -19,6 +19,9 @@ from dolfinx_ddgoal.model.held import Touched, find_supports
 from dolfinx_ddgoal.model.material import OUT_OF_PLANE
 from dolfinx_ddgoal.model.simplices import Simplices, corner_weights
 
+# Two conditions agree on a dof if they do so to this share of the largest prescribed value.
+AGREEMENT = 1e-11
+
 
 @dataclass(frozen=True)
 class Pins:
@@ -60,6 +63,11 @@ _CUT_BACK = (
     "A condition ends inside the facet near {}, so the support was cut back to whole facets. Put "
     "a vertex where it ends, or find its dofs with `locate_dofs_topological`."
 )
+_CLASH = (
+    "Conditions that meet at the facet near {} prescribe different values. A jump has no finite "
+    "energy, so the later condition's value was ramped across that facet, and the interval depends "
+    "on the mesh. Make the values agree, leave a gap, or give the ramp as one Function."
+)
 _INTERPOLATED = (
     "The Dirichlet data are not polynomials of degree {} or less on the triangles that the faces "
     "of the hexahedra are split into, so they were interpolated. Use tetrahedra, or simpler data."
@@ -81,7 +89,7 @@ def read_supports(
     num_components = loaded.shape[2]
     comm, element = simplices.comm, space.ufl_element().basix_element
     ghosts = Ghosts(comm, space.dofmap.index_map)
-    by_condition, values = _held_dofs(space, bcs, ghosts, num_components)
+    by_condition, kept, values = _held_dofs(space, bcs, ghosts, num_components)
     held = by_condition.any(axis=1)
 
     # Only the cells with a held dof matter, and in them the facets with one.
@@ -127,6 +135,8 @@ def read_supports(
     cut = left[dofs].any(axis=1) & on_support[dofs].any(axis=1)
     pins = _pins(simplices, space, cells, left & ~marked(dofs, cut), values)
 
+    clash = supported & touched.by_condition.any(axis=1) & ~kept[dofs].all(axis=1).any(axis=1)
+
     fixed = simplices.on_sides(by_facet)
     prescribed, exact = _prescribed(simplices, space, fixed, values)
     caveats = [] if exact else [_INTERPOLATED.format(limits.MAX_DEGREE[simplices.dim])]
@@ -134,6 +144,7 @@ def read_supports(
         (_UNSURE, simplex[unsure.any(axis=1)]),
         (_SOLID, cells[solid.any(axis=1)] * simplices.per_parent),
         (_CUT_BACK, simplex[cut.any(axis=1)]),
+        (_CLASH, simplex[clash.any(axis=1)]),
     ):
         places = messages.agreed(comm, map(simplices.near, where[:1]))
         caveats += [sentence.format(place) for place in places[:1]]
@@ -142,8 +153,11 @@ def read_supports(
 
 def _held_dofs(
     space: fem.FunctionSpace, bcs: Any, ghosts: Ghosts, num_components: int
-) -> tuple[Bools, Floats]:
-    """What each condition holds, `(dofs, conditions, components)`, and `(dofs, components)`."""
+) -> tuple[Bools, Bools, Floats]:
+    """What each condition holds, where no later one changes its value, and the final values.
+
+    The first two are `(dofs, conditions, components)`, and the last is `(dofs, components)`.
+    """
     bcs = [] if bcs is None else list(bcs) if isinstance(bcs, Iterable) else [bcs]
     block = space.dofmap.index_map_bs
     held = np.zeros((len(bcs), ghosts.size * block), dtype=bool)
@@ -175,12 +189,18 @@ def _held_dofs(
             raise InputError("A Dirichlet value is NaN or infinite. Check the conditions' data.")
         if values.reshape(-1, block)[:, num_components:].any():
             raise UnsupportedError(OUT_OF_PLANE.format("a condition moves"))
-    # As in dolfinx, the rank that owns a dof says what it holds.
-    by_dof = held.reshape(len(bcs), ghosts.size, block).transpose(1, 0, 2)
-    return (
-        ghosts.from_owners(by_dof[:, :, :num_components]),
-        ghosts.from_owners(values.reshape(-1, block)[:, :num_components]),
-    )
+    slack = AGREEMENT * space.mesh.comm.allreduce(np.abs(values).max(initial=0.0), MPI.MAX)
+    kept, own = held.copy(), np.zeros_like(values)
+    for marks, bc in zip(kept, bcs, strict=True):
+        bc.set(own)
+        marks[marks] = np.abs(own[marks] - values[marks]) <= slack
+
+    def by_dof(array: np.ndarray) -> np.ndarray:
+        """As in dolfinx, the rank that owns a dof says what it holds."""
+        array = array.reshape(len(array), ghosts.size, block).transpose(1, 0, 2)
+        return ghosts.from_owners(array[:, :, :num_components])
+
+    return by_dof(held), by_dof(kept), by_dof(values[None])[:, 0]
 
 
 def _in_held_group(comm: MPI.Comm, groups: list[Ints], covered: Bools) -> Bools:

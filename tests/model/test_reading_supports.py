@@ -167,3 +167,17 @@ def test_an_approximated_load_on_a_free_body_is_balanced_exactly():
     assert model.caveats[0]
     assert abs(work(model.cells, 0, np.ones((len(model.cells), 3, 1)))) < 1e-15
     assert comm.allreduce(len(model.free_bodies)) == comm.size
+
+
+@pytest.mark.parametrize(("cell", "degree"), [("triangle", 1), ("triangle", 2), ("hexahedron", 1)])
+def test_conditions_that_meet_with_different_values_are_caveated(cell, degree):
+    b = Block(box(cell, 2), degree, scalar=True)
+    cold, hot = b.hold(at(0, 0)), b.hold(at(1, 1), value=1.0)
+    assert "different values" in supports(b, cold, hot)[1]
+    assert "different values" in supports(b, hot, cold)[1]
+    assert supports(b, b.hold(at(1, 1)), hot) == (pytest.approx([1]), "")
+
+    # sin(π) is zero but for round-off.
+    wave = field(b.msh, ("Lagrange", degree), lambda x: np.sin(np.pi * x[0]))
+    lid = fem.dirichletbc(fem.Function(b.V, wave.x), fem.locate_dofs_geometrical(b.V, at(1, 1)))
+    assert supports(b, b.hold(at(0, 1)), lid) == (pytest.approx([2]), "")
