@@ -115,6 +115,9 @@ def find_supports(comm: MPI.Comm, facets: Touched, has_own_dofs: bool) -> tuple[
         # Nor is one that cuts the corner between supports which run on in their own planes.
         fixed |= inside & _Angles(comm, facets, inside.any(axis=1)).continued(inside)
         fixed |= inside & ~meetings.any(fixed).all(axis=1)
+        # One that is left out, but lies in the plane of an inner support, may be part of it.
+        planes = _Angles(comm, facets, facets.inner & covered.any(axis=1))
+        unsure |= ~outer & covered & ~fixed & planes.continued(fixed)
 
     # A traction or the user's tags may single out facets that their neighbours would hold anyway.
     for apart in (facets.loaded, ~facets.tagged):

@@ -74,10 +74,11 @@ def test_a_traction_on_the_whole_boundary_leaves_the_support_certain():
     assert supports(b, *b.bcs, L=b.v * b.ds) == (pytest.approx([1]), "")
 
 
-def test_one_facet_between_two_conditions_is_in_doubt():
+@pytest.mark.parametrize("place", [0.0, 0.5])
+def test_one_facet_between_two_conditions_is_in_doubt(place):
     b = Block(scalar=True)
-    low = b.hold(lambda x: at(0, 0)(x) & (x[1] < 0.3))
-    high = b.hold(lambda x: at(0, 0)(x) & (x[1] > 0.3))
+    low = b.hold(lambda x: at(0, place)(x) & (x[1] < 0.3))
+    high = b.hold(lambda x: at(0, place)(x) & (x[1] > 0.3))
     assert "not clear whether it is a support" in supports(b, low, high)[1]
 
 
