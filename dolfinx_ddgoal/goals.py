@@ -13,7 +13,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_ddgoal.errors import InputError
-from dolfinx_ddgoal.model import lifting, measure_of
+from dolfinx_ddgoal.model import measure_of, virtual_work
 
 __all__ = ["compliance", "mean", "mean_displacement", "mean_strain", "mean_stress", "reaction"]
 
@@ -50,7 +50,7 @@ def mean_displacement(
         region: cells or facets.
         direction: an axis, or a vector, whose length does not matter. `None` for a scalar unknown.
     """
-    unit = _unit(direction, v.ufl_shape)
+    unit = _unit(direction, _shape(v))
     return mean(ufl.dot(v, ufl.as_vector(unit.tolist())) if v.ufl_shape else v, region)
 
 
@@ -62,7 +62,7 @@ def mean_strain(v: Any, region: ufl.Measure, component: tuple[int, int]) -> ufl.
         region: cells.
         component: such as `(0, 0)` for xx. The engineering shear strain is twice `(0, 1)`.
     """
-    if len(v.ufl_shape) != 1:
+    if len(_shape(v)) != 1:
         raise InputError("A scalar has no strain. Use `mean(v.dx(i), region)` for its gradient.")
     i, j = _index(component, v.ufl_shape * 2)
     return mean((v[i].dx(j) + v[j].dx(i)) / 2, region)
@@ -111,14 +111,7 @@ def reaction(
     """
     if not isinstance(u, fem.Function):
         raise InputError("A reaction is affine in the solution. Pass the Function given as `u=`.")
-    w = lifting(a, bcs, _checked(support), _unit(direction, u.ufl_shape))
-    test, trial = a.arguments()
-    work = ufl.replace(a, {test: w, trial: u})
-    if not isinstance(L, ufl.Form) or L.empty():
-        return work
-    # A load that is written with `u` means its present values, not the solution.
-    frozen = {u: u.copy()} if u in L.coefficients() else {}
-    return work - ufl.replace(L, dict.fromkeys(L.arguments(), w) | frozen)
+    return virtual_work(a, L, u, bcs, _checked(support), _unit(direction, u.ufl_shape))
 
 
 def compliance(L: ufl.Form) -> ufl.Form:
@@ -134,6 +127,15 @@ def _checked(region: Any) -> ufl.Measure:
     return region
 
 
+def _shape(v: Any) -> tuple[int, ...]:
+    if not isinstance(v, ufl.core.expr.Expr):
+        raise InputError(
+            f"The displacement is a {type(v).__name__}. Pass the test function, the trial "
+            "function, or the Function given as `u=`."
+        )
+    return v.ufl_shape
+
+
 def _unit(direction: int | Sequence[float] | None, shape: tuple[int, ...]) -> np.ndarray:
     if not shape:
         if direction is not None:
@@ -141,7 +143,10 @@ def _unit(direction: int | Sequence[float] | None, shape: tuple[int, ...]) -> np
         return np.ones(1)
     if isinstance(direction, int | np.integer):
         return np.eye(shape[0])[_index(direction, shape)]
-    vector = np.asarray(direction, dtype=float)
+    try:
+        vector = np.asarray(direction, dtype=float)
+    except (TypeError, ValueError):
+        vector = np.zeros(shape)
     if vector.shape != shape or not 0 < np.linalg.norm(vector) < np.inf:
         raise InputError(
             f"The direction is {direction}. Pass an axis, or a non-zero vector of shape {shape}."

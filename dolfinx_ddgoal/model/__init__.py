@@ -5,6 +5,6 @@ caveats or refuses.
 """
 
 from dolfinx_ddgoal.model.reader import Model, read_model
-from dolfinx_ddgoal.model.virtual import lifting, measure_of
+from dolfinx_ddgoal.model.virtual import measure_of, virtual_work
 
-__all__ = ["Model", "lifting", "measure_of", "read_model"]
+__all__ = ["Model", "measure_of", "read_model", "virtual_work"]

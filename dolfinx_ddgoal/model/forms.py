@@ -36,7 +36,7 @@ class Part:
         kind: UFL's integral type.
         rows: `(entities,)` simplices, or sides numbered `cell * (dim + 1) + facet`, ascending.
         weights: `(entities,)` how often each counts.
-        factors: the integrand, without the factors that are exactly zero.
+        factors: the integrand, without the factors of arguments that are exactly zero.
         two_sided: whether the other side of each facet is read too, with "+" and "-" swapped.
     """
 
@@ -198,7 +198,8 @@ def read_parts(
                 factors = Interpreter(sides, unknowns).factors(integrand)
                 if chunk.start == 0 and not inner:
                     cross_check(integrand, sides["+"], unknowns, factors)
-                factors = {key: f for key, f in factors.items() if f.doubts or f.values.any()}
+                # A term without any argument stays: it may be a solution that is still zero.
+                factors = {k: f for k, f in factors.items() if not k or f.doubts or f.values.any()}
                 parts.append(Part(kind, some, weights[some], factors, two_sided))
     return parts
 

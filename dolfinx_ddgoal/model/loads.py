@@ -1,5 +1,6 @@
 """Reads a load or a goal as a force, a prestress and a traction."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,8 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from ufl.algorithms.analysis import extract_coefficients
+from ufl.classes import Zero
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats
@@ -20,6 +23,8 @@ from dolfinx_ddgoal.model.material import OUT_OF_PLANE
 from dolfinx_ddgoal.model.piecewise import APPROXIMATION_DEGREE, Piecewise, projected
 from dolfinx_ddgoal.model.simplices import Simplices
 
+LOAD = "the load `L`"
+
 
 @dataclass(frozen=True)
 class Functional:
@@ -30,14 +35,23 @@ class Functional:
     caveats: tuple[str, ...]
 
 
+class PresentValues(fem.Function):
+    """Shares the values of the Function passed as `u=`, but is data and not the solution."""
+
+
 def read_load(
     simplices: Simplices, space: fem.FunctionSpace, form: Any, num_components: int
 ) -> Functional:
     """The right-hand side. Collective."""
-    subject = "the load `L`"
-    if forms.integrals_of(form, subject):
-        _check_arguments(form, space, subject)
-    return _read(simplices, form, subject, num_components, None)
+    check_load(form, space)
+    return _read(simplices, form, LOAD, num_components, None)
+
+
+def check_load(form: Any, space: fem.FunctionSpace) -> None:
+    """Refuse a right-hand side that is neither empty nor a form in the test function."""
+    # UFL folds `0 * v * dx` into an integral of zero, which has no test function.
+    if any(not isinstance(i.integrand(), Zero) for i in forms.integrals_of(form, LOAD)):
+        _check_arguments(form, space, LOAD)
 
 
 def read_goal(
@@ -49,14 +63,30 @@ def read_goal(
     subject: str,
 ) -> Functional:
     """A form in the test or the trial function, or a functional affine in `u`. Collective."""
-    unknowns = None
+    opening, unknowns = messages.capital(subject), None
+    if isinstance(form, int | float):
+        raise InputError(
+            f"{opening} is a number, such as a point value, and not a form. Pass the form itself, "
+            "unassembled. For the value at a point, take the mean over a small region."
+        )
     if forms.arguments_of(form, subject):
         _check_arguments(form, space, subject)
+        # Differentiating a linear functional of `u` leaves no `u` once it is carried out.
+        if views_of(u, form.coefficients(), simplices.comm) and any(
+            views_of(u, extract_coefficients(integrand), simplices.comm)
+            for _, integrand in forms.lowered(form, subject)
+        ):
+            raise InputError(
+                f"{opening} has both a test or trial function and the Function passed as `u=`, so "
+                "it is nonlinear or mixes two spellings. Write it with one of them. If the present "
+                "values of that Function are meant as data, use a copy of it."
+            )
     elif forms.integrals_of(form, subject):
-        unknowns = _views_of(u, form, simplices.comm)
+        views = views_of(u, form.coefficients(), simplices.comm)
+        unknowns = {f.count(): Unknown(0, sum(f.function_space.component())) for f in views}
         if not unknowns:
             raise InputError(
-                f"{messages.capital(subject)} does not depend on the solution. Write it with the "
+                f"{opening} does not depend on the solution. Write it with the "
                 "test function, or pass the Function that it is written with as `u=`."
             )
     return _read(simplices, form, subject, num_components, unknowns)
@@ -76,15 +106,18 @@ def _check_arguments(form: Any, space: fem.FunctionSpace, subject: str) -> None:
         )
 
 
-def _views_of(u: fem.Function | None, form: Any, comm: MPI.Comm) -> dict[int, Unknown]:
-    """`u` among the form's Functions, and those like `u.sub(0)` that share its values."""
-    unknowns = {}
-    for function in form.coefficients():
-        if u is not None and isinstance(function, fem.Function):
-            shares = function is u or np.may_share_memory(function.x.array, u.x.array)
-            if comm.allreduce(bool(shares), MPI.LOR):
-                unknowns[function.count()] = Unknown(0, sum(function.function_space.component()))
-    return unknowns
+def views_of(u: fem.Function | None, among: Sequence[Any], comm: MPI.Comm) -> list[fem.Function]:
+    """`u` among some Functions, and those like `u.sub(0)` that share its values. Collective."""
+    return [
+        function
+        for function in among
+        if u is not None
+        and isinstance(function, fem.Function)
+        and not isinstance(function, PresentValues)
+        and comm.allreduce(
+            function is u or np.may_share_memory(function.x.array, u.x.array), MPI.LOR
+        )
+    ]
 
 
 def _read(
@@ -129,7 +162,9 @@ def _check_term(
     if not symbols:
         if affine:
             return
-        raise InputError(f"{opening} has a term without the test function. Remove it.")
+        raise InputError(
+            f"{opening} has a term without the test function. Write every term with it."
+        )
     (symbol,) = symbols
     if symbol.component >= num_components:
         raise UnsupportedError(OUT_OF_PLANE.format(f"{opening[0].lower()}{opening[1:]} acts on"))

@@ -7,6 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
@@ -110,10 +111,12 @@ def read_model(
     names = ["the goal"] if len(goals) == 1 else [f"goal {k + 1}" for k in range(len(goals))]
     columns = [loads.read_load(simplices, space, L, num_components)]
     for goal, name in zip(goals, names, strict=True):
-        if goal is L and not columns[0].caveats:
+        is_load = goal is L and isinstance(L, ufl.Form)
+        if is_load and not columns[0].caveats:
             columns.append(columns[0])
         else:
-            columns.append(loads.read_goal(simplices, space, goal, num_components, u, name))
+            solution = None if is_load else u
+            columns.append(loads.read_goal(simplices, space, goal, num_components, solution, name))
     loaded = columns[0].load.traction.any(axis=2)
     integrals = [i for form in (a, L, *goals) for i in forms.integrals_of(form, "a form")]
     groups = regions.facet_groups(simplices, integrals)

@@ -11,7 +11,7 @@ from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
-from dolfinx_ddgoal.model import forms, regions
+from dolfinx_ddgoal.model import forms, loads, regions
 from dolfinx_ddgoal.model.ghosts import Ghosts
 from dolfinx_ddgoal.model.simplices import read_mesh
 from dolfinx_ddgoal.model.supports import read_supports
@@ -28,9 +28,31 @@ def measure_of(mesh: Mesh, region: ufl.Measure) -> float:
     return size
 
 
-def lifting(a: Any, bcs: Any, support: ufl.Measure, direction: Floats) -> fem.Function:
-    """A field that is `direction` on a support, and that the other supports allow. Collective."""
+def virtual_work(
+    a: Any, L: Any, u: fem.Function, bcs: Any, support: ufl.Measure, direction: Floats
+) -> ufl.Form:
+    """a(u, w) − L(w), for a w that moves one support along `direction`. Collective."""
     space = forms.trial_space(a)
+    if u.ufl_shape != tuple(space.value_shape):
+        raise InputError(
+            f"The Function '{u.name}' is not shaped like the solution. Pass the one given as `u=`."
+        )
+    loads.check_load(L, space)
+    w = _lifting(space, bcs, support, direction)
+    test, trial = a.arguments()
+    work = ufl.replace(a, {test: w, trial: u})
+    if not forms.arguments_of(L, loads.LOAD):
+        return work
+    # A load that is written with `u` means its values when `solve` is called, not the solution.
+    views = loads.views_of(u, L.coefficients(), space.mesh.comm)
+    data = {f: loads.PresentValues(f.function_space, f.x, name=f.name) for f in views}
+    return work - ufl.replace(L, dict.fromkeys(L.arguments(), w) | data)
+
+
+def _lifting(
+    space: fem.FunctionSpace, bcs: Any, support: ufl.Measure, direction: Floats
+) -> fem.Function:
+    """A field that is `direction` on a support, and that the other supports allow."""
     simplices = read_mesh(space.mesh)
     comm, dim = simplices.comm, simplices.dim
     if support.integral_type() == "cell":

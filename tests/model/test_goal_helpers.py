@@ -60,6 +60,38 @@ def test_the_flux_through_a_support_of_a_problem_written_as_a_residual():
     assert [result.lower, result.upper] == pytest.approx([2, 2])
 
 
+@pytest.mark.parametrize("component", [lambda uh: uh[0], lambda uh: uh.sub(0)])
+def test_a_reaction_follows_a_load_that_is_written_with_the_solution_function(component):
+    b = Block()
+    L = component(b.uh) * b.v[1] * b.dx
+    goal = goals.reaction(b.a, L, b.uh, b.ds(1), 1, bcs=b.bcs)
+    for weight in (1.0, 2.0):
+        b.uh.x.array[:] = weight
+        result = ddg.solve(b.a, L, goal, bcs=b.bcs, u=b.uh)
+        assert [result.lower, result.upper] == pytest.approx([-weight, -weight])
+
+
+def test_goals_that_a_zero_solution_function_would_hide_are_refused():
+    b = Block()
+    mixed = b.uh[1] * b.dx(1) + b.v[1] * b.dx(2)
+    for goal, u, words in (
+        (ufl.dot(b.uh, b.v) * b.dx, b.uh, "has both"),
+        (mixed, b.uh, "has both"),
+        (mixed, None, "without the test function"),
+        (0.0, b.uh, "is a number"),
+    ):
+        with pytest.raises(InputError, match=words):
+            ddg.solve(b.a, b.L, goal, bcs=b.bcs, u=u)
+
+
+def test_a_load_that_ufl_has_folded_to_zero():
+    b = Block(scalar=True)
+    L, bcs = 0 * b.v * b.dx, [*b.bcs, b.hold(at(0, 1), value=2.0)]
+    goal = goals.reaction(b.a, L, b.uh, b.ds(2), bcs=bcs)
+    result = ddg.solve(b.a, L, goal, bcs=bcs, u=b.uh, solver_rtol=1e-12)
+    assert [result.lower, result.upper] == pytest.approx([2, 2])
+
+
 def test_a_reaction_on_supports_that_touch_is_refused():
     b = Block()
     bcs = [*b.bcs, b.hold(at(1, 1), 1)]
@@ -75,6 +107,12 @@ MISTAKES = {
     "no cell has tag 7": lambda b: goals.mean_displacement(b.v, b.dx(7), 0),
     "Pass a measure": lambda b: goals.mean_displacement(b.v, 2, 0),
     "Pass an axis": lambda b: goals.mean_displacement(b.v, b.dx),
+    "direction is x": lambda b: goals.mean_displacement(b.v, b.dx, "x"),
+    "is a FunctionSpace": lambda b: goals.mean_displacement(b.V, b.dx, 0),
+    "is a function": lambda b: goals.mean_strain(eps, b.dx, (0, 0)),
+    "not shaped like": lambda b: goals.reaction(b.a, b.L, b.uh.sub(0), b.ds(1), bcs=b.bcs),
+    "has 2 arguments": lambda b: goals.reaction(b.a, b.a, b.uh, b.ds(1), 0, bcs=b.bcs),
+    "is a NoneType": lambda b: goals.reaction(b.a, None, b.uh, b.ds(1), 0, bcs=b.bcs),
     "non-zero vector": lambda b: goals.mean_displacement(b.v, b.dx, np.zeros(2)),
     "no component": lambda b: goals.mean_strain(b.v, b.dx, (0, 2)),
     "not `sigma`": lambda b: goals.mean_stress(sigma, b.dx, (0, 0)),
