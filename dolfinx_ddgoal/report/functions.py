@@ -35,7 +35,9 @@ class OutputMesh:
             self.msh = model.space.mesh
             self._spaces[model.degree] = model.space
         else:
-            self.msh, self._rows = build_mesh(model.comm, self._vertices, self._coordinates())
+            # A plane mesh keeps its third coordinate, if the user's has one.
+            x = _padded(self._cells.x, len(model.shift)) + model.shift
+            self.msh, self._rows = build_mesh(model.comm, self._vertices, x)
 
     def displacement(self, field: Floats, name: str) -> fem.Function:
         """A continuous field `(cells, nodes, components)`."""
@@ -65,7 +67,7 @@ class OutputMesh:
         first = comm.allreduce(int(self._vertices.max(initial=0)), MPI.MAX) + 1
         centre = first + offset(comm, len(cells)) + np.arange(len(cells))
         local = np.column_stack([polynomials.facet_vertices(dim), np.full(dim + 1, dim + 1)])
-        x = self._coordinates()
+        x = cells.x + self._model.shift[:dim]
         msh, rows = build_mesh(
             comm,
             np.column_stack([self._vertices, centre])[:, local].reshape(-1, dim + 1),
@@ -93,9 +95,6 @@ class OutputMesh:
     def _constants(self) -> fem.FunctionSpace:
         return fem.functionspace(self.msh, ("DG", 0))
 
-    def _coordinates(self) -> Floats:
-        return self._cells.x + self._model.shift[: self._cells.dim]
-
 
 def on_users_cells(
     constants: fem.FunctionSpace, cells: Cells, values: np.ndarray, name: str
@@ -111,7 +110,12 @@ def on_users_cells(
 
 def _fill(function: fem.Function, rows: Ints, values: Floats) -> None:
     """Set nodal values `(cells, nodes, block)`; cell i of the mesh is their row `rows[i]`."""
-    function.x.array.reshape(-1, values.shape[2])[function.function_space.dofmap.list] = values[
-        rows
-    ]
+    dofmap = function.function_space.dofmap
+    function.x.array.reshape(-1, dofmap.bs)[dofmap.list] = _padded(values[rows], dofmap.bs)
     function.x.scatter_forward()
+
+
+def _padded(values: Floats, width: int) -> Floats:
+    """`(cells, nodes, components)` with zeros for the z component that a plane problem lacks."""
+    missing = width - values.shape[2]
+    return np.pad(values, [(0, 0), (0, 0), (0, missing)]) if missing else values

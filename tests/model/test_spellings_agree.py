@@ -7,6 +7,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from reading_tools import (
     Block,
+    assembled,
     at,
     box,
     comm,
@@ -218,6 +219,10 @@ def test_a_plane_mesh_with_three_coordinates(components):
     options = {"bcs": bcs, "u": uh, "subdomains": cells, "solver_rtol": 1e-12}
     assert_same(ddg.solve(a * dx, -z / 2 * v[1] * dx, v[1] * dx(2), **options), expected)
     assert uh.x.array.reshape(-1, components)[:, :2].ravel() == pytest.approx(flat.uh.x.array)
+    refined = ddg.solve(a * dx, -v[1] * dx, v[1] * dx, bcs=bcs, rtol=1e-3, quiet=True)
+    assert len(refined.steps) > 1
+    height = ufl.SpatialCoordinate(refined.u.function_space.mesh)[2]
+    assert assembled(height / 2 * refined.u[1] * ufl.dx) == pytest.approx(refined.fe_value)
     if components == 3:
         with pytest.raises(ddg.UnsupportedError, match="z component"):
             ddg.solve(a * dx, v[2] * dx, v[1] * dx, **options)
