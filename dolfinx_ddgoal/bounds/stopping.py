@@ -16,6 +16,10 @@ from dolfinx_ddgoal.recovery.recoverer import Recoverer
 from dolfinx_ddgoal.solvers.fields import admissible_fields
 from dolfinx_ddgoal.solvers.interface_solver import interface_solver
 
+# On a mesh this fine, the solver's error starts far above the mesh's, and estimating the latter
+# that early would cost as much as several iterations.
+_FINE_MESH_DOFS = 50_000
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -70,8 +74,7 @@ def solve_and_certify(
             aim_at(forecast + fields.interface_error)
             return must_iterate(slack) and not options.bound_every_iteration
 
-        if by_rule:
-            aim_at(np.full(len(goal), np.inf) if expected is None else expected)
+        aim_at(_first_guess(subdomains, cg.error) if expected is None else expected)
         while True:
             with stage("iterate"):
                 while must_iterate(1.0) and (
@@ -103,3 +106,10 @@ def solve_and_certify(
             for j in range(len(goal))
         )
         return Outcome(certificate, histories, converged=not cg.is_above(slack * goal))
+
+
+def _first_guess(subdomains: Subdomains, solver_error: Floats) -> Floats:
+    """The mesh's error before any estimate. Infinity asks for one at iteration zero."""
+    if subdomains.num_dofs < _FINE_MESH_DOFS:
+        return np.full(len(solver_error), np.inf)
+    return solver_error / 10

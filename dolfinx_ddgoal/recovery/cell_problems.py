@@ -64,18 +64,18 @@ class CellProblems:
         return self.maps.push[part, None] @ self._on_reference(sources[part], part)
 
     def energy(self, sources: Floats) -> tuple[Floats, Floats]:
-        """This rank's part of each column's ‖τ‖², and half its derivative by the tractions.
+        """‖τ‖² on each cell, and half its derivative by the tractions.
 
         Returns:
-            `(columns,)`, and `(cells, columns, unknowns)` as in `ReferenceStresses.tractions`.
+            `(cells, columns)`, and `(cells, columns, unknowns)` in the order of the reference's.
         """
         count, columns, width, _ = sources.shape
         tractions = self.reference.tractions
-        energy, gradient = np.zeros(columns), np.empty((count, columns, len(tractions)))
+        energy, gradient = np.empty((count, columns)), np.empty((count, columns, len(tractions)))
         for part in self.mesh.chunks(self.degree):
             stress = self._on_reference(sources[part], part)
             strain = self.maps.metric[part, None] @ stress
-            energy += np.einsum("cken,cken->k", stress, strain)
+            energy[part] = np.abs(np.einsum("cken,cken->ck", stress, strain))
             work = strain.reshape(-1, tractions.shape[1]) @ tractions.T
             work = work.reshape(len(stress), columns * (self.mesh.cells.dim + 1), width, -1)
             work = self.maps.pull[part].transpose(0, 2, 1)[:, None] @ work

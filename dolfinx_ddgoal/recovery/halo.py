@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, Ints, unique_rows
+from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, unique_rows
 from dolfinx_ddgoal.core.parallel import Route, Sharing, offset
 from dolfinx_ddgoal.core.topology import match_sides
 from dolfinx_ddgoal.recovery.problem import GluedMesh
@@ -15,8 +15,7 @@ class Halo:
     Attributes:
         opposite: `(cells and ghosts, dim + 1)` opposite sides.
         starts, corners: the stars that this rank solves, as `relax_stars` takes them.
-        phases: lists of stars. Within a phase no two ranks touch the same cell, so that a sweep
-            is Gauss–Seidel across ranks too.
+        shared: the rows that other ranks hold too.
     """
 
     def __init__(self, mesh: GluedMesh) -> None:
@@ -33,9 +32,9 @@ class Halo:
 
         vertices = self.extend(vertices)
         self.opposite = match_sides(vertices) if len(vertices) > count else mesh.facets.opposite
-        self._shared = np.concatenate([np.unique(self._sent), np.arange(count, len(vertices))])
+        self.shared = np.concatenate([np.unique(self._sent), np.arange(count, len(vertices))])
         number = self.extend(offset(comm, count) + np.arange(count))
-        self._sharing = Sharing(comm, number[self._shared])
+        self._sharing = Sharing(comm, number[self.shared])
 
         # A ghost's vertex that is not on this rank's border belongs to another rank's star.
         solved = ~np.isin(vertices, given_away)
@@ -48,9 +47,9 @@ class Halo:
         star = np.argsort(np.argsort(first))[star]
         self.corners = corners[np.argsort(star, kind="stable")]
         self.starts = np.concatenate([[0], np.cumsum(np.bincount(star))])
-        contested = np.zeros(len(first), dtype=bool)
-        contested[star[np.isin(corners // width, self._shared)]] = True
-        self.phases = self._schedule(contested)
+        self._contested = np.zeros(len(first), dtype=bool)
+        self._contested[star[np.isin(corners // width, self.shared)]] = True
+        self._colour, self._num_colours = self._colouring()
 
     def extend(self, values: np.ndarray) -> np.ndarray:
         """The rows of this rank's cells, followed by those of its ghosts."""
@@ -59,24 +58,33 @@ class Halo:
 
     def snapshot(self, values: Floats) -> Floats:
         """The rows that other ranks hold too."""
-        return values[self._shared]
+        return values[self.shared]
 
     def merge(self, values: Floats, snapshot: Floats) -> None:
         """Bring in what other ranks have changed since the snapshot."""
-        values[self._shared] = snapshot + self._sharing.sum(values[self._shared] - snapshot)
+        values[self.shared] = snapshot + self._sharing.sum(values[self.shared] - snapshot)
 
-    def _schedule(self, contested: np.ndarray) -> list[Ints]:
+    def phases(self, chosen: Bools) -> list[Ints]:
+        """The chosen stars, as lists. Not collective.
+
+        Within a phase no two ranks touch the same cell, so that a sweep is Gauss–Seidel across
+        ranks too. The stars far from other ranks fill the phases evenly, so that none waits.
+        """
+        contested = np.flatnonzero(chosen & self._contested)
+        inner, own = np.flatnonzero(chosen & ~self._contested), self._colour
+        room = np.full(self._num_colours, np.count_nonzero(chosen) / self._num_colours)
+        room[own] = max(0.0, room[own] - len(contested))
+        ends = np.cumsum(room)[:-1] * len(inner) / max(room.sum(), 1e-9)
+        phases: list[Ints] = list(np.split(inner, ends.astype(np.int64)))
+        phases[own] = np.sort(np.concatenate([phases[own], contested]))
+        return phases
+
+    def _colouring(self) -> tuple[int, int]:
+        """This rank's colour, which no rank that shares a cell with it has, and their number."""
         comm = self._route.comm
-        rivals = np.unique(self._sharing.pairs(np.full(len(self._shared), comm.rank))[1])
+        rivals = np.unique(self._sharing.pairs(np.full(len(self.shared), comm.rank))[1])
         colours: list[int] = []
         for rank, others in enumerate(comm.allgather(rivals)):
             taken = {colours[other] for other in others if other < rank}
             colours.append(min(set(range(len(taken) + 1)) - taken))
-        # The other stars fill the phases evenly, so that no rank waits.
-        count, own, inner = max(colours) + 1, colours[comm.rank], np.flatnonzero(~contested)
-        room = np.full(count, len(contested) / count)
-        room[own] = max(0.0, room[own] - np.count_nonzero(contested))
-        ends = np.cumsum(room)[:-1] * len(inner) / max(room.sum(), 1e-9)
-        phases: list[Ints] = list(np.split(inner, ends.astype(np.int64)))
-        phases[own] = np.sort(np.concatenate([phases[own], np.flatnonzero(contested)]))
-        return phases
+        return colours[comm.rank], max(colours) + 1

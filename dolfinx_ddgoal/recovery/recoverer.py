@@ -47,7 +47,7 @@ class Recoverer:
         if self._options.recovery == "eet":
             return equilibrate_elements(self._problems, self._space, sources)
         energy, gradient = self._problems.energy(sources)
-        if is_premature(_FORECAST * np.sqrt(np.abs(total(self.mesh.comm, energy)))):
+        if is_premature(_FORECAST * np.sqrt(total(self.mesh.comm, energy.sum(axis=0)))):
             return None
         return self._stars(sources, energy, gradient)
 

@@ -1,160 +1,117 @@
-"""The strict recovery: one problem per star of cells, then sweeps while they pay."""
+"""The strict recovery: one problem per star of cells, then sweeps where and while they pay."""
 
-import os
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, Ints, ranges, ratio
+from dolfinx_ddgoal.core.arrays import Bools, Floats, ratio
 from dolfinx_ddgoal.core.geometry import num_rigid_modes, rigid_modes
 from dolfinx_ddgoal.core.parallel import total
-from dolfinx_ddgoal.recovery.cell_problems import CellProblems, StrictStress, flexibilities
-from dolfinx_ddgoal.recovery.halo import Halo
+from dolfinx_ddgoal.core.shares import largest_share
+from dolfinx_ddgoal.recovery.cell_problems import CellProblems, StrictStress
 from dolfinx_ddgoal.recovery.problem import GluedMesh
-from dolfinx_ddgoal.recovery.sources import Moments
-from dolfinx_ddgoal.recovery.star_kernel import relax_stars
+from dolfinx_ddgoal.recovery.sweeps import Region, Stars
 
-# Numbers in the cell matrices that are held at once.
-_MATRIX_BUDGET = {2: 2**20, 3: 2**24}
-_MAX_SWEEPS = int(os.environ.get("SW", 40))
-_WORTHWHILE_GAIN = float(os.environ.get("GAIN", 0.02))
+# Shares of each column's squared error that may lie in stars which are only balanced, and in
+# stars that the sweeps pass over. They cost sharpness, never equilibrium.
+_UNMINIMISED, _UNSWEPT = 1e-3, 0.03
+_MAX_SWEEPS = 40
+_WORTHWHILE_GAIN = 0.02
 
-
-@dataclass(frozen=True)
-class _Batch:
-    """Stars as `relax_stars` takes them, and the cells whose matrices they need."""
-
-    starts: Ints
-    corners: Ints
-    slots: Ints
-    cells: Ints
+# A change of the tractions, and the change of the gradient that it makes.
+_Step = tuple[Floats, Floats]
 
 
 class StarRecovery:
     """Finds tractions between the cells that put each in equilibrium. Everything is collective."""
 
     def __init__(self, problems: CellProblems, checkpoint: Callable[[], None]) -> None:
-        self._problems, self._checkpoint = problems, checkpoint
-        self._mesh = mesh = problems.mesh
-        self._halo = halo = Halo(mesh)
-        self._x, self._fixed = halo.extend(mesh.cells.x), halo.extend(mesh.cells.fixed)
-        self._metric, self._pull = (
-            halo.extend(problems.maps.metric),
-            halo.extend(problems.maps.pull),
-        )
-        self._phases = [self._batches(stars) for stars in halo.phases]
-        self._hats = Moments(mesh.cells.dim, 1).of_traction(np.eye(mesh.cells.dim))
+        self._problems, self._mesh = problems, problems.mesh
+        self._stars = Stars(problems, checkpoint)
 
     def __call__(self, sources: Floats, energy: Floats, gradient: Floats) -> StrictStress:
         """The stress for the sources of `GluedMesh.unbalanced`, given their `CellProblems.energy`.
 
         The arrays are overwritten.
         """
-        mesh, halo, own = self._mesh, self._halo, len(sources)
-        start = gradient.copy()
-        gradient = halo.extend(gradient)
+        stars, extend = self._stars, self._stars.halo.extend
+        imbalance = extend(vertex_imbalance(self._mesh, sources))
+        chosen = stars.touching(self._holding(energy, _UNMINIMISED))
+        # Choosing pays only if it leaves out a good part of the stars.
+        if self._mesh.comm.allreduce(int(np.sum(~chosen)) * 4 - len(chosen)) > 0:
+            self._add(sources, stars.balance(~chosen, imbalance))
+            energy, gradient = self._problems.energy(sources)
+        else:
+            chosen[:] = True
+        gradient = extend(gradient)
         tractions = np.zeros(gradient.shape)
-        unknowns = gradient.shape[2]
-        largest = max((len(b.cells) for batches in self._phases for b in batches), default=0)
-        matrices = np.empty((largest, unknowns, unknowns))
-        imbalance = halo.extend(vertex_imbalance(mesh, sources))
-
-        def error() -> Floats:
-            change = _products(tractions[:own], start) + _products(tractions[:own], gradient[:own])
-            return np.sqrt(np.maximum(total(mesh.comm, energy + change), 0.0))
-
-        self._sweep(matrices, imbalance, tractions, gradient)
-        before, previous = error(), None
-        self.errors = [before]
-        for _ in range(_MAX_SWEEPS):
-            step = (-tractions, -gradient)
-            self._sweep(matrices, imbalance[:0], tractions, gradient)
-            step[0].__iadd__(tractions)
-            step[1].__iadd__(gradient)
-            previous = self._accelerate(
-                [step] if previous is None else [step, previous], tractions, gradient
-            )
-            after = error()
-            self.errors.append(after)
-            if np.all(after >= (1 - _WORTHWHILE_GAIN) * before):
-                break
-            before = after
-        if os.environ.get("SHOW"):
-            print(np.array(self.errors).T)
-
-        cells = mesh.cells
-        moments = Moments(cells.dim, mesh.degree).per_facet
-        found = tractions[:own].reshape(
-            *sources.shape[:2], cells.dim + 1, cells.num_components, moments
-        )
-        mesh.moments.on_facets(sources)[..., :moments] += found.transpose(0, 2, 1, 3, 4)
+        region = stars.region(chosen)
+        self._account(region, stars.sweep(region, tractions, gradient, imbalance), gradient, energy)
+        self._improve(tractions, gradient, energy)
+        self._add(sources, tractions)
         return StrictStress(self._problems, sources)
 
-    def _sweep(
-        self, matrices: Floats, imbalance: Floats, tractions: Floats, gradient: Floats
-    ) -> None:
-        halo, dim = self._halo, self._mesh.cells.dim
-        self._checkpoint()
-        for batches in self._phases:
-            before = halo.snapshot(tractions), halo.snapshot(gradient)
-            for batch in batches:
-                metric, pull = self._metric[batch.cells], self._pull[batch.cells]
-                flexibilities(self._problems.reference, dim, metric, pull, matrices[: len(pull)])
-                relax_stars(
-                    batch.starts,
-                    batch.corners,
-                    batch.slots,
-                    matrices,
-                    halo.opposite,
-                    self._fixed,
-                    self._x,
-                    self._hats,
-                    imbalance,
-                    tractions,
-                    gradient,
-                    float(os.environ.get("OMEGA", 1.0)),
-                )
-            halo.merge(tractions, before[0])
-            halo.merge(gradient, before[1])
+    def _improve(self, tractions: Floats, gradient: Floats, energy: Floats) -> None:
+        """Sweep over the stars that hold the error, until it stops falling."""
+        comm, stars = self._mesh.comm, self._stars
+        before, is_stale = total(comm, energy.sum(axis=0)), True
+        for _ in range(_MAX_SWEEPS):
+            if is_stale:
+                held = self._holding(energy, _UNSWEPT)
+                region, last = stars.region(stars.touching(held)), []
+            step = stars.sweep(region, tractions, gradient)
+            last = [self._accelerate(region, [step, *last], tractions, gradient)]
+            self._account(region, last[0], gradient, energy)
+            after, outside = total(comm, [energy.sum(axis=0), ~held @ energy])
+            if np.all(after >= (1 - _WORTHWHILE_GAIN) ** 2 * before):
+                return
+            before, is_stale = after, bool(np.any(outside > 3 * _UNSWEPT * after))
+
+    def _holding(self, energy: Floats, left_out: float) -> Bools:
+        """The fewest cells that hold all but that share of every column's energy."""
+        sums = total(self._mesh.comm, energy.sum(axis=0))
+        fraction = 1 - left_out / max(1, np.count_nonzero(sums))
+        return largest_share(self._mesh.comm, ratio(energy, sums).sum(axis=1), fraction)
 
     def _accelerate(
-        self, steps: list[tuple[Floats, Floats]], tractions: Floats, gradient: Floats
-    ) -> tuple[Floats, Floats]:
-        """Move to the least energy along the last steps, which are self-equilibrated.
-
-        Each step is a change of the tractions and of the gradient. Returns the whole last step.
-        """
-        own = len(self._mesh.cells)
-        targets = [effect for _, effect in steps] + [gradient]
-        products = [[_products(step[:own], other[:own]) for other in targets] for step, _ in steps]
+        self, region: Region, steps: list[_Step], tractions: Floats, gradient: Floats
+    ) -> _Step:
+        """Move on to the least energy along the last steps, and return the whole newest step."""
+        own = region.num_own
+        targets = [effect for _, effect in steps] + [gradient[region.rows]]
+        products = [
+            [np.einsum("cku,cku->k", step[:own], other[:own]) for other in targets]
+            for step, _ in steps
+        ]
         system = total(self._mesh.comm, products).transpose(2, 0, 1)
         scale = ratio(np.ones(1), np.sqrt(np.abs(np.einsum("kii->ki", system[..., :-1]))))
         inverse = np.linalg.pinv(system[..., :-1] * scale[:, :, None] * scale[:, None], rcond=1e-6)
         lengths = -scale * np.einsum("kij,kj->ki", inverse, scale * system[..., -1])
-        # A long step would magnify the round-off in its own equilibrium.
+        # The steps are self-equilibrated, but a long one would magnify their round-off.
         lengths[np.abs(lengths).max(axis=1) > 10] = 0.0
-        for kind, state in enumerate((tractions, gradient)):
+        for kind, (state, newest) in enumerate(zip((tractions, gradient), steps[0], strict=True)):
             move = sum(lengths[:, i, None] * step[kind] for i, step in enumerate(steps))
-            state += move
-            steps[0][kind].__iadd__(move)
+            state[region.rows] += move
+            newest += move
         return steps[0]
 
-    def _batches(self, stars: Ints) -> list[_Batch]:
-        halo, dim = self._halo, self._mesh.cells.dim
-        sizes = np.diff(halo.starts)[stars]
-        cells = _MATRIX_BUDGET[dim] // len(self._problems.reference.tractions) ** 2
-        # In a compact batch, a cell belongs to about two of the stars.
-        limits = np.arange(2 * cells, sizes.sum(), 2 * cells)
-        batches = []
-        for run in np.split(np.arange(len(stars)), np.searchsorted(np.cumsum(sizes), limits)):
-            if len(run):
-                corners = halo.corners[ranges(halo.starts[stars[run]], sizes[run])]
-                needed, slots = np.unique(corners // (dim + 1), return_inverse=True)
-                starts = np.concatenate([[0], np.cumsum(sizes[run])])
-                batches.append(_Batch(starts, corners, slots, needed))
-        return batches
+    @staticmethod
+    def _account(region: Region, step: _Step, gradient: Floats, energy: Floats) -> None:
+        """Bring each cell's energy up to date with a step that has been taken."""
+        own = region.rows[: region.num_own]
+        change, effect = (part[: len(own)] for part in step)
+        energy[own] = np.abs(
+            energy[own] + np.einsum("cku,cku->ck", change, 2 * gradient[own] - effect)
+        )
+
+    def _add(self, sources: Floats, tractions: Floats) -> None:
+        mesh = self._mesh
+        moments = polynomials.count(mesh.cells.dim - 1, mesh.degree)
+        found = tractions[: len(sources)].reshape(
+            *sources.shape[:2], mesh.cells.dim + 1, mesh.cells.num_components, moments
+        )
+        mesh.moments.on_facets(sources)[..., :moments] += found.transpose(0, 2, 1, 3, 4)
 
 
 def vertex_imbalance(mesh: GluedMesh, sources: Floats) -> Floats:
@@ -174,11 +131,7 @@ def vertex_imbalance(mesh: GluedMesh, sources: Floats) -> Floats:
     for part in mesh.chunks(mesh.moments.degree):
         work = np.tensordot(sources[part], table, 1).transpose(0, 3, 1, 4, 2)
         arms = cells.x[part, None, :] - cells.x[part, :, None]
-        arms *= (mesh.solution_degrees[part] > int(os.environ.get("PT", 1)))[:, None, None, None]
+        arms *= (mesh.solution_degrees[part] > 1)[:, None, None, None]
         modes = rigid_modes(arms, width).reshape(len(arms), dim + 1, (dim + 1) * width, -1)
         imbalance[part] = work.reshape(*work.shape[:3], -1) @ modes
     return imbalance
-
-
-def _products(left: Floats, right: Floats) -> Floats:
-    return np.einsum("cku,cku->k", left, right)

@@ -43,7 +43,8 @@ class HeldSolver:
     def __call__(self, forces: Floats) -> Floats:
         """The displacements under these forces, both on all dofs."""
         displacement = np.zeros(forces.shape)
-        displacement[self._free] = self._solve(np.take(forces, self._free, axis=0))
+        if forces.any():
+            displacement[self._free] = self._solve(np.take(forces, self._free, axis=0))
         return displacement
 
 

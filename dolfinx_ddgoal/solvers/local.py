@@ -27,6 +27,7 @@ class LocalProblems:
         self.forces = subdomains.loads.copy()
         self.forces[:, 0] -= subdomains.space.stiffness @ subdomains.lifting
         self.factors = factorise(stack, subdomains, prefix)
+        self._clamped = self.factors.interior(self.forces)
         modes = subdomains.interface_modes
         self._mode_gram = splu(sp.csc_array(modes.T @ modes))
 
@@ -35,7 +36,7 @@ class LocalProblems:
         N, boundary, rows = self.transfer.N, self.transfer.boundary, self.factors.rows
         amplitudes = self._rigid_part(traces)
         strained = N @ (traces - self.subdomains.interface_modes @ amplitudes)
-        displacement = self.factors.interior(self.forces - rows.T @ strained)
+        displacement = self._clamped - self.factors.interior(rows.T @ strained)
         displacement[boundary] = strained
         reactions = N.T @ (rows @ displacement) - self.to_master(self.forces)
         displacement += self.subdomains.modes @ amplitudes
