@@ -65,7 +65,7 @@ def solve(
         refinement: "conforming", or "nested" inside the subdomains that hold the error.
         degree: the Lagrange degree, by default the trial space's. It is raised if the prescribed
             displacements need more.
-        subdomains: a count, or cell tags. By default they get a size that is fast.
+        subdomains: a count, or cell tags. By default one per rank, and more on a large 3D mesh.
         method: "bdd" or "feti".
         recovery: "star", "eet", or "flux_free", which is not guaranteed.
         refine: `{subdomain tag: levels}` of uniform refinement behind nested interfaces.
@@ -78,7 +78,7 @@ def solve(
         callback: called on every rank with the `Step` of each mesh.
         quiet: print no progress line while refining.
         petsc_options_prefix: PETSc's options reach the solvers under this prefix followed by
-            "dirichlet_", "neumann_" or "coarse_".
+            "dirichlet_", "neumann_", "coarse_" or, for `flux_free`, "star_".
 
     Raises:
         DDGoalError: on every rank, if the model cannot be certified or an argument is wrong.

@@ -27,7 +27,7 @@ class Result:
         guaranteed: whether the interval provably holds the exact value.
         caveats: why it does not, one sentence each.
         converged: whether the tolerance was met or, with none given, the solver's stopping rule.
-        notes: why the run stopped short and what to do about it. The guarantee stands.
+        notes: advice, such as why the run stopped short. The guarantee stands.
         num_dofs, iterations: the size of the last solve, and its interface iterations.
         forward_error, adjoint_error: the bounds on the two energy errors, and their sources.
         I_HH1, I_HH2: the paper's corrections of `fe_value`.

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.gallery.regions import boundary_facets, cell_tags, plane
+from dolfinx_ddgoal.recovery import stars
 
 from solver_tools import assert_encloses, comm, integral
 
@@ -155,5 +156,26 @@ def test_the_exact_goal_is_inside(
         tag = min(ddg.solve(a, L, goal, bcs=bcs, max_iterations=0, **options).eta)
         options[nesting] = {tag: 1 if nesting == "refine" else degree + 1}
     result = ddg.solve(a, L, goal, bcs=bcs, max_iterations=iterations, **options)
-    assert_encloses(result, exact)
+    if nesting == "enrich" and degree + 1 == EXACT_DEGREE and len(result.eta) == 1:
+        # The space holds the solution, so only round-off parts the two values.
+        assert result.guaranteed
+        assert [result.lower, result.upper] == pytest.approx([exact] * 2, rel=1e-11, abs=1e-11)
+    else:
+        assert_encloses(result, exact)
     assert result.checks.equilibrium < 1e-10
+
+
+@pytest.mark.parametrize(("dim", "n", "degree"), [(2, 5, 1), (2, 5, 3), (3, 2, 1), (3, 2, 2)])
+@pytest.mark.parametrize("recovered_apart", [{}, {"refine": {0: 1}}])
+def test_stars_that_are_only_balanced_keep_the_guarantee(
+    dim, n, degree, recovered_apart, monkeypatch
+):
+    a, L, goal, bcs, exact = random_problem(np.random.default_rng(7), dim, n, degree, False, True)
+    options = {"bcs": bcs, "subdomains": 3, "max_iterations": 1, **recovered_apart}
+    careful = ddg.solve(a, L, goal, **options)
+    monkeypatch.setattr(stars, "_UNMINIMISED", 1.9)
+    monkeypatch.setattr(stars, "_MAX_SWEEPS", 0)
+    careless = ddg.solve(a, L, goal, **options)
+    assert careless.forward_error.discretization > 1.5 * careful.forward_error.discretization
+    assert careless.checks.equilibrium < 1e-10
+    assert_encloses(careless, exact)

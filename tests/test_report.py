@@ -108,7 +108,7 @@ def close_figures():
 def test_text_holds_the_interval_and_little_more(first, second, closeness):
     lower, upper = sorted([first, first + (second - first) / 10**closeness])
     low, high = Fraction(lower), Fraction(upper)
-    slack = max((high - low) / 20, max(abs(low), abs(high)) / 10**16)
+    slack = max((high - low) / 20, max(abs(low), abs(high)) / 10**11)
 
     start, end = map(Fraction, rounding.interval(lower, upper).strip("[]").split(", "))
     assert low - slack <= start <= low <= high <= end <= high + slack
@@ -122,6 +122,7 @@ def test_text_holds_the_interval_and_little_more(first, second, closeness):
         (0.1, 0.3, "[0.100, 0.300]"),  # the double 0.1 is above a tenth, and 0.3 below
         (-0.3, 0.1, "[-0.30, 0.11]"),
         (-1.0, -1e-9, "[-1.00, 0.00]"),
+        (1 / 3, 1 / 3, "[0.333333333333, 0.333333333334]"),  # the double is below a third
         (0.0, 0.0, "[0, 0]"),
         (-2524.8, 2690.8, "[-2600, 2700]"),
         (1.8251e8, 1.8349e8, "[1.8251e+08, 1.8349e+08]"),

@@ -117,6 +117,12 @@ class Run:
                     goal.notes.append(
                         "The solver stopped at max_iterations, which widens the interval."
                     )
+                round_off = self.outcome.certificate.round_off(goal.column)
+                if goal.upper - goal.lower < 2 * round_off:
+                    goal.notes.append(
+                        f"The interval is narrower than round-off, which is about {round_off:.1e} "
+                        "for this goal and is not part of it."
+                    )
             return
         self._budget.catch_interrupts()
         try:

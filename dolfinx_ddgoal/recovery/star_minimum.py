@@ -11,7 +11,9 @@ _PENALTY, _PENALTY_CAP = 1e5, 1e9
 
 
 @kernel
-def link_blocks(cell: Ints, vertex: Ints, where: Ints, opposite: Ints, fixed: Bools) -> tuple[Ints, int]:
+def link_blocks(
+    cell: Ints, vertex: Ints, where: Ints, opposite: Ints, fixed: Bools
+) -> tuple[Ints, int]:
     """Number the blocks of unknowns.
 
     Returns:

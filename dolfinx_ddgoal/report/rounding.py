@@ -5,6 +5,8 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal, localcontext
 
 # Wide enough to add and halve any two doubles without rounding.
 _EXACT = Context(prec=2000)
+# Later digits of a solve are round-off, however narrow its interval.
+_MOST_DIGITS = 12
 
 
 def interval(lower: float, upper: float) -> str:
@@ -51,7 +53,8 @@ def _digits(low: Decimal, high: Decimal) -> tuple[Decimal, int]:
     if not size:
         return Decimal(1), 0
     first = size.adjusted()
-    last = max(half_width.adjusted() - 1, first - 16) if half_width else first - 16
+    finest = first + 1 - _MOST_DIGITS
+    last = max(half_width.adjusted() - 1, finest) if half_width else finest
     return Decimal(1).scaleb(last), 0 if -4 <= first < 6 else first
 
 

@@ -1,0 +1,134 @@
+"""Each tuned kernel against a plain NumPy statement of its problem."""
+
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+from dolfinx_ddgoal.core.geometry import rigid_modes
+from dolfinx_ddgoal.recovery import stars
+from dolfinx_ddgoal.recovery.cell_problems import CellProblems, flexibilities
+from dolfinx_ddgoal.recovery.dense import least_norm
+from dolfinx_ddgoal.recovery.problem import GluedMesh
+from dolfinx_ddgoal.recovery.sweeps import Stars
+from dolfinx_ddgoal.solvers import factors, petsc
+from dolfinx_ddgoal.solvers.fields import admissible_fields
+
+from solver_tools import block, case_of, inner_solver, solve_one
+
+BLOCKS = [(2, 1, False), (2, 2, True), (2, 3, False), (3, 1, True), (3, 2, False)]
+
+
+def cell_problems(dim, degree, rollers):
+    """The local problems of a small mesh, and their sources after one iteration."""
+    case = block(5 - dim, dim=dim, degree=degree, rollers=rollers, modulus=lambda x: 1 + 9 * x[0])
+    with inner_solver(case, subdomains=3) as (subdomains, solver):
+        solver.cg.step()
+        mesh = GluedMesh(subdomains, subdomains.nested, degree)
+        return CellProblems(mesh), mesh.unbalanced(admissible_fields(solver, mesh.cut))
+
+
+def plain_flexibility(problems, cell):
+    """The energy of unit tractions on a cell, once the bubbles have lowered it all they can."""
+    reference, maps, dim = problems.reference, problems.maps, problems.mesh.cells.dim
+    metric = np.kron(maps.metric[cell], np.eye(reference.lift.shape[1] // maps.metric.shape[1]))
+    moments = np.eye(problems.mesh.moments.per_facet)
+    stresses = np.kron(np.eye(dim + 1), np.kron(maps.pull[cell], moments)).T @ reference.tractions
+    coupling = reference.bubbles @ metric @ stresses.T
+    inner = reference.bubbles @ metric @ reference.bubbles.T
+    return stresses @ metric @ stresses.T - coupling.T @ np.linalg.solve(inner, coupling)
+
+
+def plain_star(problems, vertex, gradient, imbalance):
+    """The cells around a vertex, and the minimiser of ½ tᵀAt + gᵀt under all their constraints."""
+    mesh = problems.mesh
+    cells, corners = np.nonzero(mesh.vertices == vertex)
+    dim, moments = mesh.cells.dim, mesh.moments
+    shape = (len(cells), dim + 1, dim, moments.per_facet)
+    unknown = np.eye(np.prod(shape)).reshape(*shape, -1)
+    work = moments.work(1)[moments.in_body :].reshape(dim + 1, -1, dim + 1)
+    balance, conditions = [], []
+    for a, (cell, corner) in enumerate(zip(cells, corners, strict=True)):
+        modes = rigid_modes(mesh.cells.x[cell] - mesh.cells.x[cell, corner], dim)
+        balance.append(np.einsum("fmn,nir,fimu->ru", work, modes, unknown[a]))
+        for facet in range(dim + 1):
+            other, side = divmod(mesh.facets.opposite[cell, facet], dim + 1)
+            if facet == corner:
+                conditions.extend(unknown[a, facet])
+            elif other >= 0:
+                conditions.extend(unknown[a, facet] + unknown[list(cells).index(other), side])
+            else:
+                conditions.extend(unknown[a, facet, ~mesh.cells.fixed[cell, facet]])
+    allowed = scipy.linalg.null_space(np.vstack(conditions))
+    R, b = np.vstack(balance) @ allowed, np.hstack(imbalance[cells, corners]).T
+    balanced = allowed @ np.linalg.lstsq(R, -b, rcond=1e-10)[0]
+    free = allowed @ scipy.linalg.null_space(R, rcond=1e-10)
+    A = scipy.linalg.block_diag(*(plain_flexibility(problems, cell) for cell in cells))
+    slope = np.hstack(gradient[cells]).T + A @ balanced
+    t = balanced - free @ np.linalg.solve(free.T @ A @ free, free.T @ slope)
+    return cells, t.reshape(len(cells), -1, t.shape[1]).transpose(0, 2, 1)
+
+
+@pytest.mark.parametrize(("dim", "degree", "rollers"), BLOCKS)
+def test_cell_matrices(dim, degree, rollers):
+    problems, _ = cell_problems(dim, degree, rollers)
+    plain = np.array([plain_flexibility(problems, cell) for cell in range(5)])
+    tuned = np.empty(plain.shape)
+    flexibilities(problems.reference, dim, problems.maps.metric[:5], problems.maps.pull[:5], tuned)
+    assert np.abs(tuned - plain).max() < 1e-12 * np.abs(plain).max()
+
+
+@pytest.mark.parametrize(("dim", "degree", "rollers"), BLOCKS)
+def test_star_problems(dim, degree, rollers):
+    problems, sources = cell_problems(dim, degree, rollers)
+    mesh, gradient = problems.mesh, problems.energy(sources)[1]
+    imbalance, tuned = stars.vertex_imbalance(mesh, sources), Stars(problems, lambda: None)
+    vertices = mesh.vertices.ravel()[tuned.halo.corners[tuned.halo.starts[:-1]]]
+    for vertex in vertices[:: 1 if dim == 2 else 4]:
+        cells, plain = plain_star(problems, vertex, gradient, imbalance)
+        tractions, after = np.zeros(gradient.shape), gradient.copy()
+        tuned.sweep(tuned.region(vertices == vertex), tractions, after, imbalance)
+        # The penalty moves the minimiser by about its inverse.
+        assert np.abs(tractions[cells] - plain).max() < 1e-4 * np.abs(sources).max()
+        for cell in cells:
+            effect = tractions[cell] @ plain_flexibility(problems, cell)
+            assert np.abs(after[cell] - gradient[cell] - effect).max() < 1e-11 * gradient.max()
+
+
+@pytest.mark.parametrize("rank", [3, 6])
+def test_least_norm(rank):
+    rng = np.random.default_rng(rank)
+    rows = rng.standard_normal((6, rank)) @ rng.standard_normal((rank, 9))
+    right, found = rng.standard_normal((2, 9)) @ rows.T, np.empty((2, 9))
+    least_norm(rows.copy(), 9, right.copy(), 1e-10, found)
+    assert found == pytest.approx(right @ np.linalg.pinv(rows, rcond=1e-10).T)
+
+
+@pytest.mark.parametrize("kind", [factors.Factors, factors.CondensedFactors])
+@pytest.mark.parametrize("rollers", [False, True])
+def test_local_factors(kind, rollers):
+    if kind is factors.CondensedFactors and not petsc.can_condense():
+        pytest.skip("This PETSc has no MUMPS.")
+    case = block(6, degree=2, rollers=rollers)
+    with inner_solver(case, subdomains=4) as (subdomains, _), ExitStack() as stack:
+        tuned, K = kind(stack, subdomains, "test_"), subdomains.space.stiffness.toarray()
+        b, free = subdomains.transfer.boundary, np.flatnonzero(~subdomains.held)
+        i = np.setdiff1d(free, b)
+        S = K[np.ix_(b, b)] - K[np.ix_(b, i)] @ np.linalg.solve(K[np.ix_(i, i)], K[np.ix_(i, b)])
+        u = np.random.default_rng(0).standard_normal((len(K), 2)) * ~subdomains.held[:, None]
+        assert tuned.schur(u[b]) == pytest.approx(S @ u[b], abs=1e-10)
+        assert S @ tuned.flexibility(S @ u[b]) == pytest.approx(S @ u[b], abs=1e-9)
+        assert (K @ tuned.neumann(K @ u))[free] == pytest.approx((K @ u)[free], abs=1e-9)
+
+
+@pytest.mark.mpi
+def test_passing_over_quiet_stars_costs_little_width(monkeypatch):
+    case, balanced = case_of("gamma", n=16), []
+    balance = Stars.balance
+    monkeypatch.setattr(Stars, "balance", lambda *given: balanced.append(1) or balance(*given))
+    tuned = solve_one(case, "uy")
+    assert balanced
+    monkeypatch.setattr(Stars, "touching", lambda self, _: np.diff(self.halo.starts) > 0)
+    assert tuned.guaranteed
+    assert tuned.half_width == pytest.approx(solve_one(case, "uy").half_width, rel=0.01)
