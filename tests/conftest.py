@@ -18,8 +18,12 @@ from mpi4py import MPI
 
 import hypothesis
 import pytest
+from dolfinx import jit
 
 comm = MPI.COMM_WORLD
+
+# The tests have many forms and few cells, so compiling takes longer than assembling.
+jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "")
 
 hypothesis.settings.register_profile(
     "seeded",
