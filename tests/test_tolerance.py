@@ -10,10 +10,10 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_ddgoal as ddg
-from dolfinx_ddgoal.adaptivity.marking import largest_share
 from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.meshing import refine
+from dolfinx_ddgoal.core.shares import largest_share
 from dolfinx_ddgoal.decomposition.partition import partition
 from dolfinx_ddgoal.model import read_model
 
