@@ -5,6 +5,7 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse as sp
 
 from dolfinx_ddgoal.core.geometry import rigid_modes
 from dolfinx_ddgoal.recovery import stars
@@ -14,6 +15,7 @@ from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.recovery.sweeps import Stars
 from dolfinx_ddgoal.solvers import factors, petsc
 from dolfinx_ddgoal.solvers.fields import admissible_fields
+from dolfinx_ddgoal.solvers.held import restricted
 
 from solver_tools import block, case_of, inner_solver, solve_one
 
@@ -103,6 +105,17 @@ def test_least_norm(rank):
     right, found = rng.standard_normal((2, 9)) @ rows.T, np.empty((2, 9))
     least_norm(rows.copy(), 9, right.copy(), 1e-10, found)
     assert found == pytest.approx(right @ np.linalg.pinv(rows, rcond=1e-10).T)
+
+
+@pytest.mark.parametrize("upper", [False, True])
+def test_restricted_matrices(upper):
+    rng = np.random.default_rng(1)
+    matrix = rng.standard_normal((30, 30)) * (rng.random((30, 30)) < 0.3) + np.eye(30)
+    kept = rng.random(30) < 0.8
+    held = ~kept | (rng.random(30) < 0.2)
+    plain = np.where(np.outer(~held, ~held) | np.eye(30, dtype=bool), matrix, 0)[kept][:, kept]
+    tuned = restricted(sp.csr_array(matrix), kept, held, upper=upper).toarray()
+    assert np.array_equal(tuned, np.triu(plain) if upper else plain)
 
 
 @pytest.mark.parametrize("kind", [factors.Factors, factors.CondensedFactors])

@@ -7,7 +7,8 @@ panel: its diagonal block, then the blocks `pattern[k, 1 : count[k]]`.
 import numpy as np
 
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
-from dolfinx_ddgoal.recovery.dense import add_scaled, dot, factor_rows, kernel
+from dolfinx_ddgoal.core.compiled import kernel
+from dolfinx_ddgoal.recovery.dense import add_scaled, dot, factor_rows
 
 
 @kernel

@@ -4,11 +4,10 @@ The loops run over flat arrays with unsigned indices, which lets the compiler ve
 """
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
 from dolfinx_ddgoal.core.arrays import Floats
-
-kernel = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"})
+from dolfinx_ddgoal.core.compiled import kernel
 
 # A pivot that has lost this much of its diagonal is round-off.
 _LOST = 1e-15

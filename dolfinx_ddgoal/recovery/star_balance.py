@@ -3,7 +3,8 @@
 import numpy as np
 
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
-from dolfinx_ddgoal.recovery.dense import kernel, least_norm
+from dolfinx_ddgoal.core.compiled import kernel
+from dolfinx_ddgoal.recovery.dense import least_norm
 
 # Supports that resist a rigid mode less than this leave it free.
 _FREE = 1e-10

@@ -12,7 +12,8 @@ contrasts make large, can cost sharpness but never equilibrium.
 import numpy as np
 
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
-from dolfinx_ddgoal.recovery.dense import add_scaled, dot, kernel
+from dolfinx_ddgoal.core.compiled import kernel
+from dolfinx_ddgoal.recovery.dense import add_scaled, dot
 from dolfinx_ddgoal.recovery.star_balance import balance, lever_arms
 from dolfinx_ddgoal.recovery.star_minimum import link_blocks, minimise
 

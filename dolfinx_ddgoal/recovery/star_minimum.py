@@ -3,8 +3,9 @@
 import numpy as np
 
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
+from dolfinx_ddgoal.core.compiled import kernel
 from dolfinx_ddgoal.recovery import block_cholesky
-from dolfinx_ddgoal.recovery.dense import add_scaled, kernel
+from dolfinx_ddgoal.recovery.dense import add_scaled
 
 # The penalty over the star's largest flexibility, and its cap over a cell's own.
 _PENALTY, _PENALTY_CAP = 1e5, 1e9

@@ -6,46 +6,16 @@ is short, `CondensedFactors` gets both from one factorisation.
 
 from contextlib import ExitStack
 
-from mpi4py import MPI
-
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
 
-from dolfinx_ddgoal.core.arrays import Bools, Floats
+from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.solvers import petsc
+from dolfinx_ddgoal.solvers.held import HeldSolver
 
 # A dense Schur complement may have this many entries per unknown: about as the sparse factor has.
 _DENSE_ENTRIES_PER_DOF = 50
-
-
-class HeldSolver:
-    """Solves with a matrix whose `held` dofs stay at zero.
-
-    Args:
-        condensed: dofs that stay at zero too, and on which `schur_complement` is formed.
-    """
-
-    def __init__(
-        self,
-        stack: ExitStack,
-        matrix: sp.csr_array,
-        held: Bools,
-        prefix: str,
-        condensed: np.ndarray | None = None,
-    ) -> None:
-        self._free = free = np.flatnonzero(~held)
-        kept = None if condensed is None else np.searchsorted(free, condensed)
-        self._solve = petsc.DirectSolver(stack, MPI.COMM_SELF, _on(matrix, ~held), prefix, kept)
-        self.schur_complement = self._solve.schur_complement
-
-    def __call__(self, forces: Floats) -> Floats:
-        """The displacements under these forces, both on all dofs."""
-        displacement = np.zeros(forces.shape)
-        if forces.any():
-            displacement[self._free] = self._solve(np.take(forces, self._free, axis=0))
-        return displacement
 
 
 class Factors:
@@ -58,7 +28,7 @@ class Factors:
     """
 
     def __init__(self, stack: ExitStack, subdomains: Subdomains, prefix: str) -> None:
-        self._stack, self._prefix = stack, prefix
+        self._stack, self._prefix, self._block = stack, prefix, subdomains.interface.width
         self._stiffness, self._boundary = subdomains.space.stiffness, subdomains.transfer.boundary
         self._pinned = subdomains.held.copy()
         self._pinned[subdomains.pins] = True
@@ -84,12 +54,14 @@ class Factors:
         return self._neumann(forces)[self._boundary]
 
     def _factor(self, subdomains: Subdomains) -> None:
-        prefix = self._prefix + "dirichlet_"
-        self.interior = HeldSolver(self._stack, self._stiffness, self.held, prefix)
-        self._neumann = self._sparse_neumann() if len(self._boundary) else self.interior
+        self.interior = self._solver(self.held, "dirichlet_")
+        self._neumann = (
+            self._solver(self._pinned, "neumann_") if len(self._boundary) else self.interior
+        )
 
-    def _sparse_neumann(self) -> HeldSolver:
-        return HeldSolver(self._stack, self._stiffness, self._pinned, self._prefix + "neumann_")
+    def _solver(self, held: Bools, name: str, condensed: Ints | None = None) -> HeldSolver:
+        prefix = self._prefix + name
+        return HeldSolver(self._stack, self._stiffness, held, prefix, self._block, condensed)
 
 
 class CondensedFactors(Factors):
@@ -121,8 +93,7 @@ class CondensedFactors(Factors):
     def _factor(self, subdomains: Subdomains) -> None:
         held = self.held.copy()
         held[self._boundary] = False
-        prefix = self._prefix + "dirichlet_"
-        self.interior = HeldSolver(self._stack, self._stiffness, held, prefix, self._boundary)
+        self.interior = self._solver(held, "dirichlet_", self._boundary)
         self._complement = self.interior.schur_complement()
         self._loose = np.delete(np.arange(len(self._boundary)), subdomains.boundary_pins)
         regular = self._complement[np.ix_(self._loose, self._loose)]
@@ -130,7 +101,7 @@ class CondensedFactors(Factors):
             self._cholesky = scipy.linalg.cho_factor(regular.T, overwrite_a=True)
         except (np.linalg.LinAlgError, ValueError):
             # Round-off from a contrast inside a subdomain. The sparse factorisation pivots.
-            self._cholesky, self._neumann = None, self._sparse_neumann()
+            self._cholesky, self._neumann = None, self._solver(self._pinned, "neumann_")
 
 
 def factorise(stack: ExitStack, subdomains: Subdomains, prefix: str) -> Factors:
@@ -140,7 +111,3 @@ def factorise(stack: ExitStack, subdomains: Subdomains, prefix: str) -> Factors:
     is_chosen = petsc.has_options(prefix + "dirichlet_", prefix + "neumann_")
     condense = is_short and not is_chosen and petsc.can_condense()
     return (CondensedFactors if condense else Factors)(stack, subdomains, prefix)
-
-
-def _on(matrix: sp.csr_array, kept: Bools) -> sp.csr_array:
-    return matrix[kept][:, kept] if not kept.all() else matrix

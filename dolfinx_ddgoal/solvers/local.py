@@ -8,7 +8,8 @@ from scipy.sparse.linalg import splu
 
 from dolfinx_ddgoal.core.arrays import Floats, ranges
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
-from dolfinx_ddgoal.solvers.factors import HeldSolver, factorise
+from dolfinx_ddgoal.solvers.factors import factorise
+from dolfinx_ddgoal.solvers.held import HeldSolver
 
 _COLUMNS_AT_ONCE = 16
 

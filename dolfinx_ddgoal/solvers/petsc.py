@@ -15,13 +15,18 @@ from dolfinx_ddgoal.core.arrays import Floats, Ints
 from dolfinx_ddgoal.errors import InputError
 
 # MUMPS's ICNTL numbers, and values for them.
-_ORDERING, _EXTRA_MEMORY, _SCHUR_PHASE = 7, 14, 26
+_ORDERING, _EXTRA_MEMORY, _BLOCKS, _SCHUR_PHASE = 7, 14, 15, 26
 _MINIMUM_FILL, _INTERIOR_ONLY = 2, 0
 
 
 def has_options(*prefixes: str) -> bool:
     """Whether PETSc's options database has an entry under one of the prefixes."""
     return any(name.startswith(prefixes) for name in PETSc.Options().getAll())
+
+
+def reads_upper_triangle(prefix: str) -> bool:
+    """Whether the `DirectSolver` with that prefix needs no more of its matrix."""
+    return PETSc.Sys.hasExternalPackage("mumps") and not has_options(prefix)
 
 
 @cache
@@ -66,6 +71,7 @@ class DirectSolver:
 
     Args:
         rows: this rank's rows, with global column numbers.
+        block: how many consecutive unknowns MUMPS orders as one.
         condensed: on one rank, unknowns that are not eliminated. Solves leave them at zero.
     """
 
@@ -75,6 +81,7 @@ class DirectSolver:
         comm: MPI.Comm,
         rows: sp.csr_array,
         prefix: str,
+        block: int = 1,
         condensed: Ints | None = None,
     ) -> None:
         self._comm, self._prefix = comm, prefix
@@ -103,7 +110,7 @@ class DirectSolver:
                 pc.setFactorSetUpSolverType()
                 self._factor = pc.getFactorMatrix()
                 stack.callback(self._factor.destroy)
-                self._tune_mumps(condensed)
+                self._tune_mumps(block, condensed)
             ksp.setUp()
             if condensed is not None:
                 self._factor.setMumpsIcntl(_SCHUR_PHASE, _INTERIOR_ONLY)
@@ -134,11 +141,13 @@ class DirectSolver:
         complement += np.triu(complement, 1).T
         return complement
 
-    def _tune_mumps(self, condensed: Ints | None) -> None:
+    def _tune_mumps(self, block: int, condensed: Ints | None) -> None:
         # In 2D and on small blocks, nested dissection costs more than it saves.
         self._factor.setMumpsIcntl(_ORDERING, _MINIMUM_FILL)
         self._factor.setMumpsIcntl(_EXTRA_MEMORY, 20 if self._comm.size == 1 else 200)
-        if condensed is not None:
+        if condensed is None:
+            self._factor.setMumpsIcntl(_BLOCKS, -block if block > 1 else 0)
+        else:
             unknowns = PETSc.IS().createGeneral(condensed.astype(PETSc.IntType), self._comm)
             handles = (ctypes.c_void_p(item.handle) for item in (self._factor, unknowns))
             _call("MatFactorSetSchurIS", *handles)
