@@ -31,9 +31,11 @@ say = print if MPI.COMM_WORLD.rank == 0 else lambda *_: None
 
 # The gallery holds ordinary dolfinx objects: `a`, `L` and `bcs` are what `LinearProblem` takes, and
 # the goal is the linear form `v[1] * ds(TIP)`. The mesh is refined until the tolerance is met.
+# The solver's options are not needed: they make the picture show its iterations.
 
 case = gallery.gamma(n=4, degree=2)
-result = ddg.solve(case.a, case.L, case.goals["uy"], bcs=case.bcs, rtol=1e-5)
+solver = {"subdomains": 4, "solver_rtol": 1e-3}
+result = ddg.solve(case.a, case.L, case.goals["uy"], bcs=case.bcs, rtol=1e-5, **solver)
 say(result)
 
 # The value is known from an independent computation, so we can watch the promise being kept.

@@ -56,6 +56,7 @@ class StarRecovery:
         """Sweep over the stars that hold the error, until it stops falling."""
         comm, stars = self._mesh.comm, self._stars
         before, is_stale = total(comm, energy.sum(axis=0)), True
+        last: list[_Step] = []
         for _ in range(_MAX_SWEEPS):
             if is_stale:
                 held = self._holding(energy, _UNSWEPT)
@@ -71,7 +72,7 @@ class StarRecovery:
     def _holding(self, energy: Floats, left_out: float) -> Bools:
         """The fewest cells that hold all but that share of every column's energy."""
         sums = total(self._mesh.comm, energy.sum(axis=0))
-        fraction = 1 - left_out / max(1, np.count_nonzero(sums))
+        fraction = 1 - left_out / max(1, int(np.count_nonzero(sums)))
         return largest_share(self._mesh.comm, ratio(energy, sums).sum(axis=1), fraction)
 
     def _accelerate(

@@ -113,7 +113,8 @@ def plot_subdomains(result: "Result", ax: "Axes | None" = None) -> "Axes":
     ax.set_xticks(places, [str(tag) for tag in tags], rotation=90 * (tags[-1] > 99))
     which = f" (the {_MAX_BARS} largest of {len(ranked):,})" if len(ranked) > len(tags) else ""
     ax.set(title="Discretisation error by subdomain", xlabel="subdomain" + which, ylabel="share η")
-    ax.legend(fontsize="small")
+    ax.margins(y=0.15)
+    ax.legend(fontsize="small", ncols=2, loc="upper right")
     return ax
 
 
