@@ -82,7 +82,7 @@ def compare_local_refinement(name, case, goal, folder, refine, **options):
         for (bars, error_map), (label, result) in zip(axes.T, pair.items(), strict=True):
             e, adjoint_e = result.forward_error.total, result.adjoint_error.total
             plots.plot_subdomains(result, bars)
-            bars.set(title=f"{label}: e = {e:.4g}, ẽ = {adjoint_e:.4g}", ylim=(0, 1))
+            bars.set(title=f"{label}: e = {e:.4g}, ẽ = {adjoint_e:.4g}", ylim=(0, 1.15))
             plots.plot_error_map(result, error_map)
         figure.suptitle(f'recovery="{recovery}"')
         save(figure, folder / f"paper_{name}_{recovery}.png")
