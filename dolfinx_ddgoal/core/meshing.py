@@ -13,6 +13,7 @@ from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, chunks, unique_rows
 from dolfinx_ddgoal.core.cells import Cells, Load
 from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.parallel import Sharing, offset
+from dolfinx_ddgoal.core.topology import Facets, fans
 
 # Ranks compile forms for their own meshes, so one may have to wait for another's compiler.
 JIT_OPTIONS = {"timeout": 300}
@@ -100,6 +101,8 @@ def refine(comm: MPI.Comm, cells: Cells, marked: Bools) -> tuple[Cells, Lineage]
 
     points = fine.geometry.dofmaps[0][: len(parent)]
     vertices = fine.geometry.index_map().local_to_global(points.ravel()).reshape(points.shape)
+    if dim == 3:
+        vertices = _one_per_fan(comm, vertices)
     order = np.argsort(vertices, axis=1)
     x = fine.geometry.x[np.take_along_axis(points, order, axis=1), :dim]
     local = (x - cells.x[parent, :1]) @ Geometry.of(cells.x).inverse[parent].transpose(0, 2, 1)
@@ -109,6 +112,43 @@ def refine(comm: MPI.Comm, cells: Cells, marked: Bools) -> tuple[Cells, Lineage]
     lineage = Lineage(parent, corners)
     vertices = np.take_along_axis(vertices, order, axis=1).astype(np.int64)
     return replace(inherit(cells, lineage), vertices=vertices, x=x), lineage
+
+
+def fans_over_ranks(facets: Facets) -> tuple[Ints, Ints]:
+    """Group the cells around each vertex into those that facets join. Collective.
+
+    Returns:
+        Each corner's fan on this rank, `(cells, dim + 1)`, and each such fan's global label.
+    """
+    comm = facets.comm
+    count, fan = fans(facets.opposite, facets.opposite >= 0)
+    label = offset(comm, count) + np.arange(count)
+    on_facets = fan[:, polynomials.facet_vertices(fan.shape[1] - 1)]
+    # A fan that crosses ranks takes the lowest label of its parts.
+    spreading = comm.size > 1
+    while spreading:
+        before = label.copy()
+        beyond = facets.across(label[on_facets])
+        np.minimum.at(label, on_facets[facets.remote], beyond[facets.remote])
+        spreading = comm.allreduce(bool(np.any(label != before)), MPI.LOR)
+    return fan, label
+
+
+def _one_per_fan(comm: MPI.Comm, vertices: Ints) -> Ints:
+    """Vertex numbers that give each further fan around a vertex a new one. Collective.
+
+    A solid may touch itself along an edge, as across a crack or between two diagonal voids. The
+    middle of that edge would be a joint at a point, which no stress can pass through.
+    """
+    order = np.argsort(vertices, axis=1)
+    ascending = np.take_along_axis(vertices, order, axis=1)
+    fan, label = fans_over_ranks(Facets(comm, ascending))
+    number = np.empty(len(label), dtype=np.int64)
+    number[fan] = ascending
+    further = label != Sharing(comm, number).reduce(label, np.minimum)
+    unused = comm.allreduce(int(vertices.max(initial=0)), MPI.MAX) + 1
+    number[further] = unused + label[further]
+    return np.take_along_axis(number[fan], np.argsort(order, axis=1), axis=1)
 
 
 def inherit(cells: Cells, lineage: Lineage) -> Cells:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, sum_by
+from dolfinx_ddgoal.core.arrays import Bools, Floats, sum_by
 from dolfinx_ddgoal.core.geometry import Geometry, strain_basis
 from dolfinx_ddgoal.core.moments import least_flow
 from dolfinx_ddgoal.core.parallel import offset
@@ -82,18 +82,30 @@ class MasterFacets:
         component = np.arange(width)
         part = interface.copies[..., None] * width + component
         numbered = part + offset(interface.comm, interface.size)
-        flow = least_flow(
-            interface.comm,
-            group=(
-                interface.sharing.number[interface.copies][..., None] * width + component
-            ).ravel(),
-            part=numbered.ravel(),
-            other=self.across(numbered).ravel(),
-            weight=np.broadcast_to(self.area[:, None, None], part.shape).ravel(),
-            demand=demand.reshape(-1, columns),
-            supported=interface.held.ravel()[part.ravel()],
+        group = interface.sharing.number[interface.copies][..., None] * width + component
+        other, area = self.across(numbered), np.broadcast_to(self.area[:, None, None], part.shape)
+        nodes = polynomials.nodes(self._dim - 1, self._degree)
+        is_vertex, flow = np.count_nonzero(nodes, axis=1) == 1, np.zeros(demand.shape)
+
+        def distribute(chosen: Bools) -> None:
+            flow[:, chosen] = least_flow(
+                interface.comm,
+                group=group[:, chosen].ravel(),
+                part=numbered[:, chosen].ravel(),
+                other=other[:, chosen].ravel(),
+                weight=area[:, chosen].ravel(),
+                demand=demand[:, chosen].reshape(-1, columns),
+                supported=interface.held.ravel()[part[:, chosen].ravel()],
+            ).reshape(flow[:, chosen].shape)
+
+        # Where the solid touches itself along an edge, no facet leads from one side to the other.
+        # What is left there goes to the edge's ends, with the same resultant and moment.
+        distribute(~is_vertex)
+        demand[:, is_vertex] += np.einsum(
+            "vn,snak->svak", nodes[is_vertex] @ nodes[~is_vertex].T, (demand - flow)[:, ~is_vertex]
         )
-        change = polynomials.apply(self._inverse_mass, flow.reshape(moments.shape))
+        distribute(is_vertex)
+        change = polynomials.apply(self._inverse_mass, flow)
         return mean + change / self.area[:, None, None, None]
 
     def _own_traction(self, stress: Floats) -> Floats:

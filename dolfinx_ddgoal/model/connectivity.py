@@ -6,7 +6,8 @@ import numpy as np
 
 from dolfinx_ddgoal.core import polynomials, topology
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
-from dolfinx_ddgoal.core.parallel import Sharing, offset, together
+from dolfinx_ddgoal.core.meshing import fans_over_ranks
+from dolfinx_ddgoal.core.parallel import Sharing, together
 from dolfinx_ddgoal.core.topology import Facets
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.model.messages import point
@@ -77,17 +78,8 @@ def _branching(facets: Facets, vertices: Ints, shared: Bools) -> Bools:
 def _hinged(facets: Facets, vertices: Ints, shared: Bools) -> Bools:
     """The corners whose vertex has a star that is not connected through facets."""
     comm = facets.comm
-    count, fan = topology.fans(facets.opposite, facets.opposite >= 0)
-    label = offset(comm, count) + np.arange(count)
-    on_facets = fan[:, polynomials.facet_vertices(vertices.shape[1] - 1)]
-    # A fan that crosses ranks takes the lowest label of its parts.
-    spreading = comm.size > 1
-    while spreading:
-        before = label.copy()
-        beyond = facets.across(label[on_facets])
-        np.minimum.at(label, on_facets[facets.remote], beyond[facets.remote])
-        spreading = comm.allreduce(bool(np.any(label != before)), MPI.LOR)
-
+    fan, label = fans_over_ranks(facets)
+    count = len(label)
     vertex, is_shared = np.zeros(count, dtype=np.int64), np.zeros(count, dtype=bool)
     vertex[fan], is_shared[fan] = vertices, shared
     _, group, fans_at_vertex = np.unique(vertex, return_inverse=True, return_counts=True)
