@@ -17,6 +17,7 @@ from ufl.utils.stacks import StackDict
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats
+from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.errors import CertificationError
 from dolfinx_ddgoal.model import messages
 from dolfinx_ddgoal.model.interpreter import Factors, Unknown
@@ -25,6 +26,8 @@ from dolfinx_ddgoal.model.terminals import Batch
 
 # Far above round-off, and far below the effect of a misread term.
 TOLERANCE = 1e-8
+# Above the round-off in the data, and in a Function's derivatives.
+NOISE = 1e-11
 # UFL evaluates a shared subexpression anew at each use. This many steps take it about 0.3 s.
 MAX_STEPS = 300_000
 
@@ -49,37 +52,51 @@ def cross_check(
         values = [symbol(role.argument, role.component + k, axes) for k in range(prod(shape))]
         return np.reshape(values, shape)
 
-    def data(terminal: Any, axes: tuple[int, ...]) -> Floats:
-        scalars = entity.evaluate(terminal, len(axes))
-        for axis in reversed(axes):
-            scalars = scalars[..., axis]
-        return np.reshape([_at(scalar, 0, point) for scalar in scalars.flat], scalars.shape)
-
-    mapping: dict[Any, Any] = {}
-    x: tuple[float, ...] = ()
-    for terminal in extract_type(integrand, (uc.FormArgument, uc.GeometricQuantity, uc.Constant)):
-        if isinstance(terminal, uc.SpatialCoordinate):
-            x = tuple(data(terminal, ()).tolist())
-        elif isinstance(terminal, uc.Constant):
-            mapping[terminal] = np.reshape(terminal.value, terminal.ufl_shape).tolist()
-        elif isinstance(terminal, uc.Argument):
-            role = Unknown(terminal.number())
-            mapping[terminal] = _for_ufl(partial(unknown, terminal.ufl_shape, role))
-        elif isinstance(terminal, uc.Coefficient) and terminal.count() in unknowns:
-            role = unknowns[terminal.count()]
-            mapping[terminal] = _for_ufl(partial(unknown, terminal.ufl_shape, role))
+    def data(terminal: Any, noise: float, axes: tuple[int, ...]) -> Floats:
+        if isinstance(terminal, uc.Constant):
+            values = np.reshape(terminal.value, terminal.ufl_shape)
         else:
-            mapping[terminal] = _for_ufl(partial(data, terminal))
-    try:
-        expected = float(integrand.evaluate(x, mapping, (), StackDict()))
-    except (ArithmeticError, RecursionError, TypeError, ValueError):
-        return  # UFL evaluates neither every operator, nor an overflow that does no harm.
+            scalars = entity.evaluate(terminal, len(axes))
+            for axis in reversed(axes):
+                scalars = scalars[..., axis]
+            values = np.reshape([_at(scalar, 0, point) for scalar in scalars.flat], scalars.shape)
+        size = np.abs(values).max()
+        if isinstance(terminal, uc.Coefficient):
+            steepest = np.abs(Geometry.of(entity.pieces.x).inverse).max()
+            size = np.abs(entity.dofs[terminal.count()]).max() * steepest ** len(axes)
+        return np.asarray(values + noise * size * rng.normal(size=values.shape))
 
+    def by_ufl(noise: float) -> float:
+        """The integrand, with its data disturbed by that share of their size."""
+        mapping: dict[Any, Any] = {}
+        x: tuple[float, ...] = ()
+        kinds = (uc.FormArgument, uc.GeometricQuantity, uc.Constant)
+        for terminal in extract_type(integrand, kinds):
+            if isinstance(terminal, uc.SpatialCoordinate):
+                x = tuple(data(terminal, noise, ()).tolist())
+            elif isinstance(terminal, uc.Constant):
+                mapping[terminal] = data(terminal, noise, ()).tolist()
+            elif isinstance(terminal, uc.Argument):
+                role = Unknown(terminal.number())
+                mapping[terminal] = _for_ufl(partial(unknown, terminal.ufl_shape, role))
+            elif isinstance(terminal, uc.Coefficient) and terminal.count() in unknowns:
+                role = unknowns[terminal.count()]
+                mapping[terminal] = _for_ufl(partial(unknown, terminal.ufl_shape, role))
+            else:
+                mapping[terminal] = _for_ufl(partial(data, terminal, noise))
+        try:
+            return float(integrand.evaluate(x, mapping, (), StackDict()))
+        except (ArithmeticError, RecursionError, TypeError, ValueError):
+            return np.nan  # UFL evaluates neither every operator, nor a harmless overflow.
+
+    expected = by_ufl(0.0)
     found = size = 0.0
     for symbols, factor in factors.items():
         weight = prod(symbol(s.argument, s.component, s.axes) for s in symbols)
         found, size = found + weight * _at(factor, row, point), size + weight * factor.size
-    if abs(found - expected) > TOLERANCE * size:
+    # Terms that cancel, as in T − T₀ at the reference temperature, leave only their round-off.
+    gap = abs(found - expected)
+    if gap > TOLERANCE * size and not any(abs(by_ufl(NOISE) - expected) > gap for _ in range(3)):
         raise CertificationError(
             f"The integrand {messages.term(integrand)} was read as {found:.9g} where UFL "
             f"evaluates it to {expected:.9g}. Write the term in another way, and please report it."

@@ -243,6 +243,15 @@ def test_a_misread_integrand_is_caught(monkeypatch):
         read(b, ufl.sin(fem.Constant(b.msh, 0.3)) * b.v[0] * b.dx)
 
 
+@pytest.mark.parametrize("n", [3, 7, 8])
+def test_terms_that_cancel_to_round_off_are_not_taken_for_misread(n):
+    b = Block(box("quadrilateral", n), scalar=True)
+    k = field(b.msh, ("DG", 0), lambda x: 1 + x[0])
+    # A bilinear function has no Laplacian on rectangles.
+    L = ufl.div(k * ufl.grad(random_field(b.V))) * b.v * b.dx
+    assert resultant(read(b, L)) == pytest.approx(0, abs=1e-10)
+
+
 def test_batches_may_differ_in_degree(monkeypatch):
     from dolfinx_ddgoal.model import forms
 
