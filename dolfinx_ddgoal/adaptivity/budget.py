@@ -4,6 +4,7 @@ import signal
 import threading
 import time
 from types import FrameType
+from typing import Any
 
 from mpi4py import MPI
 
@@ -19,7 +20,8 @@ class Budget:
 
     def __init__(self, comm: MPI.Comm, seconds: float | None, started: float) -> None:
         self._comm, self._seconds, self._started = comm, seconds, started
-        self.interrupted = self._handling = False
+        self.interrupted = False
+        self._handler: Any = None
 
     @property
     def elapsed(self) -> float:
@@ -41,16 +43,17 @@ class Budget:
     def catch_interrupts(self) -> None:
         """Take over Ctrl-C, unless the program has its own handler."""
         is_main = threading.current_thread() is threading.main_thread()
-        if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-            signal.signal(signal.SIGINT, self._on_interrupt)
-            self._handling = True
+        # `gmsh.initialize` puts the system's default in place of Python's.
+        defaults = (signal.default_int_handler, signal.SIG_DFL)
+        if is_main and signal.getsignal(signal.SIGINT) in defaults:
+            self._handler = signal.signal(signal.SIGINT, self._on_interrupt)
 
     def __enter__(self) -> "Budget":
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._handling:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+        if self._handler is not None:
+            signal.signal(signal.SIGINT, self._handler)
 
     def _on_interrupt(self, number: int, frame: FrameType | None) -> None:
         if self.interrupted:
