@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal.bounds.certificate import Certificate
@@ -132,6 +132,25 @@ def test_refining_and_moving_cells_keeps_areas_loads_and_supports(name):
         assert measures(cells) == pytest.approx(before, rel=1e-12)
 
 
+@pytest.mark.parametrize("refinement", ["conforming", "nested"])
+def test_refining_keeps_supports_and_loads_on_inner_facets(refinement):
+    quads = mesh.create_unit_square(comm, 4, 4, mesh.CellType.quadrilateral)
+    case = block(None, degree=2, nu=0.0, msh=quads)
+    v, x, turned = ufl.TestFunction(case.V), ufl.SpatialCoordinate(quads), fem.Function(case.V)
+    turned.interpolate(lambda x: 0.2 * np.stack([-x[1], x[0]]))
+    dofs = fem.locate_dofs_geometrical(case.V, lambda x: np.isclose(x[0], 0.25))
+    facets = np.unique(mesh.locate_entities(quads, 1, lambda x: np.isclose(x[0], 0.75)))
+    dS = ufl.dS(1, domain=quads, subdomain_data=mesh.meshtags(quads, 1, facets, 1))
+    # Two bars that hang from x = 1/4, whose support is turned. One is pulled at x = 3/4 too.
+    bars = replace(case, L=v[0] * ufl.dx + ufl.avg(v[0]) * dS, bcs=[fem.dirichletbc(turned, dofs)])
+    exact = (0.25**3 + 0.75**3) / 6 + 0.25 / 2 - 0.2 / 3
+    options = {"degree": 1, "subdomains": 3, "refinement": refinement}
+    result = solve_one(bars, x[1] * v[0] * ufl.dx, rtol=2e-3, **options)
+    assert result.converged
+    assert len(result.steps) > 1
+    assert_encloses(result, exact)
+
+
 def test_marking_uses_one_threshold_for_all_ranks():
     everything = np.random.default_rng(0).lognormal(size=600) * np.arange(1, 601)
     own = np.array_split(np.arange(600), comm.size)[comm.rank]
@@ -158,7 +177,7 @@ def test_the_time_limit_leaves_the_first_interval():
     assert len(result.steps) == 1
 
 
-@pytest.mark.parametrize("how", ["signal", "exception"])
+@pytest.mark.parametrize("how", ["signal", "signal after gmsh", "exception"])
 def test_ctrl_c_on_one_rank_leaves_the_best_interval(how):
     seen = []
 
@@ -169,10 +188,11 @@ def test_ctrl_c_on_one_rank_leaves_the_best_interval(how):
                 raise KeyboardInterrupt
             os.kill(os.getpid(), signal.SIGINT)
 
-    # A shell starts a background job with Ctrl-C ignored.
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    # A shell starts a background job with Ctrl-C ignored, and `gmsh.initialize` makes it fatal.
+    before = signal.SIG_DFL if "gmsh" in how else signal.default_int_handler
+    handler = signal.signal(signal.SIGINT, before)
     result = solve_one(case_of("gamma"), "uy", rtol=1e-9, callback=interrupt)
-    assert signal.signal(signal.SIGINT, handler) is signal.default_int_handler
+    assert signal.signal(signal.SIGINT, handler) is before
     assert_stopped(result, "interrupted")
     assert len(result.steps) == 3
 
@@ -188,6 +208,22 @@ def test_a_failing_callback_ends_every_rank():
 
 def test_a_tolerance_below_round_off_is_said_to_be_so():
     assert_stopped(solve_one(case_of("gamma"), "uy", rtol=1e-17), "below round-off")
+
+
+@pytest.mark.parametrize(("offset", "weight"), [(293.15, 0.0), (1e11, 1.0)])
+def test_round_off_counts_a_large_rigid_motion(offset, weight):
+    case = block(4, degree=2)
+    dofs = fem.locate_dofs_geometrical(case.V, lambda x: np.isclose(x[0], 0))
+    moved = replace(case, L=fem.Constant(case.msh, weight) * case.L)
+    strain = ufl.TestFunction(case.V)[0].dx(0) * ufl.dx
+    exact = solve_one(moved, strain, degree=4)
+    moved = replace(moved, bcs=[fem.dirichletbc(np.array([offset, 0.0]), dofs, case.V)])
+    result = solve_one(moved, strain, rtol=1e-6)
+    assert not result.converged
+    assert "below round-off" in result.notes[0]
+    assert_encloses(result, exact.value, exact.half_width + 1e-14 * offset)
+    if not weight:
+        assert "narrower than round-off" in solve_one(moved, strain).notes[0]
 
 
 def test_a_goal_that_is_zero_asks_for_atol():

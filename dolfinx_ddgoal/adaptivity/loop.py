@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_ddgoal.adaptivity.budget import Budget, Stopped
 from dolfinx_ddgoal.adaptivity.refinement import refined_layout
+from dolfinx_ddgoal.adaptivity.round_off import round_offs
 from dolfinx_ddgoal.bounds.records import Step
 from dolfinx_ddgoal.bounds.stopping import Outcome, solve_and_certify
 from dolfinx_ddgoal.core.arrays import Floats
@@ -30,6 +31,7 @@ class Progress:
     column: int
     lower: float = -np.inf
     upper: float = np.inf
+    round_off: float = 0.0
     steps: list[Step] = field(default_factory=list)
     caveats: tuple[str, ...] = ()
     notes: list[str] = field(default_factory=list)
@@ -43,6 +45,7 @@ class Progress:
                 "The solve gave numbers that are not finite. Check for moduli, loads or lengths "
                 "near the limits of double precision, and for parts that are nearly free to move."
             )
+        round_off = self.round_off = max(self.round_off, round_off)
         lower, upper = max(self.lower, step.lower), min(self.upper, step.upper)
         if caveats or self.caveats or lower - round_off <= upper < lower:
             # Intervals that are not strict, or are as narrow as round-off, need not overlap.
@@ -56,11 +59,12 @@ class Progress:
         self.lower, self.upper, self.caveats = lower, upper, caveats
         self.steps.append(step)
 
-    def judge(self, options: Options, round_off: float) -> None:
+    def judge(self, options: Options) -> None:
         """Decide whether the goal needs more refinement."""
+        round_off = self.round_off
         reachable = options.tolerance(max(abs(self.lower), abs(self.upper))) >= round_off
         self.converged = reachable and self.excess(options) <= 1
-        if self.is_open and not reachable:
+        if not reachable and not self.notes:
             self.notes.append(
                 f"The tolerance is below round-off, which is about {round_off:.1e} for this goal. "
                 "Ask for less, with atol if the goal is near zero."
@@ -117,7 +121,7 @@ class Run:
                     goal.notes.append(
                         "The solver stopped at max_iterations, which widens the interval."
                     )
-                round_off = self.outcome.certificate.round_off(goal.column)
+                round_off = goal.round_off
                 if goal.upper - goal.lower < 2 * round_off:
                     goal.notes.append(
                         f"The interval is narrower than round-off, which is about {round_off:.1e} "
@@ -129,7 +133,7 @@ class Run:
             is_last = False
             while True:
                 for goal in self.goals:
-                    goal.judge(options, self.outcome.certificate.round_off(goal.column))
+                    goal.judge(options)
                 self._announce()
                 if not any(goal.is_open for goal in self.goals):
                     return
@@ -182,6 +186,7 @@ class Run:
         self.outcome: Outcome = outcome
         self.num_dofs: int = subdomains.num_dofs
         certificate, seconds = outcome.certificate, self._budget.elapsed
+        round_off = round_offs(subdomains, certificate)
         for goal in self.goals:
             column = goal.column
             step = Step(
@@ -193,7 +198,7 @@ class Run:
                 seconds,
             )
             caveats = caveats_of(self._model, self._options, outcome, column)
-            goal.add(step, caveats, certificate.round_off(column))
+            goal.add(step, caveats, float(round_off[column]))
 
 
 def caveats_of(model: Model, options: Options, outcome: Outcome, column: int) -> tuple[str, ...]:

@@ -287,6 +287,7 @@ def test_pins_that_only_remove_rigid_motions(plain):
     assert b.uh.x.array == pytest.approx(dolfinx_solution(b, L, pins).x.array, abs=1e-9)
 
 
+@pytest.mark.mpi
 def test_six_pins_in_3d_under_pressure():
     b = Block(box("hexahedron", 2))
     pins = [b.hold(point_at(0, 0, 0)), b.hold(point_at(0, 1, 0), 2)]
