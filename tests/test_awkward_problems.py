@@ -135,6 +135,13 @@ def test_a_contrast_of_1e12(subdomains, method):
         assert result.half_width < 0.05 * abs(result.value)
 
 
+def test_element_equilibration_across_a_contrast_of_1e12():
+    case = block(4, modulus=lambda x: np.where(PARTITIONS["scattered"](x), 1e12, 1.0))
+    result = solve_one(case, "ux", recovery="eet", subdomains=case.tags(lambda x: 0))
+    finer = solve_one(case, "ux", degree=4)
+    assert_encloses(result, finer.value, finer.half_width)
+
+
 @pytest.mark.parametrize("damage", ["one_coefficient", "uniform", "not_a_number"])
 def test_a_damaged_stress_withdraws_the_guarantee(damage, monkeypatch):
     intact = StrictStress.correction

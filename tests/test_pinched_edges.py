@@ -41,8 +41,10 @@ def across_the_edge(x):
     ("has_voids", "subdomains", "options"),
     [
         (False, diagonal_cubes, {"refine": {0: 1}, "degree": 1}),
+        (False, diagonal_cubes, {"recovery": "eet"}),
         (True, across_the_edge, {"enrich": {0: 3}}),
         (True, across_the_edge, {"refine": {0: 1}, "method": "feti"}),
+        (True, across_the_edge, {"recovery": "eet"}),
     ],
     ids=lambda value: getattr(value, "__name__", str(value)),
 )

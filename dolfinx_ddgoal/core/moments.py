@@ -9,6 +9,8 @@ from scipy.sparse.linalg import splu
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, components, sum_by
 from dolfinx_ddgoal.core.parallel import Route
 
+_LEAST_WEIGHT = 1e-8
+
 
 def least_flow(
     comm: MPI.Comm,
@@ -48,10 +50,20 @@ def least_flow(
     first = np.unique(label, return_index=True)[1]
     fixed[first[np.bincount(label[fixed], minlength=count) == 0]] = True
 
+    # Any weights give a flow that meets the demands, but only moderate ratios do so in floats.
+    node = components(ground, near, np.where(other < 0, near, far))[1][near]
+    largest = np.zeros(ground)
+    np.maximum.at(largest, node, weight)
+    weight = np.maximum(weight, _LEAST_WEIGHT * largest[node])
+
     where = np.concatenate([near, near]), np.concatenate([near, far])
     laplacian = sp.csr_array((np.concatenate([weight, -weight]), where), (ground + 1, ground + 1))
     free = np.flatnonzero(~fixed)
     potential = np.zeros((ground + 1, demand.shape[1]))
     factors = splu(sp.csc_array(laplacian[free][:, free]))
-    potential[free] = factors.solve(sum_by(near, demand, ground + 1)[free])
-    return route.backward(weight[:, None] * (potential[near] - potential[far]))
+    flow = np.zeros(demand.shape)
+    # The second pass makes up for the digits that a difference of large potentials loses.
+    for _ in range(2):
+        potential[free] = factors.solve(sum_by(near, demand - flow, ground + 1)[free])
+        flow += weight[:, None] * (potential[near] - potential[far])
+    return route.backward(flow)

@@ -34,8 +34,7 @@ def equilibrate_elements(problems: CellProblems, space: TornSpace, sources: Floa
         is_link = fixed | (opposite >= 0)[..., None, None]
 
         work = np.tensordot(sources[block.cells], mesh.moments.work(block.degree), 1)
-        demand = -work[..., local].transpose(0, 3, 4, 2, 1)
-        links = np.bincount(part[is_link])[part[is_link]]
+        demand = -work.transpose(0, 3, 2, 1)
         softness = 1 / cells.stiffness
         pair = softness[block.cells, None, None, None] + np.where(
             fixed, 0.0, softness[neighbour][..., None, None]
@@ -45,16 +44,26 @@ def equilibrate_elements(problems: CellProblems, space: TornSpace, sources: Floa
         area = np.where(
             opposite >= 0, np.maximum(area[neighbour, facet], area[block.cells]), area[block.cells]
         )
-        flow = np.zeros(demand.shape)
-        flow[is_link] = least_flow(
-            MPI.COMM_SELF,
-            group=part[is_link],
-            part=part[is_link],
-            other=other[is_link],
-            weight=(area[..., None, None] ** 2 / pair)[is_link],
-            demand=demand[is_link] / links[:, None],
-            supported=np.zeros(len(links), dtype=bool),
-        )
+        flow = np.zeros((*part.shape, demand.shape[-1]))
+        points = polynomials.nodes(dim, block.degree)
+        is_vertex = np.count_nonzero(points, axis=1) == 1
+        for chosen in (~is_vertex, is_vertex):
+            rows = is_link & chosen[local][..., None]
+            links = np.bincount(part[rows])[part[rows]]
+            flow[rows] = least_flow(
+                MPI.COMM_SELF,
+                group=part[rows],
+                part=part[rows],
+                other=other[rows],
+                weight=(area[..., None, None] ** 2 / pair)[rows],
+                demand=demand[:, local][rows] / links[:, None],
+                supported=np.zeros(len(links), dtype=bool),
+            )
+            # Where a subdomain touches itself along an edge, no facet leads from one side to the
+            # other. What is left there goes to the edge's ends, with the same resultant and moment.
+            shares = points[is_vertex] @ points.T * chosen
+            demand[:, is_vertex] += np.einsum("vn,cnak->cvak", shares, demand)
+            demand[:, is_vertex] -= np.einsum("vfn,cfnak->cvak", shares[:, local], flow)
         mass = polynomials.mass(dim - 1, block.degree, block.degree)
         to_moments = mesh.moments.of_traction(np.linalg.inv(mass))
         change = np.tensordot(flow, to_moments, (2, 0)).transpose(0, 1, 3, 2, 4)
