@@ -137,7 +137,7 @@ def energy_error(
     squares = squared_distances(certificate.stress, field)[:, 0]
     caveats = caveats_of(model, options, outcome, 0)
     missed = continuity_defect(parts, certificate.stress.mesh, field)[0]
-    if not missed <= certificate.tolerance:
+    if not missed <= certificate.tolerance[0]:
         caveats += (
             f"u misses the prescribed values by {missed:.1e}, relative. Set them with bc.set, and "
             "update the ghosts with u.x.scatter_forward().",

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal.bounds import stopping
@@ -17,6 +17,7 @@ from solver_tools import (
     block,
     blocks,
     case_of,
+    comm,
     integral,
     plain_solution,
     relative_difference,
@@ -207,3 +208,14 @@ def test_a_subdomain_out_of_place_withdraws_the_guarantee(nesting, monkeypatch):
 def test_bad_options_are_refused_by_name(options, message):
     with pytest.raises(ddg.DDGoalError, match=message):
         solve_one(case_of("gamma"), "uy", **options)
+
+
+@pytest.mark.parametrize(("length", "cells"), [(300, 100), (1000, 100), (1000, 1000)])
+def test_a_slender_beam(length, cells):
+    msh = mesh.create_rectangle(comm, [[0, -0.5], [length, 0.5]], [cells, 2])
+    case = block(None, degree=2, nu=0.0, msh=msh)
+    result = solve_one(case, ufl.TestFunction(case.V)[1] * ufl.dx)
+    assert result.guaranteed, result.caveats
+    # Beam theory for a unit load, with EI = 1/12. Shear adds about 1/length² of that.
+    beam = -12 * length**5 / 20
+    assert_encloses(result, beam, 5 * abs(beam) / length**2)

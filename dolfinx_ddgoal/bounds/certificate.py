@@ -2,21 +2,16 @@
 
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import numpy as np
 
 from dolfinx_ddgoal.bounds.continuity import continuity_defect
 from dolfinx_ddgoal.bounds.records import Checks, ErrorSplit
+from dolfinx_ddgoal.bounds.tolerance import tolerance
 from dolfinx_ddgoal.core.arrays import EPS, Floats, ratio
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress, EquilibriumCheck
-from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.solvers.fields import Fields
-
-# Round-off for a well-conditioned problem, and the most that ill-conditioning excuses.
-_LEAST_TOLERANCE, _LARGEST_TOLERANCE = 1e-10, 1e-6
 
 
 @dataclass(frozen=True)
@@ -31,7 +26,7 @@ class Certificate:
         fe_value, I_HH1, I_HH2: `(columns,)`, for the goal of each column.
         size: `(columns,)` the energy norm of σ̂.
         equilibrium, continuity: `(columns,)` the relative defects.
-        tolerance: round-off for them.
+        tolerance: `(columns,)` round-off for them.
     """
 
     u_D: Floats
@@ -45,7 +40,7 @@ class Certificate:
     size: Floats
     equilibrium: Floats
     continuity: Floats
-    tolerance: float
+    tolerance: Floats
 
     def interval(self, column: int) -> tuple[float, float]:
         """|I − goal(u_D) − I_HH2| ≤ ½ e ẽ."""
@@ -68,9 +63,8 @@ class Certificate:
     def checks(self, column: int) -> Checks:
         """The defects of the two problems behind a goal."""
         both = [0, column]
-        return Checks(
-            float(self.equilibrium[both].max()), float(self.continuity[both].max()), self.tolerance
-        )
+        figures = self.equilibrium, self.continuity, self.tolerance
+        return Checks(*(float(figure[both].max()) for figure in figures))
 
     def failed_checks(self, column: int) -> tuple[str, ...]:
         """A caveat for each defect above round-off, or not a number."""
@@ -146,27 +140,9 @@ def certify(
         size=size,
         equilibrium=np.maximum(ratio(defect, scale), missing),
         continuity=continuity_defect(subdomains, mesh, fields.u_D),
-        tolerance=_tolerance(mesh),
+        tolerance=tolerance(mesh, fields, size),
     )
 
 
 def _products(left: Floats, right: Floats) -> Floats:
     return np.einsum("cken,cken->ck", left, right)
-
-
-def _tolerance(mesh: GluedMesh) -> float:
-    """Round-off grows with the condition numbers of the cells' maps and materials, and contrast."""
-
-    def condition(matrix: Floats, inverse: Floats) -> float:
-        squares = np.einsum("cij,cij->c", matrix, matrix) * np.einsum(
-            "cij,cij->c", inverse, inverse
-        )
-        return float(np.sqrt(squares.max(initial=1.0)))
-
-    shape = condition(mesh.geometry.jacobian, mesh.geometry.inverse) ** 2
-    moduli = mesh.cells.stiffness
-    own = [shape, condition(mesh.cells.hooke, mesh.compliance)]
-    own += [float(moduli.max(initial=0.0)), float((1 / moduli).max(initial=0.0))]
-    shape, material, stiffest, softest = total(mesh.comm, own, MPI.MAX)
-    worst = float(max(shape, material, np.sqrt(stiffest * softest)))
-    return min(max(_LEAST_TOLERANCE, 100 * EPS * worst), _LARGEST_TOLERANCE)

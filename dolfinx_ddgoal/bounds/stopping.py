@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_ddgoal.bounds.certificate import Certificate, certify
@@ -13,8 +15,10 @@ from dolfinx_ddgoal.core.timing import stage
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
 from dolfinx_ddgoal.recovery.recoverer import Recoverer
+from dolfinx_ddgoal.solvers.factors import CondensedFactors
 from dolfinx_ddgoal.solvers.fields import admissible_fields
 from dolfinx_ddgoal.solvers.interface_solver import interface_solver
+from dolfinx_ddgoal.solvers.local import LocalProblems
 
 # On a mesh this fine, the solver's error starts far above the mesh's, and estimating the latter
 # that early would cost as much as several iterations.
@@ -74,7 +78,7 @@ def solve_and_certify(
             aim_at(forecast + fields.interface_error)
             return must_iterate(slack) and not options.bound_every_iteration
 
-        aim_at(_first_guess(subdomains, cg.error) if expected is None else expected)
+        aim_at(_first_guess(solver.local, cg.error) if expected is None else expected)
         while True:
             with stage("iterate"):
                 while must_iterate(1.0) and (
@@ -108,8 +112,10 @@ def solve_and_certify(
         return Outcome(certificate, histories, converged=not cg.is_above(slack * goal))
 
 
-def _first_guess(subdomains: Subdomains, solver_error: Floats) -> Floats:
+def _first_guess(local: LocalProblems, solver_error: Floats) -> Floats:
     """The mesh's error before any estimate. Infinity asks for one at iteration zero."""
-    if subdomains.num_dofs < _FINE_MESH_DOFS:
+    if local.subdomains.num_dofs < _FINE_MESH_DOFS:
         return np.full(len(solver_error), np.inf)
-    return solver_error / 10
+    # Dense iterations cost next to nothing, and a second estimate a great deal.
+    is_dense = isinstance(local.factors, CondensedFactors)
+    return solver_error / (1e4 if local.subdomains.comm.allreduce(is_dense, MPI.LAND) else 10)

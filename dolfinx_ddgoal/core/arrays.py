@@ -66,3 +66,12 @@ def chunks(count: int, floats_per_item: int, budget: int = 2**19) -> Iterator[sl
 def ratio(numerator: Floats, denominator: Floats) -> Floats:
     """The quotient, and zero where the denominator is zero."""
     return numerator / np.where(denominator == 0, np.inf, denominator)
+
+
+def largest(field: Floats) -> Floats:
+    """The largest magnitude in each cell and column of `(cells, columns, components, nodes)`."""
+    # NumPy reduces short trailing axes slowly.
+    result = np.zeros(field.shape[:2])
+    for part in chunks(len(field), int(np.prod(field.shape[1:])), budget=2**16):
+        result[part] = np.abs(field[part].transpose(2, 3, 0, 1), order="C").max(axis=(0, 1))
+    return result

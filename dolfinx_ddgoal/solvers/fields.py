@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints
+from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints, largest
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.decomposition.tractions import MasterFacets
 from dolfinx_ddgoal.solvers.bdd import BDD
@@ -14,8 +14,8 @@ from dolfinx_ddgoal.solvers.feti import FETI
 from dolfinx_ddgoal.solvers.local import LocalProblems
 
 # The Neumann solve is repeated on its own residual until its round-off, relative to the nodal
-# forces, is below this.
-_NEUMANN_ACCURACY = 1e-13
+# forces, is below this. A slender part's long lever arms magnify whatever is left.
+_NEUMANN_ACCURACY = 1e-16
 _NEUMANN_PASSES = 6
 
 
@@ -115,7 +115,7 @@ def _neumann_correction(
     """Solve_N under `forces`: the displacement, and `stress` plus its stress."""
     space = local.subdomains.space
     diagonal = space.stiffness.diagonal()[:, None]
-    size = np.abs(stress).max(axis=(2, 3)) * space.geometry.areas.max(axis=1)[:, None]
+    size = largest(stress) * space.geometry.areas.max(axis=1)[:, None]
     size = np.maximum(size.max(axis=0, initial=0.0), np.abs(forces).max(axis=0, initial=0.0))
     displacement = np.zeros(forces.shape)
     for _ in range(_NEUMANN_PASSES):
