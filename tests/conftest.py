@@ -24,6 +24,8 @@ comm = MPI.COMM_WORLD
 
 # The tests have many forms and few cells, so compiling takes longer than assembling.
 jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "")
+# Another test process may be compiling the same form.
+jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (300, "")
 
 hypothesis.settings.register_profile(
     "seeded",

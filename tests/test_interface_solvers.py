@@ -25,7 +25,7 @@ from solver_tools import (
     solve_one,
 )
 
-pytestmark = [pytest.mark.mpi, pytest.mark.two_ranks]
+pytestmark = pytest.mark.mpi
 methods = pytest.mark.parametrize("method", ["bdd", "feti"])
 
 

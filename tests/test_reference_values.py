@@ -7,8 +7,6 @@ from dolfinx import fem
 
 from solver_tools import assert_encloses, case_of, integral, solve_all, solve_one
 
-pytestmark = [pytest.mark.mpi, pytest.mark.two_ranks]
-
 CASES = ["gamma", "crack", "cook", "bracket3d", "poisson_l", "square"]
 VARIANTS = {
     "bdd": {},
@@ -20,9 +18,22 @@ VARIANTS = {
 }
 
 
-@pytest.mark.parametrize("variant", VARIANTS)
+def with_variants(names):
+    """Three ranks take the default on every case, and every variant on one. Two take the rest."""
+    return [
+        pytest.param(
+            name,
+            variant,
+            marks=[pytest.mark.mpi] * (variant == "bdd" or name == "gamma")
+            + [pytest.mark.two_ranks] * (variant != "bdd"),
+        )
+        for name in names
+        for variant in VARIANTS
+    ]
+
+
 @pytest.mark.parametrize("degree", [1, 2])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(("name", "variant"), with_variants(CASES))
 def test_every_reference_lies_in_its_interval(name, degree, variant):
     case = case_of(name, degree)
     for stop in ({"max_iterations": 0}, {"max_iterations": 2}, {}):
@@ -73,18 +84,17 @@ def equilibrium_defect(name, case, form, stress):
     return abs(internal / external - 1)
 
 
-@pytest.mark.parametrize("variant", VARIANTS)
-@pytest.mark.parametrize(
-    ("name", "degree"), [(name, 1) for name in CASES] + [("gamma", 2), ("bracket3d", 2)]
-)
-def test_the_stress_is_in_equilibrium_after_one_iteration(name, degree, variant):
-    case = case_of(name, degree)
-    result = solve_one(
-        case, next(iter(case.goals)), subdomains=5, max_iterations=1, **VARIANTS[variant]
-    )
-    assert equilibrium_defect(name, case, case.L, result.admissible_stress()) < 1e-9
+@pytest.mark.parametrize(("name", "variant"), with_variants(CASES))
+def test_the_stress_is_in_equilibrium_after_one_iteration(name, variant):
+    for degree in (1, 2) if name in ("gamma", "bracket3d") else (1,):
+        case = case_of(name, degree)
+        result = solve_one(
+            case, next(iter(case.goals)), subdomains=5, max_iterations=1, **VARIANTS[variant]
+        )
+        assert equilibrium_defect(name, case, case.L, result.admissible_stress()) < 1e-9
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
 def test_both_stresses_are_in_equilibrium_at_every_degree(degree):
     case = case_of("gamma")
@@ -95,12 +105,17 @@ def test_both_stresses_are_in_equilibrium_at_every_degree(degree):
     assert equilibrium_defect("gamma", case, case.goals["syy"], adjoint) < 1e-9
 
 
+@pytest.mark.mpi
 def test_flux_free_is_close_but_not_guaranteed():
     case = case_of("gamma")
     result = solve_one(case, "uy", subdomains=5, recovery="flux_free", refine={1: 1})
     assert not result.guaranteed
     assert "flux_free" in result.caveats[0]
-    assert result.lower < case.references["uy"].value < result.upper
+    # Displacements of degree p + 3 miss part of the singularity, so its bound can fall short.
+    whole = solve_one(case, "compliance", subdomains=1, recovery="flux_free")
+    true_error = np.sqrt(case.references["compliance"].value - whole.fe_value)
+    assert 0.98 * true_error < whole.forward_error.total < true_error
+    assert 0.98 * true_error < result.forward_error.total < 1.6 * true_error
     # Its stress balances every test function of degree p + 2, such as this one's interpolant.
     assert equilibrium_defect("gamma", case, case.L, result.admissible_stress()) < 1e-3
     assert result.checks.equilibrium > 1e-3

@@ -19,7 +19,7 @@ from dolfinx_ddgoal.model import read_model
 
 from solver_tools import assert_encloses, block, case_of, comm, integral, solve_all, solve_one
 
-pytestmark = [pytest.mark.mpi, pytest.mark.two_ranks]
+pytestmark = pytest.mark.two_ranks
 
 
 @pytest.mark.parametrize(
