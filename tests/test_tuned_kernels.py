@@ -7,6 +7,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 
+from dolfinx_ddgoal.core.compiled import cellwise
 from dolfinx_ddgoal.core.geometry import rigid_modes
 from dolfinx_ddgoal.recovery import stars
 from dolfinx_ddgoal.recovery.cell_problems import CellProblems, flexibilities
@@ -17,7 +18,7 @@ from dolfinx_ddgoal.solvers import factors, petsc
 from dolfinx_ddgoal.solvers.fields import admissible_fields
 from dolfinx_ddgoal.solvers.held import restricted
 
-from solver_tools import block, case_of, inner_solver, solve_one
+from solver_tools import block, case_of, comm, inner_solver, solve_one
 
 BLOCKS = [(2, 1, False), (2, 2, True), (2, 3, False), (3, 1, True), (3, 2, False)]
 
@@ -96,6 +97,24 @@ def test_star_problems(dim, degree, rollers):
         for cell in cells:
             effect = tractions[cell] @ plain_flexibility(problems, cell)
             assert np.abs(after[cell] - gradient[cell] - effect).max() < 1e-11 * gradient.max()
+
+
+@pytest.mark.parametrize(("m", "n"), [(2, 2), (4, 3), (1, 1), (6, 6)])
+def test_cellwise_products(m, n):
+    rng = np.random.default_rng(n)
+    matrices, field = rng.random((5, n, m)).transpose(0, 2, 1), rng.random((5, 2, n, 14))[..., ::2]
+    assert cellwise(matrices, field) == pytest.approx(matrices[:, None] @ field, rel=1e-14)
+
+
+@pytest.mark.mpi
+def test_sums_across_facets():
+    with inner_solver(block(2, dim=3), subdomains=3) as (subdomains, _):
+        facets, rng = subdomains.mesh.facets, np.random.default_rng(comm.rank)
+    values = rng.random((*facets.opposite.shape, 2, 3, 8))[..., ::2]
+    weights = rng.random((*facets.opposite.shape, 3))
+    plain = (values + facets.across(values)) * weights[:, :, None, :, None]
+    facets.sum_across(values, weights)
+    assert values == pytest.approx(plain, rel=1e-14)
 
 
 @pytest.mark.parametrize("rank", [3, 6])

@@ -8,6 +8,7 @@ from dolfinx_ddgoal.bounds.continuity import continuity_defect
 from dolfinx_ddgoal.bounds.records import Checks, ErrorSplit
 from dolfinx_ddgoal.bounds.tolerance import tolerance
 from dolfinx_ddgoal.core.arrays import EPS, Floats, ratio
+from dolfinx_ddgoal.core.compiled import cellwise
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress, EquilibriumCheck
@@ -101,15 +102,15 @@ def certify(
     sums = np.zeros((4, columns))
     check = EquilibriumCheck(mesh, fields, degree)
     for part in mesh.chunks(degree):
-        compliance = (mesh.compliance[part] * mesh.geometry.volume[part, None, None])[:, None]
+        compliance = mesh.compliance[part] * mesh.geometry.volume[part, None, None]
         tau = stress.recovered.correction(part)
-        cell_discretization[part] = _products(tau, compliance @ tau)
+        cell_discretization[part] = _products(tau, cellwise(compliance, tau))
         d = tau + stress.on_split(fields.sigma_N[part] - fields.sigma_D[part])
-        strain, sigma_D = compliance @ d, stress.on_split(fields.sigma_D[part])
+        strain, sigma_D = cellwise(compliance, d), stress.on_split(fields.sigma_D[part])
         cell_total[part] = _products(d, strain)
         sigma = sigma_D + d
         sums[0] += _products(strain[:, :1], d).sum(axis=0)
-        sums[1] += _products(sigma, compliance @ sigma).sum(axis=0)
+        sums[1] += _products(sigma, cellwise(compliance, sigma)).sum(axis=0)
         sums[2] += _products(strain[:, :1], sigma_D).sum(axis=0)
         sums[3] += _products(strain, sigma_D).sum(axis=0)
         check.add(part, sigma)

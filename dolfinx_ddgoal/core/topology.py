@@ -5,7 +5,8 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Bools, Ints, components, row_codes
+from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, components, row_codes
+from dolfinx_ddgoal.core.compiled import kernel
 from dolfinx_ddgoal.core.parallel import Route, Sharing, offset
 
 
@@ -78,6 +79,13 @@ class Facets:
         seen[self._received] = self._route.forward(flat[self._sent])
         return seen.reshape(values.shape)
 
+    def sum_across(self, values: Floats, weights: Floats) -> None:
+        """In place and with no copy, `(values + across(values)) * weights[:, :, None, :, None]`."""
+        width = self.opposite.shape[1]
+        arrived = self._route.forward(values[np.divmod(self._sent, width)])
+        values[np.divmod(self._received, width)] += arrived
+        _sum_across(values, self.opposite, weights)
+
     def across_sides(self, sides: Ints, values: np.ndarray) -> np.ndarray:
         """As `across`, for one row per side in `sides`: ascending, inner, closed under opposite.
 
@@ -101,3 +109,21 @@ class Facets:
         links = np.concatenate(self.comm.allgather(links))
         count, body = components(self.comm.allreduce(count), links[:, 0], links[:, 1])
         return count, body[label]
+
+
+@kernel
+def _sum_across(values: Floats, opposite: Ints, weights: Floats) -> None:
+    cells, width, columns, components, moments = values.shape
+    for side in range(cells * width):
+        c, f = divmod(side, width)
+        d, g = divmod(opposite[c, f], width)
+        if d >= c:
+            continue
+        for k in range(columns):
+            for i in range(components):
+                for m in range(moments):
+                    value = values[c, f, k, i, m]
+                    if d >= 0:
+                        value += values[d, g, k, i, m]
+                        values[d, g, k, i, m] = value * weights[d, g, i]
+                    values[c, f, k, i, m] = value * weights[c, f, i]

@@ -14,8 +14,12 @@ from dolfinx import fem, la, mesh
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks, sum_by
 from dolfinx_ddgoal.core.cells import Cells, Load
+from dolfinx_ddgoal.core.compiled import cellwise
 from dolfinx_ddgoal.core.geometry import Geometry, strain_basis, strain_map
 from dolfinx_ddgoal.core.meshing import JIT_OPTIONS, build_mesh
+
+# Work arrays of this many numbers stay in the processor's cache.
+_IN_CACHE = 2**17
 
 
 @dataclass(frozen=True)
@@ -131,8 +135,9 @@ class TornSpace:
             (len(self.cells), *nodal.shape[:0:-1], polynomials.count(dim, self.degree))
         )
         for block in self.blocks:
-            own = nodal[block.nodes].transpose(0, 3, 2, 1)
-            field[block.cells] = polynomials.elevate(own, dim, self.degree, axis=3)
+            for part in chunks(len(block.cells), field[0].size, _IN_CACHE):
+                own = np.take(nodal, block.nodes[part], axis=0).transpose(0, 3, 2, 1)
+                field[block.cells[part]] = polynomials.elevate(own, dim, self.degree, axis=3)
         return field
 
     def stress(self, vector: Floats) -> Floats:
@@ -143,10 +148,10 @@ class TornSpace:
         field = np.empty((len(self.cells), *shape))
         for block in self.blocks:
             table = polynomials.lagrange_gradient(block.degree, points).transpose(2, 1, 0)
-            for part in chunks(len(block.cells), 2 * int(np.prod(shape))):
+            for part in chunks(len(block.cells), 2 * int(np.prod(shape)), _IN_CACHE):
                 index = block.cells[part]
-                own = nodal[block.nodes[part]].transpose(0, 3, 2, 1)
-                gradient = np.tensordot(own - own[..., :1], table, 1)
+                own = np.take(nodal, block.nodes[part], axis=0)
+                gradient = np.tensordot((own - own[:, :1]).transpose(0, 3, 2, 1), table, 1)
                 gradient = gradient.reshape(len(index), shape[0], -1, len(points))
                 field[index] = (self.cells.hooke[index] @ self._strain(index))[:, None] @ gradient
         return field
@@ -162,10 +167,10 @@ class TornSpace:
         for block in self.blocks:
             work = _gradient_moments(dim, block.degree, self.degree - 1)
             local = np.empty((*block.nodes.shape, *forces.shape[1:]))
-            for part in chunks(len(block.cells), 2 * stress[0].size):
+            for part in chunks(len(block.cells), 2 * stress[0].size, _IN_CACHE):
                 index = block.cells[part]
                 strain = self._strain(index) * self.geometry.volume[index, None, None]
-                pulled = strain.transpose(0, 2, 1)[:, None] @ stress[index]
+                pulled = cellwise(strain.transpose(0, 2, 1), stress[index])
                 pulled = pulled.reshape(len(index), -1, width, *work.shape[:2])
                 local[part] = np.tensordot(pulled, work, 2).transpose(0, 3, 2, 1)
             forces += sum_by(block.nodes.ravel(), _rows(local), self.num_nodes)

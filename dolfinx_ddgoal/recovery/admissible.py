@@ -6,6 +6,7 @@ import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats
+from dolfinx_ddgoal.core.compiled import cellwise
 from dolfinx_ddgoal.core.geometry import strain_map
 from dolfinx_ddgoal.recovery import split
 from dolfinx_ddgoal.recovery.cell_problems import Recovered
@@ -57,7 +58,7 @@ class EquilibriumCheck:
         mesh, moments, geometry = self._mesh, self._moments, self._mesh.geometry[part]
         width, dim = mesh.cells.num_components, mesh.cells.dim
         pull = strain_map(geometry, width) * geometry.volume[:, None, None]
-        pulled = pull.transpose(0, 2, 1)[:, None] @ stress
+        pulled = cellwise(pull.transpose(0, 2, 1), stress)
         terms = np.tensordot(pulled.reshape(*stress.shape[:2], width, dim, -1), self._table, 2)
         ends = np.cumsum([self._terms.divergence.shape[2], self._terms.outflow.shape[2]])
         divergence, outflow, jumps = np.split(terms, ends, axis=3)
@@ -74,9 +75,8 @@ class EquilibriumCheck:
 
     def squares(self) -> Floats:
         """This rank's part of the squared defect and of its scale, `(2, columns)`. Collective."""
-        mismatch = self._mesh.facets.across(self._tractions)
-        mismatch += self._tractions
-        mismatch *= ~self._mesh.cells.fixed[:, :, None, :, None]
+        mismatch = self._tractions
+        self._mesh.facets.sum_across(mismatch, 1.0 - self._mesh.cells.fixed)
         on_facets = self._weight @ np.einsum("cfkam,cfkam->ck", mismatch, mismatch)
         return self._squares + np.stack([on_facets, 0 * on_facets])
 

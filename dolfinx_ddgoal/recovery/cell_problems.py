@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from dolfinx_ddgoal.core.arrays import Floats, chunks
+from dolfinx_ddgoal.core.compiled import cellwise
 from dolfinx_ddgoal.core.geometry import Geometry, strain_basis
 from dolfinx_ddgoal.recovery.dense import condense
 from dolfinx_ddgoal.recovery.problem import GluedMesh
@@ -61,7 +62,7 @@ class CellProblems:
 
     def stress(self, sources: Floats, part: slice) -> Floats:
         """The solutions on some cells, `(cells, columns, strains, coefficients)`."""
-        return self.maps.push[part, None] @ self._on_reference(sources[part], part)
+        return cellwise(self.maps.push[part], self._on_reference(sources[part], part))
 
     def energy(self, sources: Floats) -> tuple[Floats, Floats]:
         """‖τ‖² on each cell, and half its derivative by the tractions.
@@ -74,11 +75,11 @@ class CellProblems:
         energy, gradient = np.empty((count, columns)), np.empty((count, columns, len(tractions)))
         for part in self.mesh.chunks(self.degree):
             stress = self._on_reference(sources[part], part)
-            strain = self.maps.metric[part, None] @ stress
+            strain = cellwise(self.maps.metric[part], stress)
             energy[part] = np.abs(np.einsum("cken,cken->ck", stress, strain))
             work = strain.reshape(-1, tractions.shape[1]) @ tractions.T
             work = work.reshape(len(stress), columns * (self.mesh.cells.dim + 1), width, -1)
-            work = self.maps.pull[part].transpose(0, 2, 1)[:, None] @ work
+            work = cellwise(self.maps.pull[part].transpose(0, 2, 1), work)
             gradient[part] = work.reshape(len(stress), columns, -1)
         return energy, gradient
 
@@ -86,9 +87,9 @@ class CellProblems:
         lift, bubbles = self.reference.lift, self.reference.bubbles
         metric = self.maps.metric[part]
         shape = (*sources.shape[:2], metric.shape[1], -1)
-        stress = (self.maps.pull[part, None] @ sources).reshape(-1, len(lift)) @ lift
+        stress = cellwise(self.maps.pull[part], sources).reshape(-1, len(lift)) @ lift
         if len(bubbles):
-            work = (metric[:, None] @ stress.reshape(shape)).reshape(stress.shape) @ bubbles.T
+            work = cellwise(metric, stress.reshape(shape)).reshape(stress.shape) @ bubbles.T
             energy = metric.reshape(len(metric), -1) @ self.reference.bubble_products
             amounts = np.linalg.solve(
                 energy.reshape(-1, len(bubbles), len(bubbles)),

@@ -79,7 +79,5 @@ class GluedMesh:
             sources[part] = self.applied(fields, part, moments) - internal
         stiffness = cells.stiffness
         share = stiffness[:, None] / (stiffness[:, None] + self.facets.neighbours(stiffness))
-        tractions = moments.on_facets(sources)
-        tractions += self.facets.across(tractions)
-        tractions *= (share[:, :, None] * ~cells.fixed)[:, :, None, :, None]
+        self.facets.sum_across(moments.on_facets(sources), share[:, :, None] * ~cells.fixed)
         return sources

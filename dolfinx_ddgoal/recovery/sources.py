@@ -13,6 +13,7 @@ import numpy as np
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints
 from dolfinx_ddgoal.core.cells import Load
+from dolfinx_ddgoal.core.compiled import cellwise
 from dolfinx_ddgoal.core.geometry import Geometry, strain_map
 
 
@@ -64,7 +65,7 @@ class Moments:
     def of_stress(self, geometry: Geometry, stress: Floats, width: int) -> Floats:
         """The sources of v -> ∫ stress:ε(v), for a cell-wise stress."""
         pull = strain_map(geometry, width) * geometry.volume[:, None, None]
-        pulled = pull.transpose(0, 2, 1)[:, None] @ stress
+        pulled = cellwise(pull.transpose(0, 2, 1), stress)
         return self._of_flux(pulled.reshape(*stress.shape[:2], width, self.dim, stress.shape[-1]))
 
     def of_loads(self, geometry: Geometry, loads: tuple[Load, ...], part: slice) -> Floats:

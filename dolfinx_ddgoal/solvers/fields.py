@@ -116,14 +116,20 @@ def _neumann_correction(
     space = local.subdomains.space
     diagonal = space.stiffness.diagonal()[:, None]
     size = largest(stress) * space.geometry.areas.max(axis=1)[:, None]
-    size = np.maximum(size.max(axis=0, initial=0.0), np.abs(forces).max(axis=0, initial=0.0))
-    displacement = np.zeros(forces.shape)
+    size = np.maximum(size.max(axis=0, initial=0.0), _by_column(forces))
+    displacement, stress = np.zeros(forces.shape), stress.copy()
     for _ in range(_NEUMANN_PASSES):
         step = local.factors.neumann(forces)
         change = space.stress(step)
-        displacement, stress = displacement + step, stress + change
-        round_off = EPS * np.abs(diagonal * step).max(axis=0, initial=0.0)
-        if np.all(round_off <= _NEUMANN_ACCURACY * size):
+        displacement += step
+        stress += change
+        step *= diagonal
+        if np.all(EPS * _by_column(step) <= _NEUMANN_ACCURACY * size):
             break
         forces = forces - space.internal_forces(change)
     return displacement, stress
+
+
+def _by_column(vector: Floats) -> Floats:
+    """The largest magnitudes. NumPy is slow to reduce the long axis of a narrow array."""
+    return np.array([np.abs(column).max(initial=0.0) for column in vector.T])
