@@ -16,8 +16,8 @@ def cellwise(matrices: Floats, field: Floats) -> Floats:
     if matrices.shape[2] not in (2, 3):
         return matrices[:, None] @ field
     out = np.empty((*field.shape[:2], matrices.shape[1], field.shape[3]))
-    flat = np.require(field, float, "CW").reshape(-1)
-    _cellwise(np.require(matrices, float, "CW"), flat, field.shape[1], field.shape[3], out.ravel())
+    matrices, flat = (np.require(array, float, ["C", "W"]) for array in (matrices, field.ravel()))
+    _cellwise(matrices, flat, field.shape[1], field.shape[3], out.ravel())
     return out
 
 

@@ -77,7 +77,7 @@ class CellProblems:
             stress = self._on_reference(sources[part], part)
             strain = cellwise(self.maps.metric[part], stress)
             energy[part] = np.abs(np.einsum("cken,cken->ck", stress, strain))
-            work = strain.reshape(-1, tractions.shape[1]) @ tractions.T
+            work: Floats = strain.reshape(-1, tractions.shape[1]) @ tractions.T
             work = work.reshape(len(stress), columns * (self.mesh.cells.dim + 1), width, -1)
             work = cellwise(self.maps.pull[part].transpose(0, 2, 1), work)
             gradient[part] = work.reshape(len(stress), columns, -1)
