@@ -7,11 +7,15 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parents[1]
+
+# A probe, its ranks and its keywords.
+type Job = tuple[str, int, dict[str, Any]]
 
 
 class Figures(dict[str, Any]):
@@ -63,12 +67,18 @@ class Bench:
 
     def fastest(self, probe: str, ranks: int = 1, by: str = "seconds", **keywords: Any) -> Figures:
         """The figures of the repeat in which the figure `by` is least, or of one that fails."""
-        runs = []
+        return self.in_turn([(probe, ranks, keywords)], by)[0]
+
+    def in_turn(self, jobs: Sequence[Job], by: str = "seconds") -> list[Figures]:
+        """`fastest` for jobs that take turns, so that a slow spell of the machine hits them all."""
+        best: dict[int, Figures] = {}
         for _ in range(self.repeats):
-            runs.append(self.once(probe, ranks, **keywords))
-            if runs[-1].get("faults"):
-                return runs[-1]
-        return min(runs, key=lambda figures: figures[by])
+            for index, (probe, ranks, keywords) in enumerate(jobs):
+                if index not in best or not best[index].get("faults"):
+                    run = self.once(probe, ranks, **keywords)
+                    if index not in best or run.get("faults") or run[by] < best[index][by]:
+                        best[index] = run
+        return list(best.values())
 
     def _run(self, command: list[str | Path], ranks: int) -> str | None:
         """Why the command failed, if it did."""

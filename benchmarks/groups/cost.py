@@ -17,15 +17,18 @@ def tables(bench: Bench) -> Iterator[str]:
         case = {"name": name, "n": tiny if bench.quick else full}
         # A process that has run the compilers keeps their memory, so fill the disk caches first.
         bench.once("solves.certified", name=name, n=tiny)
-        ours = bench.fastest("solves.certified", **case)
-        mumps = bench.fastest("solves.plain", **case, peer="mumps")
-        gamg = bench.fastest("solves.plain", **case, peer="gamg")
+        ours, two, eight, mumps, mumps_two, gamg = bench.in_turn(
+            [
+                ("solves.certified", 1, case),
+                ("solves.certified", 2, case),
+                ("solves.certified", 1, case | {"goals": 8}),
+                ("solves.plain", 1, case | {"peer": "mumps"}),
+                ("solves.plain", 2, case | {"peer": "mumps"}),
+                ("solves.plain", 1, case | {"peer": "gamg"}),
+            ]
+        )
         yield _solvers(name, ours, mumps, gamg)
-        two = bench.fastest("solves.certified", 2, **case)
         yield _stages(name, ours, two, mumps)
-
-        eight = bench.fastest("solves.certified", **case, goals=8)
-        mumps_two = bench.fastest("solves.plain", 2, **case, peer="mumps")
         rows = [
             _row("seconds, over MUMPS", ours, mumps, *time_targets),
             _row("peak MiB, over MUMPS", ours, mumps, 2, 1, figure="peak"),

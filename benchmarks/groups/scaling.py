@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterator
+from itertools import batched
 
-from benchmarks.launch import Bench
+from benchmarks.launch import Bench, Job
 from benchmarks.table import TARGET_COLUMNS, judged, table
 
 # The two n, the two for --quick, and the peers. In 3D the larger size is out of reach for MUMPS.
@@ -17,11 +18,11 @@ def tables(bench: Bench) -> Iterator[str]:
     """One table per case."""
     for name, (full, tiny, peers) in _CASES.items():
         sizes = tiny if bench.quick else full
-        runs = {"`ddg.solve`": [bench.fastest("solves.certified", name=name, n=n) for n in sizes]}
+        jobs: list[Job] = [("solves.certified", 1, {"name": name, "n": n}) for n in sizes]
         for peer in peers:
-            runs[peer.upper()] = [
-                bench.fastest("solves.plain", name=name, n=n, peer=peer) for n in sizes
-            ]
+            jobs += [("solves.plain", 1, {"name": name, "n": n, "peer": peer}) for n in sizes]
+        labels = ["`ddg.solve`", *map(str.upper, peers)]
+        runs = dict(zip(labels, batched(bench.in_turn(jobs), 2), strict=True))
         ours, rows = runs["`ddg.solve`"], []
         for label, (small, large) in runs.items():
             decades = math.log10(large["dofs"] / small["dofs"])
