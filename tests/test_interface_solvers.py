@@ -92,7 +92,7 @@ def test_property_4_holds_at_each_iteration():
 
 def test_feti_has_the_I_HH1_of_property_3():
     case = case_of("gamma")
-    result = solve_one(case, "eyy", subdomains=7, max_iterations=1, method="feti")
+    result = solve_one(case, "eyy", subdomains=7, max_iterations=0, method="feti")
     residual = ufl.action(case.L - ufl.action(case.a, result.u), result.adjoint)
     assert abs(result.I_HH1) > 1e-3
     assert pytest.approx(integral(residual), rel=1e-8) == result.I_HH1
@@ -170,6 +170,24 @@ def test_iterations_stay_flat_with_more_subdomains_and_with_contrast(method):
     }
     assert counts["1024"] <= 1.25 * counts["64"]
     assert max(counts.values()) <= 1.7 * counts["16"]
+
+
+@pytest.mark.parametrize("method", ["bdd", "feti"])
+def test_iterations_stay_flat_when_subdomains_are_given_by_a_count(method):
+    def iterations(count):
+        case = block(4 * count)
+        solution = ddg.solve_linear(
+            case.a, case.L, bcs=case.bcs, subdomains=count**2, method=method
+        )
+        assert solution.converged
+        return solution.iterations
+
+    assert iterations(32) <= 1.5 * iterations(8)
+
+
+@pytest.mark.parametrize("count", [2, 7, 40, 71, 72])
+def test_a_count_of_subdomains_is_kept(count):
+    assert len(solve_one(block(6), "ux", subdomains=count, max_iterations=0).eta) == count
 
 
 def test_the_stopping_rule_follows_alpha():

@@ -10,7 +10,8 @@ from dolfinx import graph
 from dolfinx_ddgoal.core.arrays import Floats, Ints
 from dolfinx_ddgoal.core.cells import Cells
 from dolfinx_ddgoal.core.parallel import offset, total
-from dolfinx_ddgoal.core.topology import Facets, match_sides
+from dolfinx_ddgoal.core.topology import Facets
+from dolfinx_ddgoal.decomposition.clusters import clusters
 
 # Unknowns per subdomain at which factoring, iterating and the coarse problem balance.
 _SUBDOMAIN_DOFS = {2: 2000, 3: 3000}
@@ -51,7 +52,7 @@ def partition(comm: MPI.Comm, cells: Cells, count: int) -> Cells:
     shares = np.minimum(sizes, 1)
     for _ in range(count - shares.sum()):
         shares[np.argmax(np.where(shares < sizes, sizes / np.maximum(shares, 1), 0))] += 1
-    tag = _split_cells(cells.vertices, int(shares[comm.rank]))
+    tag = clusters(cells.vertices, cells.x, int(shares[comm.rank]))
     return _sorted(replace(cells, tag=tag + shares[: comm.rank].sum()))
 
 
@@ -87,16 +88,8 @@ def split_heavy(comm: MPI.Comm, cells: Cells, degree: int) -> tuple[Cells, Ints]
     tag = (np.cumsum(shares) - shares)[index]
     for heavy in np.unique(index[shares[index] > 1]):
         own = np.flatnonzero(index == heavy)
-        tag[own] += _split_cells(cells.vertices[own], int(shares[heavy]))
+        tag[own] += clusters(cells.vertices[own], cells.x[own], int(shares[heavy]))
     return replace(cells, tag=tag), np.repeat(tags, shares)
-
-
-def _split_cells(vertices: Ints, count: int) -> Ints:
-    if count <= 1:
-        return np.zeros(len(vertices), dtype=np.int64)
-    opposite = match_sides(vertices)
-    neighbours = np.where(opposite >= 0, opposite // vertices.shape[1], -1)
-    return _split_graph(MPI.COMM_SELF, neighbours, count)
 
 
 def _sorted(cells: Cells) -> Cells:
