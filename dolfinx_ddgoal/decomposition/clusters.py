@@ -13,6 +13,8 @@ from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.topology import match_sides
 
 _LLOYD_STEPS, _SMOOTHING_STEPS = 6, 18
+# The largest subdomain over the mean.
+_HEAVIEST = 2.0
 
 
 def clusters(vertices: Ints, x: Floats, count: int) -> Ints:
@@ -26,7 +28,9 @@ def clusters(vertices: Ints, x: Floats, count: int) -> Ints:
     for _ in range(_LLOYD_STEPS):
         means = sum_by(tag, centres, count) / np.bincount(tag)[:, None]
         nearest = KDTree(means).query(centres)[1]
-        if not np.bincount(nearest, minlength=count).all():
+        sizes = np.bincount(nearest, minlength=count)
+        # On a graded mesh, the steps would gather the fine cells into a few subdomains.
+        if sizes.min() == 0 or sizes.max() > _HEAVIEST * sizes.mean():
             break
         tag = nearest
     return _smoothed(match_sides(vertices), Geometry.of(x).areas, tag, weights[:, 0])
