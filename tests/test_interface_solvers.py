@@ -185,6 +185,11 @@ def test_iterations_stay_flat_when_subdomains_are_given_by_a_count(method):
     assert iterations(32) <= 1.5 * iterations(8)
 
 
+def test_a_re_entrant_corner_leaves_no_slender_subdomain():
+    case = case_of("gamma", 1, n=48)
+    assert ddg.solve_linear(case.a, case.L, bcs=case.bcs, subdomains=64).iterations <= 30
+
+
 @pytest.mark.parametrize("count", [2, 7, 40, 71, 72])
 def test_a_count_of_subdomains_is_kept(count):
     assert len(solve_one(block(6), "ux", subdomains=count, max_iterations=0).eta) == count

@@ -25,12 +25,16 @@ def clusters(vertices: Ints, x: Floats, count: int) -> Ints:
     weights = 1 + 1e-2 * np.random.default_rng(0).random(vertices.shape)
     centres = np.einsum("cv,cvi->ci", weights / weights.sum(axis=1, keepdims=True), x)
     tag = _bisected(centres, count)
-    for _ in range(_LLOYD_STEPS):
+    for step in range(_LLOYD_STEPS):
         means = sum_by(tag, centres, count) / np.bincount(tag)[:, None]
-        nearest = KDTree(means).query(centres)[1]
+        distance, nearest = KDTree(means).query(centres)
+        # A part whose mean lies outside the body may lose all its cells. It starts again from
+        # the cell that is furthest from any mean.
+        lost = np.flatnonzero(np.bincount(nearest, minlength=count) == 0)
+        nearest[np.argsort(-distance)[: len(lost)]] = lost
         sizes = np.bincount(nearest, minlength=count)
-        # On a graded mesh, the steps would gather the fine cells into a few subdomains.
-        if sizes.min() == 0 or sizes.max() > _HEAVIEST * sizes.mean():
+        # On a graded mesh, more steps would gather the fine cells into a few subdomains.
+        if sizes.min() == 0 or (step and sizes.max() > _HEAVIEST * sizes.mean()):
             break
         tag = nearest
     return _smoothed(match_sides(vertices), Geometry.of(x).areas, tag, weights[:, 0])
