@@ -182,7 +182,8 @@ def test_iterations_stay_flat_when_subdomains_are_given_by_a_count(method):
         assert solution.converged
         return solution.iterations
 
-    assert iterations(32) <= 1.5 * iterations(8)
+    # The borders between ranks are dolfinx's, and are not smoothed.
+    assert iterations(32) <= (1.5 if comm.size == 1 else 1.8) * iterations(8)
 
 
 def test_a_re_entrant_corner_leaves_no_slender_subdomain():
