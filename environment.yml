@@ -1,0 +1,15 @@
+# dolfinx from its makers, with all that the demos and tests need. See docs/installing.md.
+name: ddgoal
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.12
+  - fenics-dolfinx=0.11
+  - petsc=*=real*
+  - mpich
+  - numba>=0.60
+  - scipy>=1.13
+  - matplotlib-base>=3.8
+  - python-gmsh>=4.13
+  - pip
