@@ -12,6 +12,7 @@ from dolfinx_ddgoal.errors import DDGoalError, UnsupportedError
 
 # dolfinx is imported inside the functions, so that this module can report its absence.
 if TYPE_CHECKING:
+    from dolfinx.fem import DirichletBC, FunctionSpace
     from dolfinx.mesh import Mesh
 
 SUPPORTED_DOLFINX = "0.11"
@@ -59,6 +60,29 @@ def optional(module: str, extra: str) -> ModuleType:
             f"{package} is installed, but cannot load a system library ({error}). "
             "docs/installing.md lists the system packages that it needs."
         ) from error
+
+
+def geometry_nodes(msh: "Mesh") -> np.ndarray:
+    """The rows of `geometry.x` that make each cell, `(cells, nodes)`."""
+    return msh.geometry.dofmaps[0] if hasattr(msh.geometry, "dofmaps") else msh.geometry.dofmap
+
+
+def has_one_cell_type(msh: "Mesh") -> bool:
+    """Whether all cells are of one type."""
+    return len(msh.topology.entity_types[msh.topology.dim]) == 1
+
+
+def is_condition_on(space: "FunctionSpace", bc: "DirichletBC") -> bool:
+    """Whether a condition is on the space, or on a component of it."""
+    own = bc.function_space
+    return bool(space._cpp_object.contains(getattr(own, "_cpp_object", own)))
+
+
+def is_double(bc: "DirichletBC") -> bool:
+    """Whether a condition's values are real, in double precision."""
+    from dolfinx import cpp
+
+    return isinstance(bc._cpp_object, cpp.fem.DirichletBC_float64)
 
 
 def mesh_in_place(comm: MPI.Comm, cells: np.ndarray, x: np.ndarray) -> "Mesh":

@@ -1,13 +1,12 @@
 """Solve, bound, mark and refine, until every goal's interval is as narrow as asked."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from dolfinx_ddgoal.adaptivity.budget import Budget, Stopped
+from dolfinx_ddgoal.adaptivity.progress import Progress
 from dolfinx_ddgoal.adaptivity.refinement import refined_layout
-from dolfinx_ddgoal.adaptivity.round_off import round_offs
 from dolfinx_ddgoal.bounds.records import Step
 from dolfinx_ddgoal.bounds.stopping import Outcome, solve_and_certify
 from dolfinx_ddgoal.core.arrays import Floats
@@ -15,76 +14,12 @@ from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.core.timing import stage
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
-from dolfinx_ddgoal.errors import CertificationError
 from dolfinx_ddgoal.model import Model
 from dolfinx_ddgoal.recovery import flux_free
 
 DEFAULT_MAX_DOFS = {2: 1_000_000, 3: 500_000}
 # The share of the error that a step refines, and the least that a last, short step does.
 _FRACTION, _LEAST_FRACTION = 0.6, 0.25
-
-
-@dataclass
-class Progress:
-    """One goal over the steps. `lower` and `upper` intersect their intervals."""
-
-    column: int
-    lower: float = -np.inf
-    upper: float = np.inf
-    round_off: float = 0.0
-    steps: list[Step] = field(default_factory=list)
-    caveats: tuple[str, ...] = ()
-    notes: list[str] = field(default_factory=list)
-    converged: bool = False
-    is_open: bool = True
-
-    def add(self, step: Step, caveats: tuple[str, ...], round_off: float) -> None:
-        """Take in a step's interval."""
-        if not np.isfinite([step.lower, step.upper]).all():
-            raise CertificationError(
-                "The solve gave numbers that are not finite. Check for moduli, loads or lengths "
-                "near the limits of double precision, and for parts that are nearly free to move."
-            )
-        round_off = self.round_off = max(self.round_off, round_off)
-        lower, upper = max(self.lower, step.lower), min(self.upper, step.upper)
-        if caveats or self.caveats or lower - round_off <= upper < lower:
-            # Intervals that are not strict, or are as narrow as round-off, need not overlap.
-            lower, upper = step.lower, step.upper
-        if not lower <= upper:
-            raise CertificationError(
-                f"The interval [{step.lower!r}, {step.upper!r}] of step {len(self.steps)} does not "
-                f"meet [{self.lower!r}, {self.upper!r}] of the steps before. That is a fault in "
-                "dolfinx_ddgoal: please report it with the model."
-            )
-        self.lower, self.upper, self.caveats = lower, upper, caveats
-        self.steps.append(step)
-
-    def judge(self, options: Options) -> None:
-        """Decide whether the goal needs more refinement."""
-        round_off = self.round_off
-        reachable = options.tolerance(max(abs(self.lower), abs(self.upper))) >= round_off
-        self.converged = reachable and self.excess(options) <= 1
-        if not reachable and not self.notes:
-            self.notes.append(
-                f"The tolerance is below round-off, which is about {round_off:.1e} for this goal. "
-                "Ask for less, with atol if the goal is near zero."
-            )
-        self.is_open = reachable and not self.converged
-
-    def excess(self, options: Options) -> float:
-        """The half-width over the tolerance."""
-        half_width, wanted = (
-            (self.upper - self.lower) / 2,
-            options.tolerance((self.lower + self.upper) / 2),
-        )
-        return half_width / wanted if wanted > 0 else np.inf if half_width > 0 else 0.0
-
-    def give_up(self, options: Options, reason: str) -> None:
-        """Note why an open goal stays so."""
-        if self.is_open:
-            self.notes.append(reason)
-            if self.lower <= 0 <= self.upper and not options.atol:
-                self.notes.append("The goal may be zero, which rtol alone cannot meet. Set atol.")
 
 
 class Run:
@@ -116,17 +51,7 @@ class Run:
         if not options.is_adaptive:
             self._announce()
             for goal in self.goals:
-                goal.converged = self.outcome.converged
-                if not goal.converged:
-                    goal.notes.append(
-                        "The solver stopped at max_iterations, which widens the interval."
-                    )
-                round_off = goal.round_off
-                if goal.upper - goal.lower < 2 * round_off:
-                    goal.notes.append(
-                        f"The interval is narrower than round-off, which is about {round_off:.1e} "
-                        "for this goal and is not part of it."
-                    )
+                goal.settle(self.outcome.converged)
             return
         self._budget.catch_interrupts()
         try:
@@ -186,7 +111,6 @@ class Run:
         self.outcome: Outcome = outcome
         self.num_dofs: int = subdomains.num_dofs
         certificate, seconds = outcome.certificate, self._budget.elapsed
-        round_off = round_offs(subdomains, certificate)
         for goal in self.goals:
             column = goal.column
             step = Step(
@@ -198,7 +122,7 @@ class Run:
                 seconds,
             )
             caveats = caveats_of(self._model, self._options, outcome, column)
-            goal.add(step, caveats, float(round_off[column]))
+            goal.add(step, caveats, float(certificate.round_off[column]))
 
 
 def caveats_of(model: Model, options: Options, outcome: Outcome, column: int) -> tuple[str, ...]:

@@ -42,6 +42,7 @@ class Certificate:
     equilibrium: Floats
     continuity: Floats
     tolerance: Floats
+    round_off: Floats
 
     def interval(self, column: int) -> tuple[float, float]:
         """|I − goal(u_D) − I_HH2| ≤ ½ e ẽ."""
@@ -56,10 +57,6 @@ class Certificate:
         return self._around(column, self.I_HH1, e * adjoint), self._around(
             column, self.I_HH2, e * adjoint / 2
         )
-
-    def round_off(self, column: int) -> float:
-        """About how far rounding can move the goal's value."""
-        return 100 * EPS * float(self.size[0] * self.size[column] + abs(self.fe_value[column]))
 
     def checks(self, column: int) -> Checks:
         """The defects of the two problems behind a goal."""
@@ -142,6 +139,7 @@ def certify(
         equilibrium=np.maximum(ratio(defect, scale), missing),
         continuity=continuity_defect(subdomains, mesh, fields.u_D),
         tolerance=tolerance(mesh, fields, size),
+        round_off=100 * EPS * (size[0] * size + np.abs(fields.load_work[:, 0])),
     )
 
 

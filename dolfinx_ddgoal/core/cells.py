@@ -54,6 +54,7 @@ class Cells:
             neighbours parametrise their common facet alike. They need not be contiguous.
         x: `(cells, dim + 1, dim)` coordinates. A vertex has the same bits in all its cells.
         hooke: `(cells, strains, strains)`, symmetric positive definite, in `strain_basis`.
+        hooke_noise: `(cells,)` how far the user's material may be from that.
         fixed: `(cells, dim + 1, components)`, true where a facet's component is prescribed. Both
             cells of an inner facet agree.
         prescribed: `(cells, dim + 1, facet nodes, components)`, the values there, zero elsewhere.
@@ -67,6 +68,7 @@ class Cells:
     vertices: Ints
     x: Floats
     hooke: Floats
+    hooke_noise: Floats
     fixed: Bools
     prescribed: Floats
     loads: tuple[Load, ...]

@@ -99,7 +99,7 @@ def refine(comm: MPI.Comm, cells: Cells, marked: Bools) -> tuple[Cells, Lineage]
     fine, parent = compat.refine_in_place(msh, edges)
     parent = rows[parent]
 
-    points = fine.geometry.dofmaps[0][: len(parent)]
+    points = compat.geometry_nodes(fine)[: len(parent)]
     vertices = fine.geometry.index_map().local_to_global(points.ravel()).reshape(points.shape)
     if dim == 3:
         vertices = _one_per_fan(comm, vertices)

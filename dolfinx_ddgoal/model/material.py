@@ -1,5 +1,6 @@
 """Reads the Hooke tensor of each cell from the bilinear form."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,19 @@ OUT_OF_PLANE = (
 _AXISYMMETRY = " Axisymmetry is not supported either: model a sector in 3D."
 
 
-def read_hooke(simplices: Simplices, a: Any, num_components: int, u: fem.Function | None) -> Floats:
-    """`(cells, strains, strains)`, symmetric and positive definite. Collective."""
+@dataclass(frozen=True)
+class Material:
+    """`hooke` and `hooke_noise` as in `Cells`, and what is inexact about them."""
+
+    hooke: Floats
+    noise: Floats
+    caveats: tuple[str, ...]
+
+
+def read_material(
+    simplices: Simplices, a: Any, num_components: int, u: fem.Function | None
+) -> Material:
+    """The material of each cell. Collective."""
     integrals = forms.lowered(a, SUBJECT)
     _check_linear(a, integrals, u)
     parts = forms.read_parts(simplices, integrals, SUBJECT, {})
@@ -45,7 +57,7 @@ def read_hooke(simplices: Simplices, a: Any, num_components: int, u: fem.Functio
         for cells in chunks(len(hooke), basis[0].size ** 2):
             tensor = _gradient_tensor(parts, cells, num_components, simplices.dim)
             hooke[cells] = _on_strains(simplices, tensor, basis, cells.start)
-    return hooke
+    return Material(hooke, np.zeros(len(hooke)), ())
 
 
 def _check_linear(a: Any, integrals: list[tuple[Any, Any]], u: fem.Function | None) -> None:

@@ -31,6 +31,8 @@ class Model:
         constants: the constant part of each goal.
         caveats: sentences for each column. Those of column 0, the model and the load, apply to
             every goal. Any caveat withdraws the guarantee.
+        notes: sentences on how the model was read, which leave the guarantee standing.
+        description: labelled sentences that say what was read.
         free_bodies: the bodies that the supports leave free to move, by ascending number.
         is_split: whether the user's cells are quadrilaterals or hexahedra.
     """
@@ -42,6 +44,8 @@ class Model:
     degree: int
     constants: tuple[float, ...]
     caveats: tuple[tuple[str, ...], ...]
+    notes: tuple[str, ...]
+    description: tuple[tuple[str, str], ...]
     free_bodies: tuple[FreeBody, ...]
     is_split: bool
     _simplices: Simplices = field(repr=False)
@@ -106,7 +110,7 @@ def read_model(
     if u is not None:
         transfer.check_field(u, simplices, space)
     tag = regions.subdomain_tags(simplices, subdomains)
-    hooke = material.read_hooke(simplices, a, num_components, u)
+    law = material.read_material(simplices, a, num_components, u)
 
     names = ["the goal"] if len(goals) == 1 else [f"goal {k + 1}" for k in range(len(goals))]
     columns = [loads.read_load(simplices, space, L, num_components)]
@@ -126,7 +130,8 @@ def read_model(
     cells = Cells(
         vertices=simplices.vertices,
         x=simplices.pieces.x,
-        hooke=hooke,
+        hooke=law.hooke,
+        hooke_noise=law.noise,
         fixed=supports.fixed,
         prescribed=supports.prescribed,
         loads=tuple(column.load for column in columns),
@@ -146,7 +151,12 @@ def read_model(
         shift=simplices.shift,
         degree=space.ufl_element().degree,
         constants=tuple(column.constant for column in columns[1:]),
-        caveats=(supports.caveats + columns[0].caveats, *(c.caveats for c in columns[1:])),
+        caveats=(
+            supports.caveats + law.caveats + columns[0].caveats,
+            *(c.caveats for c in columns[1:]),
+        ),
+        notes=(),
+        description=(),
         free_bodies=bodies,
         is_split=simplices.per_parent > 1,
         _simplices=simplices,

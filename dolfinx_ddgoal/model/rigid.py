@@ -1,7 +1,7 @@
 """The rigid motions that supports leave free, and the pins that may only remove them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -153,7 +153,7 @@ def check_balance(
             force = polynomials.elevate(load.force, cells.dim, degree).copy()
             excess = (free @ amounts[place, None])[..., 0]
             force[rows] -= polynomials.elevate(excess, cells.dim, degree)
-            load = Load(force, load.prestress, load.traction)
+            load = replace(load, force=force)
         loads.append(load)
     return tuple(loads)
 

@@ -9,6 +9,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints
 from dolfinx_ddgoal.core.geometry import Geometry
@@ -127,7 +128,7 @@ def read_mesh(mesh: Mesh) -> Simplices:
     cell_type = _cell_type(mesh)
     num_corners = len(basix.geometry(cell_type))
     owned = mesh.topology.index_map(dim).size_local
-    nodes = mesh.geometry.dofmaps[0][:owned]
+    nodes = compat.geometry_nodes(mesh)[:owned]
     local_vertices = mesh.topology.connectivity(dim, 0).array.reshape(-1, num_corners)[:owned]
     # Unlike dolfinx's own numbers, these do not depend on the partition, so neither does the split.
     numbers = np.asarray(mesh.geometry.input_global_indices, np.int64)[nodes[:, :num_corners]]
@@ -164,7 +165,7 @@ def read_mesh(mesh: Mesh) -> Simplices:
 
 
 def _cell_type(mesh: Mesh) -> basix.CellType:
-    if len(mesh.geometry.dofmaps) > 1 or mesh.topology.cell_name() not in _SIMPLICES_PER_CELL:
+    if not compat.has_one_cell_type(mesh) or mesh.topology.cell_name() not in _SIMPLICES_PER_CELL:
         raise UnsupportedError(
             "The mesh has intervals, prisms, pyramids or cells of several types. Mesh the part "
             "with one of triangles, quadrilaterals, tetrahedra and hexahedra."

@@ -7,8 +7,9 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import cpp, fem
+from dolfinx import fem
 
+from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.core import limits
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, sum_by
 from dolfinx_ddgoal.core.parallel import together, total
@@ -168,12 +169,12 @@ def _held_dofs(
                 raise InputError(
                     f"`bcs` holds a {type(bc).__name__}. Pass a list of dolfinx DirichletBC."
                 )
-            if not space._cpp_object.contains(bc.function_space):
+            if not compat.is_condition_on(space, bc):
                 raise InputError(
                     "A Dirichlet condition is not on the trial space of `a` or on a component of "
                     "it, so dolfinx would ignore it. Pass V or V.sub(i) to `fem.dirichletbc`."
                 )
-            if not isinstance(bc._cpp_object, cpp.fem.DirichletBC_float64):
+            if not compat.is_double(bc):
                 raise UnsupportedError(
                     "A Dirichlet condition is complex or in single precision. Use np.float64."
                 )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem, mesh
 
+from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.core.topology import match_sides
@@ -55,7 +56,7 @@ def gather(subdomain: fem.Function, values: Floats, view: tuple[float, float]) -
     axes: Floats
     if msh.topology.dim == 2:
         cells, axes = np.arange(len(values)), np.eye(3)
-        nodes, normals = msh.geometry.dofmaps[0][cells], np.tile(axes[2], (len(cells), 1))
+        nodes, normals = compat.geometry_nodes(msh)[cells], np.tile(axes[2], (len(cells), 1))
     else:
         axes = _camera(*np.radians(view))
         cells, nodes, normals = _near_side(msh, axes[2])
@@ -85,7 +86,7 @@ def _near_side(msh: mesh.Mesh, eye: Floats) -> tuple[Ints, Ints, Floats]:
     topology.create_connectivity(3, 2)
     local = (topology.connectivity(3, 2).array.reshape(-1, 4)[cells] == facets[:, None]).argmax(1)
 
-    cell_nodes = msh.geometry.dofmaps[0][cells]
+    cell_nodes = compat.geometry_nodes(msh)[cells]
     nodes = np.take_along_axis(cell_nodes, polynomials.facet_vertices(3)[local], axis=1)
     x = msh.geometry.x[nodes]
     outwards = x[:, 0] - msh.geometry.x[cell_nodes].mean(axis=1)

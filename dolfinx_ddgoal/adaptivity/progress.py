@@ -1,0 +1,84 @@
+"""One goal's interval over the meshes of a run."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dolfinx_ddgoal.bounds.records import Step
+from dolfinx_ddgoal.core.options import Options
+from dolfinx_ddgoal.errors import CertificationError
+
+
+@dataclass
+class Progress:
+    """One goal over the steps. `lower` and `upper` intersect their intervals."""
+
+    column: int
+    lower: float = -np.inf
+    upper: float = np.inf
+    round_off: float = 0.0
+    steps: list[Step] = field(default_factory=list)
+    caveats: tuple[str, ...] = ()
+    notes: list[str] = field(default_factory=list)
+    converged: bool = False
+    is_open: bool = True
+
+    def add(self, step: Step, caveats: tuple[str, ...], round_off: float) -> None:
+        """Take in a step's interval."""
+        if not np.isfinite([step.lower, step.upper]).all():
+            raise CertificationError(
+                "The solve gave numbers that are not finite. Check for moduli, loads or lengths "
+                "near the limits of double precision, and for parts that are nearly free to move."
+            )
+        round_off = self.round_off = max(self.round_off, round_off)
+        lower, upper = max(self.lower, step.lower), min(self.upper, step.upper)
+        if caveats or self.caveats or lower - round_off <= upper < lower:
+            # Intervals that are not strict, or are as narrow as round-off, need not overlap.
+            lower, upper = step.lower, step.upper
+        if not lower <= upper:
+            raise CertificationError(
+                f"The interval [{step.lower!r}, {step.upper!r}] of step {len(self.steps)} does not "
+                f"meet [{self.lower!r}, {self.upper!r}] of the steps before. That is a fault in "
+                "dolfinx_ddgoal: please report it with the model."
+            )
+        self.lower, self.upper, self.caveats = lower, upper, caveats
+        self.steps.append(step)
+
+    def judge(self, options: Options) -> None:
+        """Decide whether the goal needs more refinement."""
+        round_off = self.round_off
+        reachable = options.tolerance(max(abs(self.lower), abs(self.upper))) >= round_off
+        self.converged = reachable and self.excess(options) <= 1
+        if not reachable and not self.notes:
+            self.notes.append(
+                f"The tolerance is below round-off, which is about {round_off:.1e} for this goal. "
+                "Ask for less, with atol if the goal is near zero."
+            )
+        self.is_open = reachable and not self.converged
+
+    def excess(self, options: Options) -> float:
+        """The half-width over the tolerance."""
+        half_width, wanted = (
+            (self.upper - self.lower) / 2,
+            options.tolerance((self.lower + self.upper) / 2),
+        )
+        return half_width / wanted if wanted > 0 else np.inf if half_width > 0 else 0.0
+
+    def give_up(self, options: Options, reason: str) -> None:
+        """Note why an open goal stays so."""
+        if self.is_open:
+            self.notes.append(reason)
+            if self.lower <= 0 <= self.upper and not options.atol:
+                self.notes.append("The goal may be zero, which rtol alone cannot meet. Set atol.")
+
+    def settle(self, converged: bool) -> None:
+        """End a run without a tolerance, given whether the solver met its target."""
+        self.converged = converged
+        if not self.converged:
+            self.notes.append("The solver stopped at max_iterations, which widens the interval.")
+        round_off = self.round_off
+        if self.upper - self.lower < 2 * round_off:
+            self.notes.append(
+                f"The interval is narrower than round-off, which is about {round_off:.1e} "
+                "for this goal and is not part of it."
+            )
