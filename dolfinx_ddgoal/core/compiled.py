@@ -1,11 +1,20 @@
 """The decorator of the compiled loops, which are cached on disk, and one that all stages use."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from numba import njit, uint64
 
 from dolfinx_ddgoal.core.arrays import Floats
+from dolfinx_ddgoal.core.caches import kernel_cache
 
-kernel = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"})
+
+def kernel(function: Callable) -> Any:
+    """Compile a function on its first call. Write it as `@kernel`: the cache looks for that."""
+    compiled = njit(function, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"})
+    compiled._cache = kernel_cache(function)
+    return compiled
 
 
 def cellwise(matrices: Floats, field: Floats) -> Floats:

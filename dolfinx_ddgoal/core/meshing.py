@@ -15,9 +15,6 @@ from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.parallel import Sharing, offset
 from dolfinx_ddgoal.core.topology import Facets, fans
 
-# Ranks compile forms for their own meshes, so one may have to wait for another's compiler.
-JIT_OPTIONS = {"timeout": 300}
-
 
 def build_mesh(comm: MPI.Comm, vertices: Ints, x: Floats) -> tuple[mesh.Mesh, Ints]:
     """A mesh of these simplices, each staying on its rank with its vertex order. Collective.

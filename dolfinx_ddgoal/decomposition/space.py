@@ -13,10 +13,11 @@ from dolfinx import fem, la, mesh
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks, sum_by
+from dolfinx_ddgoal.core.caches import jit_options
 from dolfinx_ddgoal.core.cells import Cells, Load
 from dolfinx_ddgoal.core.compiled import cellwise
 from dolfinx_ddgoal.core.geometry import Geometry, strain_basis, strain_map
-from dolfinx_ddgoal.core.meshing import JIT_OPTIONS, build_mesh
+from dolfinx_ddgoal.core.meshing import build_mesh
 
 # Work arrays of this many numbers stay in the processor's cache.
 _IN_CACHE = 2**17
@@ -213,7 +214,7 @@ def _stiffness_form(
         return ufl.as_vector([ufl.inner(ufl.as_matrix(b.tolist()), ufl.grad(v)) for b in basis])
 
     a = ufl.inner(hooke * strain(ufl.TrialFunction(V)), strain(ufl.TestFunction(V))) * ufl.dx
-    return fem.compile_form(MPI.COMM_SELF, a, {"scalar_type": np.float64}, JIT_OPTIONS), hooke
+    return fem.compile_form(MPI.COMM_SELF, a, {"scalar_type": np.float64}, jit_options()), hooke
 
 
 def _element(dim: int, degree: int, width: int) -> basix.ufl._ElementBase:

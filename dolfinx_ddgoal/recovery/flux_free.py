@@ -16,7 +16,7 @@ from dolfinx import fem
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats
-from dolfinx_ddgoal.core.meshing import JIT_OPTIONS
+from dolfinx_ddgoal.core.caches import jit_options
 from dolfinx_ddgoal.core.topology import fans, match_sides
 from dolfinx_ddgoal.decomposition.kernels import find_kernels
 from dolfinx_ddgoal.decomposition.space import TornSpace
@@ -101,7 +101,7 @@ def _assemble_loads(V: fem.FunctionSpace, degree: int, density: Floats) -> Float
     shape = V.ufl_element().reference_value_shape or None
     broken = basix.ufl.element("P", V.mesh.basix_cell(), degree, shape=shape, discontinuous=True)
     residual = fem.Function(fem.functionspace(V.mesh, broken))
-    L = fem.form(ufl.inner(residual, ufl.TestFunction(V)) * ufl.dx, jit_options=JIT_OPTIONS)
+    L = fem.form(ufl.inner(residual, ufl.TestFunction(V)) * ufl.dx, jit_options=jit_options())
     values = residual.x.array.reshape(-1, density.shape[2])
     vectors = []
     for column in density[V.mesh.topology.original_cell_index].transpose(1, 0, 3, 2):

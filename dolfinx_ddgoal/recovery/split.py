@@ -20,7 +20,8 @@ from dolfinx import fem
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats
-from dolfinx_ddgoal.core.meshing import JIT_OPTIONS, build_mesh
+from dolfinx_ddgoal.core.caches import jit_options
+from dolfinx_ddgoal.core.meshing import build_mesh
 
 
 @cache
@@ -93,7 +94,7 @@ def equilibrium(dim: int, degree: int) -> Equilibrium:
 
     def moments(form: ufl.Form, tests: Floats) -> Floats:
         """Against the nodal values `tests` on each part: `(dim, coefficients, parts, tests)`."""
-        compiled = fem.form(form, dtype=np.float64, jit_options=JIT_OPTIONS)
+        compiled = fem.form(form, dtype=np.float64, jit_options=jit_options())
         blocks = []
         for direction.value in np.eye(dim):
             blocks.append(fem.assemble_matrix(compiled).to_dense()[dofs[:, None], dofs[..., None]])
