@@ -156,12 +156,7 @@ def test_the_exact_goal_is_inside(
         tag = min(ddg.solve(a, L, goal, bcs=bcs, max_iterations=0, **options).eta)
         options[nesting] = {tag: 1 if nesting == "refine" else degree + 1}
     result = ddg.solve(a, L, goal, bcs=bcs, max_iterations=iterations, **options)
-    if nesting == "enrich" and degree + 1 == EXACT_DEGREE and len(result.eta) == 1:
-        # The space holds the solution, so only round-off parts the two values.
-        assert result.guaranteed
-        assert [result.lower, result.upper] == pytest.approx([exact] * 2, rel=1e-11, abs=1e-11)
-    else:
-        assert_encloses(result, exact)
+    assert_encloses(result, exact)
     assert result.checks.equilibrium < 1e-10
 
 

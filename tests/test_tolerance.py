@@ -221,7 +221,7 @@ def test_round_off_counts_a_large_rigid_motion(offset, weight):
     result = solve_one(moved, strain, rtol=1e-6)
     assert not result.converged
     assert "below round-off" in result.notes[0]
-    assert_encloses(result, exact.value, exact.half_width + 1e-14 * offset)
+    assert_encloses(result, exact.value, exact.half_width)
     if not weight:
         assert "narrower than round-off" in solve_one(moved, strain).notes[0]
 

@@ -51,7 +51,7 @@ class Run:
         if not options.is_adaptive:
             self._announce()
             for goal in self.goals:
-                goal.settle(self.outcome.converged)
+                goal.settle(self.outcome)
             return
         self._budget.catch_interrupts()
         try:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dolfinx_ddgoal.bounds.records import Step
+from dolfinx_ddgoal.bounds.stopping import Outcome
 from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.errors import CertificationError
 
@@ -30,10 +31,10 @@ class Progress:
                 "The solve gave numbers that are not finite. Check for moduli, loads or lengths "
                 "near the limits of double precision, and for parts that are nearly free to move."
             )
-        round_off = self.round_off = max(self.round_off, round_off)
+        self.round_off = round_off
         lower, upper = max(self.lower, step.lower), min(self.upper, step.upper)
-        if caveats or self.caveats or lower - round_off <= upper < lower:
-            # Intervals that are not strict, or are as narrow as round-off, need not overlap.
+        if caveats or self.caveats:
+            # Intervals that are not strict need not overlap.
             lower, upper = step.lower, step.upper
         if not lower <= upper:
             raise CertificationError(
@@ -46,13 +47,13 @@ class Progress:
 
     def judge(self, options: Options) -> None:
         """Decide whether the goal needs more refinement."""
-        round_off = self.round_off
-        reachable = options.tolerance(max(abs(self.lower), abs(self.upper))) >= round_off
-        self.converged = reachable and self.excess(options) <= 1
+        self.converged = self.excess(options) <= 1
+        loosest = options.tolerance(max(-self.lower, self.upper))
+        reachable = self.converged or loosest >= self.round_off
         if not reachable and not self.notes:
             self.notes.append(
-                f"The tolerance is below round-off, which is about {round_off:.1e} for this goal. "
-                "Ask for less, with atol if the goal is near zero."
+                f"The tolerance is below round-off, which is about {self.round_off:.1e} for this "
+                "goal. Ask for less, with atol if the goal is near zero."
             )
         self.is_open = reachable and not self.converged
 
@@ -71,14 +72,18 @@ class Progress:
             if self.lower <= 0 <= self.upper and not options.atol:
                 self.notes.append("The goal may be zero, which rtol alone cannot meet. Set atol.")
 
-    def settle(self, converged: bool) -> None:
-        """End a run without a tolerance, given whether the solver met its target."""
-        self.converged = converged
-        if not self.converged:
-            self.notes.append("The solver stopped at max_iterations, which widens the interval.")
-        round_off = self.round_off
-        if self.upper - self.lower < 2 * round_off:
+    def settle(self, outcome: Outcome) -> None:
+        """End a run without a tolerance."""
+        self.converged = outcome.converged
+        if outcome.is_stalled:
             self.notes.append(
-                f"The interval is narrower than round-off, which is about {round_off:.1e} "
-                "for this goal and is not part of it."
+                f"Round-off stalled the solver after {outcome.iterations} iterations, which widens "
+                'the interval. Try method="feti" or another number of subdomains.'
+            )
+        elif not self.converged:
+            self.notes.append("The solver stopped at max_iterations, which widens the interval.")
+        if self.upper - self.lower < 4 * self.round_off:
+            self.notes.append(
+                "The error bound is narrower than round-off, which is about "
+                f"{self.round_off:.1e} for this goal and makes up most of the half-width."
             )

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_ddgoal.bounds.continuity import continuity_defect
+from dolfinx_ddgoal.bounds import continuity
+from dolfinx_ddgoal.bounds.checks import Defects, tolerances
 from dolfinx_ddgoal.bounds.records import Checks, ErrorSplit
-from dolfinx_ddgoal.bounds.tolerance import tolerance
-from dolfinx_ddgoal.core.arrays import EPS, Floats, ratio
+from dolfinx_ddgoal.bounds.round_off import RoundOff
+from dolfinx_ddgoal.bounds.work import load_work
+from dolfinx_ddgoal.core.arrays import Floats, pairwise_sum, ratio
 from dolfinx_ddgoal.core.compiled import cellwise
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
@@ -26,8 +28,8 @@ class Certificate:
         errors: one per column.
         fe_value, I_HH1, I_HH2: `(columns,)`, for the goal of each column.
         size: `(columns,)` the energy norm of σ̂.
-        equilibrium, continuity: `(columns,)` the relative defects.
-        tolerance: `(columns,)` round-off for them.
+        round_off: `(columns,)` what rounding and the defects add to each goal's half-width.
+        doubts: for each column, why that is not to be trusted.
     """
 
     u_D: Floats
@@ -39,13 +41,12 @@ class Certificate:
     I_HH1: Floats
     I_HH2: Floats
     size: Floats
-    equilibrium: Floats
-    continuity: Floats
-    tolerance: Floats
+    defects: Defects
     round_off: Floats
+    doubts: tuple[tuple[str, ...], ...]
 
     def interval(self, column: int) -> tuple[float, float]:
-        """|I − goal(u_D) − I_HH2| ≤ ½ e ẽ."""
+        """|I − goal(u_D) − I_HH2| ≤ ½ e ẽ, and round-off."""
         radius = self.errors[0].total * self.errors[column].total / 2
         return self._around(column, self.I_HH2, radius)
 
@@ -58,29 +59,22 @@ class Certificate:
             column, self.I_HH2, e * adjoint / 2
         )
 
+    @property
+    def tolerance(self) -> Floats:
+        """For each column's equilibrium."""
+        return self.defects.tolerance
+
     def checks(self, column: int) -> Checks:
         """The defects of the two problems behind a goal."""
-        both = [0, column]
-        figures = self.equilibrium, self.continuity, self.tolerance
-        return Checks(*(float(figure[both].max()) for figure in figures))
+        return self.defects.of_goal(column)
 
     def failed_checks(self, column: int) -> tuple[str, ...]:
-        """A caveat for each defect above round-off, or not a number."""
-        checks = self.checks(column)
-        defects = {
-            "stress is out of equilibrium": checks.equilibrium,
-            "displacement is discontinuous": checks.continuity,
-        }
-        return tuple(
-            f"The {what} by {defect:.1e}, relative, and round-off explains only "
-            f"{checks.tolerance:.1e}. Extreme stiffness contrasts, ν within 1e-8 of ½, nearly flat "
-            "cells and inexact local solvers do this."
-            for what, defect in defects.items()
-            if not defect <= checks.tolerance
-        )
+        """Why a goal's interval is not guaranteed."""
+        return self.defects.caveats(column) + self.doubts[column]
 
     def _around(self, column: int, correction: Floats, radius: float) -> tuple[float, float]:
         centre = float(self.fe_value[column] + correction[column])
+        radius += float(self.round_off[column])
         return centre - radius, centre + radius
 
 
@@ -92,56 +86,67 @@ def certify(
     Args:
         constants: the constant part of each goal.
     """
-    mesh, degree = stress.mesh, stress.recovered.degree
-    columns = len(mesh.cells.loads)
-    cell_total, cell_discretization = np.empty((2, len(mesh.cells), columns))
-    # With d = σ̂ − σ_D, in the H⁻¹ product: (d₀, d), (σ̂, σ̂), (d₀, σ_D) and (d, σ_D).
-    sums = np.zeros((4, columns))
+    mesh, degree, u_D = stress.mesh, stress.recovered.degree, fields.u_D
     check = EquilibriumCheck(mesh, fields, degree)
+    products = np.empty((len(mesh.cells), 8, len(mesh.cells.loads)))
     for part in mesh.chunks(degree):
         compliance = mesh.compliance[part] * mesh.geometry.volume[part, None, None]
         tau = stress.recovered.correction(part)
-        cell_discretization[part] = _products(tau, cellwise(compliance, tau))
         d = tau + stress.on_split(fields.sigma_N[part] - fields.sigma_D[part])
-        strain, sigma_D = cellwise(compliance, d), stress.on_split(fields.sigma_D[part])
-        cell_total[part] = _products(d, strain)
-        sigma = sigma_D + d
-        sums[0] += _products(strain[:, :1], d).sum(axis=0)
-        sums[1] += _products(sigma, cellwise(compliance, sigma)).sum(axis=0)
-        sums[2] += _products(strain[:, :1], sigma_D).sum(axis=0)
-        sums[3] += _products(strain, sigma_D).sum(axis=0)
-        check.add(part, sigma)
-    cell_total, cell_discretization = np.abs(cell_total), np.abs(cell_discretization)
-    squares = [cell_total.sum(axis=0), cell_discretization.sum(axis=0), *check.squares()]
-    reduced = total(mesh.comm, np.vstack([sums, squares]))
-    cross, forward_work, own_work = reduced[[0, 2, 3]]
-    size, e, discretization, defect, scale = np.sqrt(np.abs(reduced[[1, 4, 5, 6, 7]]))
+        sigma_D = stress.on_split(fields.sigma_D[part])
+        strain, strain_D = cellwise(compliance, d), cellwise(compliance, sigma_D)
+        pairs = [(d, strain), (tau, cellwise(compliance, tau)), (sigma_D + d, strain_D + strain)]
+        pairs += [(strain[:, :1], d), (strain[:, :1], sigma_D), (strain, sigma_D)]
+        pairs += [(strain_D[:, :1], sigma_D), (strain_D, sigma_D)]
+        for k, pair in enumerate(pairs):
+            products[part, k] = np.einsum("cken,cken->ck", *pair)
+        check.add(part, sigma_D + d)
+    np.abs(products[:, :3], out=products[:, :3])
+    # The load on every field; then each goal on the forward field, and on its own adjoint.
+    work = [load_work(mesh.cells.loads[0], mesh.geometry, u_D)]
+    work += list(
+        np.transpose(
+            [work[0][[0, 0]]]
+            + [
+                load_work(load, mesh.geometry, u_D[:, [0, column]])
+                for column, load in enumerate(mesh.cells.loads)
+                if column
+            ]
+        )
+    )
+    reduced = total(mesh.comm, np.vstack([pairwise_sum(products), work]))
+    e, discretization, size = np.sqrt(reduced[:3])
+    cross, forward_work, own_work, mutual, own_energy, of_load, of_goal, on_adjoint = reduced[3:]
 
     # The stresses must also do the loads' work on the adjoint displacements, which are test
     # functions. That sees small defects that add up, and spans the cut interfaces.
-    I_HH1, reach = fields.residual_work[0], size + e
+    I_HH1, reach = of_load - mutual, size + e
     missing = np.maximum(
         ratio(np.abs(forward_work - I_HH1), reach[0] * reach),
-        ratio(np.abs(own_work - fields.residual_work.diagonal()), reach**2),
+        ratio(np.abs(own_work - (on_adjoint - own_energy)), reach**2),
     )
     missing[0] = 0.0
+    unbalanced, equilibrium = check.defects()
+    gaps = continuity.jumps(subdomains, mesh, u_D)
+    rounding = RoundOff(mesh, fields, gaps, unbalanced, e)
+    constant = np.array([0.0, *constants])
     splits = zip(e, fields.solver_error, discretization, fields.interface_error, strict=True)
     return Certificate(
-        u_D=fields.u_D,
+        u_D=u_D,
         stress=stress,
-        cell_total=cell_total,
-        cell_discretization=cell_discretization,
+        cell_total=products[:, 0].copy(),
+        cell_discretization=products[:, 1].copy(),
         errors=tuple(ErrorSplit(*map(float, parts)) for parts in splits),
-        fe_value=fields.load_work[:, 0] + np.array([0.0, *constants]),
+        fe_value=of_goal + constant,
         I_HH1=I_HH1,
         I_HH2=I_HH1 + cross / 2,
         size=size,
-        equilibrium=np.maximum(ratio(defect, scale), missing),
-        continuity=continuity_defect(subdomains, mesh, fields.u_D),
-        tolerance=tolerance(mesh, fields, size),
-        round_off=100 * EPS * (size[0] * size + np.abs(fields.load_work[:, 0])),
+        defects=Defects(
+            equilibrium,
+            missing,
+            continuity.relative(mesh.comm, gaps, u_D),
+            *tolerances(mesh, fields, size),
+        ),
+        round_off=rounding.widening(e, np.abs(constant)),
+        doubts=tuple(rounding.doubts),
     )
-
-
-def _products(left: Floats, right: Floats) -> Floats:
-    return np.einsum("cken,cken->ck", left, right)

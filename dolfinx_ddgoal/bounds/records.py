@@ -27,12 +27,17 @@ class Checks:
     Attributes:
         equilibrium: how far the admissible stress is from balancing its load.
         continuity: how far the displacement jumps across facets, or misses its supports.
-        tolerance: round-off for this problem. A larger defect withdraws the guarantee.
+        work: how far the stress is from doing the load's work on the adjoint displacement.
+        tolerance, continuity_tolerance, work_tolerance: what round-off explains of each. A larger
+            defect withdraws the guarantee, and a smaller one widens the interval.
     """
 
     equilibrium: float
     continuity: float
     tolerance: float
+    work: float = 0.0
+    continuity_tolerance: float | None = None
+    work_tolerance: float | None = None
 
 
 @dataclass(frozen=True)

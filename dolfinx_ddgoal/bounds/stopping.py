@@ -32,11 +32,13 @@ class Outcome:
     Attributes:
         histories: for each column, its iterations beside the forward problem's.
         converged: whether the stopping rule was met.
+        is_stalled: whether it was round-off that kept the solver from meeting it.
     """
 
     certificate: Certificate
     histories: tuple[tuple[Iteration, ...], ...]
     converged: bool
+    is_stalled: bool
 
     @property
     def iterations(self) -> int:
@@ -109,7 +111,9 @@ def solve_and_certify(
             )
             for j in range(len(goal))
         )
-        return Outcome(certificate, histories, converged=not cg.is_above(slack * goal))
+        is_stalled = bool(np.any(cg.is_stalled & (cg.error > slack * goal)))
+        converged = not (is_stalled or cg.is_above(slack * goal))
+        return Outcome(certificate, histories, converged, is_stalled)
 
 
 def _first_guess(local: LocalProblems, solver_error: Floats) -> Floats:

@@ -68,6 +68,11 @@ def ratio(numerator: Floats, denominator: Floats) -> Floats:
     return numerator / np.where(denominator == 0, np.inf, denominator)
 
 
+def pairwise_sum(values: Floats) -> Floats:
+    """The sum along the first axis, whose round-off grows only with the logarithm."""
+    return np.ascontiguousarray(np.moveaxis(values, 0, -1)).sum(axis=-1)
+
+
 def largest(field: Floats) -> Floats:
     """The largest magnitude in each cell and column of `(cells, columns, components, nodes)`."""
     # NumPy reduces short trailing axes slowly.

@@ -104,6 +104,14 @@ def mass(dim: int, rows: int, columns: int) -> Floats:
 
 
 @cache
+def gradient_moments(dim: int, degree: int, given: int) -> Floats:
+    """The mean of ψ_m ∂_j φ_n for ψ of degree `given` and φ of `degree`, as `(j, m, n)`."""
+    points, weights = quadrature(dim, degree - 1 + given)
+    gradient = lagrange_gradient(degree, points)
+    return np.einsum("q,qm,qjn->jmn", weights, lagrange(given, points), gradient)
+
+
+@cache
 def facet_vertices(dim: int) -> Ints:
     """The vertices of each facet, `(dim + 1, dim)`."""
     return np.array([np.delete(np.arange(dim + 1), facet) for facet in range(dim + 1)])

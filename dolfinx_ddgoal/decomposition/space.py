@@ -123,7 +123,7 @@ class TornSpace:
             geometry = self.geometry[index]
             local = polynomials.mass(dim, block.degree, load.degrees[0]) @ load.force[index]
             pulled = np.einsum("cnai,cji->cajn", load.prestress[index], geometry.inverse)
-            work = _gradient_moments(dim, block.degree, load.degrees[1])
+            work = polynomials.gradient_moments(dim, block.degree, load.degrees[1])
             local += np.tensordot(pulled, work, 2).transpose(0, 2, 1)
             local *= geometry.volume[:, None, None]
             forces += sum_by(block.nodes[rows].ravel(), _rows(local), self.num_nodes)
@@ -166,7 +166,7 @@ class TornSpace:
         dim, width = self.cells.dim, self.cells.num_components
         forces = np.zeros((self.num_nodes, width, stress.shape[1]))
         for block in self.blocks:
-            work = _gradient_moments(dim, block.degree, self.degree - 1)
+            work = polynomials.gradient_moments(dim, block.degree, self.degree - 1)
             local = np.empty((*block.nodes.shape, *forces.shape[1:]))
             for part in chunks(len(block.cells), 2 * stress[0].size, _IN_CACHE):
                 index = block.cells[part]
@@ -186,14 +186,6 @@ class TornSpace:
 
 def _rows(local: Floats) -> Floats:
     return local.reshape(local.shape[0] * local.shape[1], *local.shape[2:])
-
-
-@cache
-def _gradient_moments(dim: int, degree: int, given: int) -> Floats:
-    """The mean of ψ_m ∂_j φ_n for ψ of degree `given` and φ of `degree`, as `(j, m, n)`."""
-    points, weights = polynomials.quadrature(dim, degree - 1 + given)
-    gradient = polynomials.lagrange_gradient(degree, points)
-    return np.einsum("q,qm,qjn->jmn", weights, polynomials.lagrange(given, points), gradient)
 
 
 @cache

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats
+from dolfinx_ddgoal.core.arrays import Floats, ratio
 from dolfinx_ddgoal.core.compiled import cellwise
 from dolfinx_ddgoal.core.geometry import strain_map
+from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.recovery import split
 from dolfinx_ddgoal.recovery.cell_problems import Recovered
 from dolfinx_ddgoal.recovery.problem import GluedMesh
@@ -38,7 +39,7 @@ class EquilibriumCheck:
     """Holds a stress against the loads: divergence, inner jumps and every facet's traction.
 
     It starts from the final coefficients, and reuses nothing that the recovery solved for. Feed it
-    every cell through `add`.
+    every cell through `add`, and then call `defects` on all ranks.
     """
 
     def __init__(self, mesh: GluedMesh, fields: Fields, degree: int) -> None:
@@ -51,7 +52,7 @@ class EquilibriumCheck:
         self._tractions = np.empty(shape)
         # Takes the square of a force on a cell to the integral of a squared stress.
         self._weight = mesh.geometry.volume / mesh.geometry.areas.max(axis=1) ** 2
-        self._squares = np.zeros((2, columns))
+        self._inside, self._scale = np.empty((len(cells), columns)), np.zeros(columns)
 
     def add(self, part: slice, stress: Floats) -> None:
         """Check σ̂ on some cells."""
@@ -65,20 +66,21 @@ class EquilibriumCheck:
 
         sources = mesh.applied(self._fields, part, moments)
         weight = self._weight[part]
-        self._squares[1] += weight @ (_squares(sources) + _squares(outflow))
-        self._squares[1] += geometry.volume @ _squares(self._fields.sigma_D[part])
+        self._scale += weight @ (_squares(sources) + _squares(outflow))
+        self._scale += geometry.volume @ _squares(self._fields.sigma_D[part])
         body = body_on_split(dim, moments.degree - 1)
         divergence += np.tensordot(sources[..., : moments.in_body], body, 1)
-        self._squares[0] += weight @ (_squares(divergence) + _squares(jumps))
+        self._inside[part] = _squares(divergence) + _squares(jumps)
         sources[..., moments.in_body :] -= outflow
         self._tractions[part] = moments.on_facets(sources)
 
-    def squares(self) -> Floats:
-        """This rank's part of the squared defect and of its scale, `(2, columns)`. Collective."""
+    def defects(self) -> tuple[Floats, Floats]:
+        """The force left over on each cell, `(cells, columns)`, and their norm, relative."""
         mismatch = self._tractions
         self._mesh.facets.sum_across(mismatch, 1.0 - self._mesh.cells.fixed)
-        on_facets = self._weight @ np.einsum("cfkam,cfkam->ck", mismatch, mismatch)
-        return self._squares + np.stack([on_facets, 0 * on_facets])
+        squares = self._inside + np.einsum("cfkam,cfkam->ck", mismatch, mismatch)
+        norms = np.sqrt(total(self._mesh.comm, [self._weight @ squares, self._scale]))
+        return np.sqrt(squares), ratio(*norms)
 
 
 def _squares(values: Floats) -> Floats:

@@ -16,6 +16,8 @@ _ROUND_OFF = 1e-14
 # with less than this is one that the other columns or the earlier directions already span.
 _DEPENDENT = 1e-10
 _DIRECTIONS_KEPT = 200
+# A column has stalled once this many iterations change its √(r·z) by less than this share.
+_PATIENCE, _STILL = 6, 1e-3
 
 
 class BlockCG:
@@ -44,7 +46,7 @@ class BlockCG:
         self.solution, self._residual = solution, residual
         self.history: list[Floats] = []
         self._previous: deque[tuple[Floats, Floats]] = deque()
-        self._stalled = False
+        self._exhausted = False
         self._measure()
         self._floor = _ROUND_OFF * np.sqrt(total(comm, energy) + self.error**2)
 
@@ -61,7 +63,14 @@ class BlockCG:
     @property
     def can_improve(self) -> Bools:
         """For each column, whether it is still above round-off."""
-        return (self.error > self._floor) & (not self._stalled)
+        return (self.error > self._floor) & ~self.is_stalled & (not self._exhausted)
+
+    @property
+    def is_stalled(self) -> Bools:
+        """For each column, whether the round-off of the operator has halted it above the floor."""
+        recent = np.array(self.history[-_PATIENCE - 1 :])
+        is_still = np.ptp(recent, axis=0) < _STILL * self.error
+        return is_still & (self.error > self._floor) & (len(recent) > _PATIENCE)
 
     def is_above(self, target: Floats) -> bool:
         """Whether some column's √(r·z) is above its target, and can still fall."""
@@ -83,7 +92,7 @@ class BlockCG:
         values, vectors = np.linalg.eigh((gram + gram.T) / 2)
         kept = values > _DEPENDENT * max(1.0, values.max(initial=0.0))
         if not kept.any():
-            self._stalled = True
+            self._exhausted = True
             return
         basis = vectors[:, kept] / np.sqrt(values[kept])
         W, Q, alpha = W @ basis, Q @ basis, basis.T @ work

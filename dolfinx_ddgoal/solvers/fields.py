@@ -6,17 +6,16 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints, largest
+from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.decomposition.tractions import MasterFacets
 from dolfinx_ddgoal.solvers.bdd import BDD
 from dolfinx_ddgoal.solvers.feti import FETI
 from dolfinx_ddgoal.solvers.local import LocalProblems
+from dolfinx_ddgoal.solvers.polishing import polished
 
-# The Neumann solve is repeated on its own residual until its round-off, relative to the nodal
-# forces, is below this. A slender part's long lever arms magnify whatever is left.
-_NEUMANN_ACCURACY = 1e-16
-_NEUMANN_PASSES = 6
+# Round-off in the stiffness matrix, as a share of the energy, from which Solve_D is polished too.
+_ROUGH = 1e-6
 
 
 @dataclass(frozen=True)
@@ -31,8 +30,6 @@ class Fields:
         lambda_N: the balanced reactions, an interface vector.
         cut_sides: the sides where the interface is cut, and `cut_tractions`,
             `(sides, facet nodes, components, columns)`, stand for the neighbour.
-        load_work: `(columns, columns)` load i applied to u_D j.
-        residual_work: `(columns, columns)` the same, less a(u_D i, u_D j).
         solver_error: `(columns,)` √(r·z), recomputed from the fields.
         interface_error: `(columns,)` the energy norm of u_N less the paper's u_N.
     """
@@ -44,8 +41,6 @@ class Fields:
     lambda_N: Floats
     cut_sides: Ints
     cut_tractions: Floats
-    load_work: Floats
-    residual_work: Floats
     solver_error: Floats
     interface_error: Floats
 
@@ -68,9 +63,7 @@ def admissible_fields(solver: BDD | FETI, cut: Bools) -> Fields:
     local = solver.local
     subdomains = local.subdomains
     space, comm, transfer = subdomains.space, subdomains.comm, subdomains.transfer
-    u_D = continuous_displacement(solver)
-    sigma_D = space.stress(u_D)
-    residual = subdomains.loads - space.internal_forces(sigma_D)
+    u_D, sigma_D, residual = _settled(local, continuous_displacement(solver))
     lambda_D = -local.to_master(residual)
     lambda_N = solver.balanced_reactions(lambda_D)
     for _ in range(2):
@@ -91,7 +84,7 @@ def admissible_fields(solver: BDD | FETI, cut: Bools) -> Fields:
         is_cut = (own | facets.across(own))[transfer.master_side]
         cut_sides, cut_tractions = transfer.sides[is_cut], tractions[is_cut]
 
-    correction, sigma_N = _neumann_correction(local, forces, sigma_D)
+    correction, sigma_N = polished(space, local.factors.neumann, forces, sigma_D)
     if paper is None or not subdomains.is_nested:
         paper = correction
     return Fields(
@@ -102,34 +95,19 @@ def admissible_fields(solver: BDD | FETI, cut: Bools) -> Fields:
         lambda_N=lambda_N,
         cut_sides=cut_sides,
         cut_tractions=cut_tractions,
-        load_work=total(comm, subdomains.loads.T @ u_D),
-        residual_work=total(comm, residual.T @ u_D),
         solver_error=np.sqrt(total(comm, local.energy(paper))),
         interface_error=np.sqrt(total(comm, local.energy(correction - paper))),
     )
 
 
-def _neumann_correction(
-    local: LocalProblems, forces: Floats, stress: Floats
-) -> tuple[Floats, Floats]:
-    """Solve_N under `forces`: the displacement, and `stress` plus its stress."""
-    space = local.subdomains.space
-    diagonal = space.stiffness.diagonal()[:, None]
-    size = largest(stress) * space.geometry.areas.max(axis=1)[:, None]
-    size = np.maximum(size.max(axis=0, initial=0.0), _by_column(forces))
-    displacement, stress = np.zeros(forces.shape), stress.copy()
-    for _ in range(_NEUMANN_PASSES):
-        step = local.factors.neumann(forces)
-        change = space.stress(step)
-        displacement += step
-        stress += change
-        step *= diagonal
-        if np.all(EPS * _by_column(step) <= _NEUMANN_ACCURACY * size):
-            break
-        forces = forces - space.internal_forces(change)
-    return displacement, stress
-
-
-def _by_column(vector: Floats) -> Floats:
-    """The largest magnitudes. NumPy is slow to reduce the long axis of a narrow array."""
-    return np.array([np.abs(column).max(initial=0.0) for column in vector.T])
+def _settled(local: LocalProblems, u_D: Floats) -> tuple[Floats, Floats, Floats]:
+    """u_D, polished if the factors need it, with its stress and its residual forces."""
+    space, loads = local.subdomains.space, local.subdomains.loads
+    sigma_D = space.stress(u_D)
+    internal = space.internal_forces(sigma_D)
+    rounding = EPS * (space.stiffness.diagonal() @ u_D**2)
+    if np.any(rounding > _ROUGH * np.einsum("dc,dc->c", internal, u_D)):
+        u_D = u_D + polished(space, local.factors.interior, loads - internal, sigma_D)[0]
+        sigma_D = space.stress(u_D)
+        internal = space.internal_forces(sigma_D)
+    return u_D, sigma_D, loads - internal

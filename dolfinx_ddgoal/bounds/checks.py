@@ -1,0 +1,83 @@
+"""The self-checks: what was measured of the fields, and how much of it round-off explains."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_ddgoal.bounds.records import Checks
+from dolfinx_ddgoal.core.arrays import EPS, Floats, largest, ratio
+from dolfinx_ddgoal.core.parallel import total
+from dolfinx_ddgoal.recovery.problem import GluedMesh
+from dolfinx_ddgoal.solvers.fields import Fields
+
+# Round-off for a well-conditioned problem, and the most that ill-conditioning excuses.
+_LEAST, _LARGEST = 1e-10, 1e-6
+# Neighbours get their common values by copying or by interpolating, whatever the conditioning.
+CONTINUITY_TOLERANCE = _LEAST
+
+
+@dataclass(frozen=True)
+class Defects:
+    """Relative defects and their tolerances, `(columns,)` each, as in `Checks`."""
+
+    equilibrium: Floats
+    work: Floats
+    continuity: Floats
+    tolerance: Floats
+    work_tolerance: Floats
+
+    def of_goal(self, column: int) -> Checks:
+        """The worse of the two problems behind a goal."""
+        figures = {name: float(array[[0, column]].max()) for name, array in vars(self).items()}
+        return Checks(**figures, continuity_tolerance=CONTINUITY_TOLERANCE)
+
+    def caveats(self, column: int) -> tuple[str, ...]:
+        """A sentence for each defect that is above its tolerance, or not a number."""
+        checks = self.of_goal(column)
+        return tuple(
+            f"The {what} by {defect:.1e}, relative, and round-off explains only {allowed:.1e}. "
+            "Extreme stiffness contrasts, ν within 1e-8 of ½, nearly flat cells, very slender "
+            "parts and inexact local solvers do this."
+            for what, defect, allowed in (
+                ("stress is out of equilibrium", checks.equilibrium, checks.tolerance),
+                ("stress misses the work of the load", checks.work, checks.work_tolerance),
+                ("displacement is discontinuous", checks.continuity, checks.continuity_tolerance),
+            )
+            if allowed is not None and not defect <= allowed
+        )
+
+
+def tolerances(mesh: GluedMesh, fields: Fields, size: Floats) -> tuple[Floats, Floats]:
+    """For the equilibrium and the work of each column, given its energy norm. Collective."""
+    local = np.full(len(size), 100 * _conditioning(mesh))
+    of_work = np.fmax(local, _leverage(mesh, fields, size))
+    return np.clip(EPS * local, _LEAST, _LARGEST), np.clip(EPS * of_work, _LEAST, _LARGEST)
+
+
+def _leverage(mesh: GluedMesh, fields: Fields, size: Floats) -> Floats:
+    """The work of the forces between cells on each adjoint, if none cancelled, over the energy.
+
+    It is large in a slender part, whose cells move far more than they deform.
+    """
+    forces = largest(fields.sigma_N) * mesh.geometry.areas.max(axis=1)[:, None]
+    work = ratio(total(mesh.comm, forces.T @ largest(fields.u_D)), np.outer(size, size))
+    return np.concatenate([[0.0], np.maximum(work[0], work.diagonal())[1:]])
+
+
+def _conditioning(mesh: GluedMesh) -> float:
+    """The worst of the cells' maps, their materials, and the contrast between them."""
+
+    def condition(matrix: Floats, inverse: Floats) -> float:
+        squares = np.einsum("cij,cij->c", matrix, matrix) * np.einsum(
+            "cij,cij->c", inverse, inverse
+        )
+        return float(np.sqrt(squares.max(initial=1.0)))
+
+    shape = condition(mesh.geometry.jacobian, mesh.geometry.inverse) ** 2
+    moduli = mesh.cells.stiffness
+    own = [shape, condition(mesh.cells.hooke, mesh.compliance)]
+    own += [float(moduli.max(initial=0.0)), float((1 / moduli).max(initial=0.0))]
+    shape, material, stiffest, softest = total(mesh.comm, own, MPI.MAX)
+    return float(max(shape, material, np.sqrt(stiffest * softest)))
