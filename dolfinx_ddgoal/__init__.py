@@ -15,8 +15,9 @@ from dolfinx_ddgoal.report.plots import (
     plot_iterations,
     plot_subdomains,
 )
-from dolfinx_ddgoal.result import Result
+from dolfinx_ddgoal.result import Result, ResultNumbers, load
 from dolfinx_ddgoal.stages import EnergyBound, LinearSolution, energy_error, solve_linear
+from dolfinx_ddgoal.version import __version__ as __version__
 
 __all__ = [
     "CertificationError",
@@ -28,11 +29,13 @@ __all__ = [
     "Iteration",
     "LinearSolution",
     "Result",
+    "ResultNumbers",
     "Step",
     "UnsupportedError",
     "energy_error",
     "gallery",
     "goals",
+    "load",
     "plot_error_map",
     "plot_interval",
     "plot_iterations",

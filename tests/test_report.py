@@ -19,11 +19,12 @@ import pytest
 from dolfinx import fem
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from vtk_tools import arrays_of, cells_of, points_of, read_grid
 
 from dolfinx_ddgoal import compat, gallery
 from dolfinx_ddgoal.bounds.records import Checks, ErrorSplit, Iteration, Step
 from dolfinx_ddgoal.errors import DDGoalError, InputError
-from dolfinx_ddgoal.report import files, picture, plots, rounding, text
+from dolfinx_ddgoal.report import files, picture, plots, rounding, text, vtk_files
 from dolfinx_ddgoal.result import Result
 
 comm = MPI.COMM_WORLD
@@ -158,6 +159,15 @@ def test_summary_says_why_a_result_falls_short(result):
     assert re.search(r"guaranteed +NO\n +caveat +A sine.\n +converged +NO\n +note +Set", str(short))
 
 
+def test_summary_says_what_was_certified(result):
+    told = dataclasses.replace(
+        result, description=(("supports", "Held on x < 1."),), includes_round_off=True
+    )
+    assert "\n  supports       Held on x < 1.\n" in str(told)
+    assert re.search("supports</th><td[^>]*>Held on x &lt; 1.", told._repr_html_())
+    assert "includes an estimate of round-off" in str(told)
+
+
 @pytest.mark.parametrize(
     ("source", "split"), [("solver", (1, 0.99, 0.1, 0)), ("interface", (1, 0, 0.1, 0.99))]
 )
@@ -285,15 +295,13 @@ def read_record(folder):
     return json.loads((folder / "result.json").read_text(), parse_constant=refuse)
 
 
-def read_pieces(folder):
-    """Follow the index to each rank's piece, as ParaView does, and give its arrays by name."""
-    index = folder / read_record(folder)["fields"]
-    listing = index.parent / ElementTree.parse(index).find(".//DataSet").get("file")
-    for piece in ElementTree.parse(listing).iter("Piece"):
-        tree = ElementTree.parse(listing.parent / piece.get("Source"))
-        # The cells' vtkGhostType comes last, so that it replaces that of the points.
-        arrays = [*tree.iter("DataArray"), *tree.iterfind(".//CellData/DataArray")]
-        yield {a.get("Name", "x"): np.array((a.text or "").split(), dtype=float) for a in arrays}
+def with_keys_of(stored, record):
+    """A format may gain keys, at any depth."""
+    if isinstance(stored, dict):
+        return {key: with_keys_of(value, record[key]) for key, value in stored.items()}
+    if isinstance(stored, list):
+        return [with_keys_of(*pair) for pair in zip(stored, record, strict=True)]
+    return record
 
 
 def contents(folder):
@@ -312,7 +320,7 @@ def test_record_is_format_1(result, shared_folder):
     assert record["versions"]["dolfinx"].startswith("0.11")
     assert record.pop("versions").keys() >= stored.pop("versions").keys()
     del stored["ranks"]
-    assert {key: record[key] for key in stored} == stored  # a format may gain keys
+    assert with_keys_of(stored, record) == stored
 
 
 @parallel
@@ -320,20 +328,27 @@ def test_record_is_format_1(result, shared_folder):
 def test_fields_read_back(case, shared_folder):
     V = case(4).V
     made_up(V).save(shared_folder)
-    dim, owned = V.mesh.geometry.dim, 0
+    dim = V.mesh.geometry.dim
     size = dim if V.value_shape else 1
-    for piece in read_pieces(shared_folder):
-        x = piece["x"].reshape(-1, 3)
-        for name, expected in ("displacement", x**2), ("adjoint", -x):
-            values = piece[name].reshape(len(x), -1)
-            np.testing.assert_allclose(values[:, :size], expected[:, :size], atol=1e-12)
-        cells = piece["connectivity"].astype(int).reshape(len(piece["types"]), -1)
-        middle = x[cells[:, : dim + 1]].mean(axis=1)
-        np.testing.assert_allclose(piece["cell_error"], 1 + middle[:, 0], atol=1e-12)
-        np.testing.assert_allclose(piece["adjoint_cell_error"], 1 + middle[:, 1], atol=1e-12)
-        np.testing.assert_array_equal(piece["subdomain"], middle[:, 0] > 1)
-        owned += np.count_nonzero(piece["vtkGhostType"] == 0)
-    assert owned == V.mesh.topology.index_map(dim).size_global
+    grid = read_grid(shared_folder)
+    x, saved = points_of(grid), arrays_of(grid)
+    for name, expected in ("displacement", x**2), ("adjoint", -x):
+        values = saved[name].reshape(len(x), -1)
+        np.testing.assert_allclose(values[:, :size], expected[:, :size], atol=1e-12)
+    middle = x[cells_of(grid)[:, : dim + 1]].mean(axis=1)
+    np.testing.assert_allclose(saved["cell_error"], 1 + middle[:, 0], atol=1e-12)
+    np.testing.assert_allclose(saved["adjoint_cell_error"], 1 + middle[:, 1], atol=1e-12)
+    np.testing.assert_array_equal(saved["subdomain"], middle[:, 0] > 1)
+    assert (
+        np.count_nonzero(saved["vtkGhostType"] == 0) == V.mesh.topology.index_map(dim).size_global
+    )
+
+
+def test_arrays_of_several_compressed_blocks_read_back(result, tmp_path, monkeypatch):
+    monkeypatch.setattr(vtk_files, "_BLOCK_BYTES", 256)  # some arrays fill their last block
+    result.save(tmp_path)
+    grid = read_grid(tmp_path)
+    np.testing.assert_allclose(arrays_of(grid)["displacement"], points_of(grid) ** 2, atol=1e-12)
 
 
 @parallel
@@ -342,7 +357,7 @@ def test_ranks_without_cells_save_and_plot(shared_folder):
     msh = compat.mesh_in_place(comm, np.array([[0, 1, 2]])[:count], np.eye(3, 2)[: 3 * count])
     lonely = made_up(fem.functionspace(msh, ("Lagrange", 1, (2,))))
     lonely.save(shared_folder)
-    assert sum(len(piece["types"]) for piece in read_pieces(shared_folder)) == 1
+    assert read_grid(shared_folder).GetNumberOfCells() == 1
     assert len(plots.plot_error_map(lonely).collections) == (comm.rank == 0)
 
 
@@ -359,12 +374,55 @@ def test_numbers_that_json_lacks_become_strings(result, tmp_path):
 
 @parallel
 def test_saving_again_replaces_only_our_files(result, shared_folder):
-    (shared_folder / f"notes{comm.rank}.txt").write_text("mine")
+    fields = shared_folder / "result_fields"
+    mine = [shared_folder / "notes.txt"] + [
+        fields / name
+        for name in ("view.pvsm", "fields.pvd.bak", "fields_p0_000001.vtu", "old/fields.pvd")
+    ]
+    if comm.rank == 0:
+        (fields / "old").mkdir(parents=True)
+        for path in (*mine, fields / "fields_p11_000000.vtu"):  # the last is of a run on 12 ranks
+            path.write_text("earlier")
     result.save(shared_folder)
-    before = contents(shared_folder)
     dataclasses.replace(result, name="second").save(shared_folder)
-    assert contents(shared_folder).keys() == before.keys()
+    ours = ["fields.pvd", "fields000000.pvtu"]
+    ours += [f"fields_p{rank}_000000.vtu" for rank in range(comm.size)]
+    found = contents(shared_folder)
+    assert [found.pop(path) for path in mine] == [b"earlier"] * len(mine)
+    assert {path.name for path in found} == {*ours, "result.json", "result_fields", "old"}
     assert read_record(shared_folder)["name"] == "second"
+
+
+def test_the_folder_of_the_fields_may_be_a_link(result, tmp_path):
+    (tmp_path / "scratch").mkdir()
+    (tmp_path / "result_fields").symlink_to(tmp_path / "scratch")
+    result.save(tmp_path)
+    assert (tmp_path / "scratch" / "fields.pvd").is_file()
+
+
+@pytest.mark.parametrize("mine", ["result_fields", "result_fields/fields.pvd/a", "result.json/a"])
+def test_what_stands_in_the_way_is_kept(result, tmp_path, mine):
+    (tmp_path / mine).parent.mkdir(parents=True, exist_ok=True)
+    (tmp_path / mine).write_text("mine")
+    before = contents(tmp_path)
+    with pytest.raises(DDGoalError, match="could not save"):
+        result.save(tmp_path)
+    assert contents(tmp_path) == before
+
+
+def test_earlier_fields_outlive_a_disk_that_fails_half_way(result, tmp_path, monkeypatch):
+    result.save(tmp_path)
+    before, replace, allowed = contents(tmp_path), Path.replace, iter(range(2))
+
+    def replace_twice(source, destination):
+        if next(allowed, None) is None:
+            raise OSError("gone")
+        return replace(source, destination)
+
+    monkeypatch.setattr(Path, "replace", replace_twice)
+    with pytest.raises(DDGoalError, match="They are in .*earlier"):
+        dataclasses.replace(result, u=result.adjoint).save(tmp_path)
+    assert set(before.values()) <= set(contents(tmp_path).values())
 
 
 @parallel
@@ -377,7 +435,7 @@ def test_failed_save_leaves_earlier_files_whole(result, shared_folder, monkeypat
     def write_with_little_room(*arguments):
         limits = resource.getrlimit(resource.RLIMIT_FSIZE)
         handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (4096, limits[1]))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1024, limits[1]))
         try:
             write_fields(*arguments)
         finally:
@@ -393,7 +451,7 @@ def test_failed_save_leaves_earlier_files_whole(result, shared_folder, monkeypat
         monkeypatch.setattr(Path, "replace", replace_all_but_the_record)
     elif comm.rank == comm.size - 1:
         monkeypatch.setattr(files, "_write_fields", write_with_little_room)
-    with pytest.raises(DDGoalError, match="could not save.*(cut short|read-only)"):
+    with pytest.raises(DDGoalError, match="could not save.*(too large|read-only)"):
         dataclasses.replace(result, name="second", u=result.adjoint).save(shared_folder)
     assert contents(shared_folder) == before
 

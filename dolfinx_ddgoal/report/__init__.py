@@ -1,1 +1,1 @@
-"""A result as text, plots and files."""
+"""A result as numbers, text, plots and files."""

@@ -10,7 +10,7 @@ from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.model import Model
 from dolfinx_ddgoal.report.functions import OutputMesh
-from dolfinx_ddgoal.result import Result
+from dolfinx_ddgoal.report.results import Result
 
 
 def results_of(
@@ -39,6 +39,9 @@ def results_of(
         "forward_error": certificate.errors[0],
         "eta": etas[0],
         "options": options.as_json() | {"degree": layout.degree, "max_dofs": run.max_dofs},
+        "description": model.description,
+        "includes_round_off": True,
+        "_law": output.stress_law,
         "u": output.displacement(forward, "u"),
         "cell_error": output.per_cell(cell_errors[0], "cell_error"),
         "subdomain": output.per_cell(layout.names[cells.tag], "subdomain"),

@@ -12,12 +12,13 @@ from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints
 from dolfinx_ddgoal.core.cells import Cells
 from dolfinx_ddgoal.core.geometry import strain_basis
-from dolfinx_ddgoal.core.meshing import build_mesh
+from dolfinx_ddgoal.core.meshing import build_mesh, restrict
 from dolfinx_ddgoal.core.parallel import Route, offset
 from dolfinx_ddgoal.decomposition.tearing import TornMesh
 from dolfinx_ddgoal.model import Model
 from dolfinx_ddgoal.recovery import split
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
+from dolfinx_ddgoal.report.nodal import StressLaw, node_positions
 
 
 class OutputMesh:
@@ -90,6 +91,22 @@ class OutputMesh:
         function = fem.Function(fem.functionspace(msh, element), name="admissible_stress")
         _fill(function, rows, values.reshape(len(cells) * (dim + 1), *values.shape[2:]))
         return function
+
+    def stress_law(self) -> StressLaw:
+        """The material and the load's prestress, on the owned cells of `msh`."""
+        cells, dim = self._cells, self._cells.dim
+        arrays = cells.hooke, cells.loads[0].prestress
+        if not self._is_users:
+            return StressLaw(*(array[self._rows] for array in arrays))
+        route = Route(self._model.comm, cells.origin[:, 0])
+        order = np.argsort(route.forward(cells.origin[:, 1]))
+        hooke, prestress, x = (route.forward(array)[order] for array in (*arrays, cells.x))
+        if prestress.shape[1] > 1:
+            # The user's cells list the same vertices in another order.
+            theirs = node_positions(self.msh, np.eye(dim + 1))[..., :dim] - self._model.shift[:dim]
+            nearest = np.linalg.norm(theirs[:, :, None] - x[:, None], axis=3).argmin(axis=2)
+            prestress = restrict(prestress, np.eye(dim + 1)[nearest])
+        return StressLaw(hooke, prestress)
 
     @cached_property
     def _constants(self) -> fem.FunctionSpace:

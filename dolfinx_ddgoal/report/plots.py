@@ -8,12 +8,11 @@ from dolfinx_ddgoal.compat import optional
 from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.report import picture, rounding
+from dolfinx_ddgoal.report.record import Record, RecordWithFields
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from dolfinx_ddgoal.result import Result
 
 __all__ = ["plot", "plot_error_map", "plot_interval", "plot_iterations", "plot_subdomains"]
 
@@ -21,15 +20,20 @@ _COLOURS = {"forward": "tab:blue", "adjoint": "tab:orange"}
 _MAX_BARS = 20
 
 
-def plot(result: "Result") -> "Figure":
-    """All four panels in one figure. Collective.
+def plot(result: Record) -> "Figure":
+    """All panels in one figure. With fields there is the error map too, and it is collective.
 
     Only rank 0 holds the error map. On the other ranks the figure's `savefig` does nothing, so
     that `result.plot().savefig(path)` is right under MPI as well.
     """
-    figure = _figure(result, (11, 8.5))
-    panels = plot_interval, plot_iterations, plot_subdomains, plot_error_map
-    for panel, ax in zip(panels, figure.subplots(2, 2).flat, strict=True):
+    if isinstance(result, RecordWithFields):
+        figure = _figure(result, (11, 8.5))
+        *axes, last = figure.subplots(2, 2).flat
+        plot_error_map(result, last)
+    else:
+        figure = _figure(result, (15, 4.5))
+        axes = list(figure.subplots(1, 3))
+    for panel, ax in zip((plot_interval, plot_iterations, plot_subdomains), axes, strict=True):
         panel(result, ax)
     status = "guaranteed" if result.guaranteed else "NOT guaranteed"
     interval = rounding.interval(result.lower, result.upper)
@@ -37,7 +41,7 @@ def plot(result: "Result") -> "Figure":
     return figure
 
 
-def plot_interval(result: "Result", ax: "Axes | None" = None) -> "Axes":
+def plot_interval(result: Record, ax: "Axes | None" = None) -> "Axes":
     """Each step's interval and finite element value, against the number of dofs."""
     ax = _axes(result, ax)
     dofs, lower, upper, fe_value = np.array(
@@ -70,7 +74,7 @@ def plot_interval(result: "Result", ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def plot_iterations(result: "Result", ax: "Axes | None" = None) -> "Axes":
+def plot_iterations(result: Record, ax: "Axes | None" = None) -> "Axes":
     """The solver's and the discretisation's error of both problems, on the last mesh."""
     ax = _axes(result, ax)
     problems = {
@@ -98,7 +102,7 @@ def plot_iterations(result: "Result", ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def plot_subdomains(result: "Result", ax: "Axes | None" = None) -> "Axes":
+def plot_subdomains(result: Record, ax: "Axes | None" = None) -> "Axes":
     """The shares η and η̃ of the subdomains in the discretisation error: the 20 largest, if more."""
     ax = _axes(result, ax)
     ranked = sorted(result.eta, key=lambda tag: -max(result.eta[tag], result.adjoint_eta[tag]))
@@ -119,7 +123,7 @@ def plot_subdomains(result: "Result", ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_error_map(
-    result: "Result",
+    result: RecordWithFields,
     ax: "Axes | None" = None,
     *,
     problem: Literal["both", "forward", "adjoint"] = "both",
@@ -176,7 +180,7 @@ def plot_error_map(
     return ax
 
 
-def _cell_errors(result: "Result", problem: str) -> tuple[Floats, str]:
+def _cell_errors(result: RecordWithFields, problem: str) -> tuple[Floats, str]:
     """The value of each owned cell, and what it means."""
     fields = {
         "forward": (picture.cell_values(result.cell_error), result.forward_error.total),
@@ -190,13 +194,13 @@ def _cell_errors(result: "Result", problem: str) -> tuple[Floats, str]:
     return np.sqrt(np.mean(squares, axis=0)), "share of the forward and adjoint errors"
 
 
-def _figure(result: "Result", size: tuple[float, float]) -> "Figure":
+def _figure(result: Record, size: tuple[float, float]) -> "Figure":
     figure = optional("matplotlib.pyplot", "plot").figure(figsize=size, layout="constrained")
-    if result.u.function_space.mesh.comm.rank > 0:
+    if isinstance(result, RecordWithFields) and result.u.function_space.mesh.comm.rank > 0:
         # It would overwrite rank 0's file with a picture that lacks the map.
         figure.savefig = lambda *_, **__: None
     return figure
 
 
-def _axes(result: "Result", ax: "Axes | None") -> "Axes":
+def _axes(result: Record, ax: "Axes | None") -> "Axes":
     return _figure(result, (6, 4.5)).subplots() if ax is None else ax

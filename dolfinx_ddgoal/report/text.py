@@ -4,17 +4,12 @@ import math
 import textwrap
 from collections.abc import Mapping
 from html import escape
-from typing import TYPE_CHECKING
 
+from dolfinx_ddgoal.bounds.records import ErrorSplit, Step
 from dolfinx_ddgoal.report import rounding
+from dolfinx_ddgoal.report.record import Record
 
-if TYPE_CHECKING:
-    from dolfinx_ddgoal.bounds.records import ErrorSplit, Step
-    from dolfinx_ddgoal.result import Result
-
-_ASSUMPTIONS = (
-    "for the linear model on the meshed domain, with the Dirichlet values as given, up to round-off"
-)
+_ASSUMPTIONS = "for the linear model on the meshed domain, with the Dirichlet values as given"
 _REMEDIES = {
     "discretization": "a finer mesh or a higher degree narrows the interval",
     "solver": "more iterations narrow the interval",
@@ -22,7 +17,7 @@ _REMEDIES = {
 }
 
 
-def summary(result: "Result") -> str:
+def summary(result: Record) -> str:
     """A few aligned lines, with the interval rounded outwards."""
     rows = _rows(result)
     indent = max(len(label) for label, _ in rows) + 4
@@ -33,7 +28,7 @@ def summary(result: "Result") -> str:
     return "\n".join(lines)
 
 
-def html(result: "Result") -> str:
+def html(result: Record) -> str:
     """The summary as a table for notebooks."""
     left = 'style="text-align:left"'
     rows = "".join(
@@ -43,7 +38,7 @@ def html(result: "Result") -> str:
     return f"<table><caption {left}><b>{escape(_headline(result))}</b></caption>{rows}</table>"
 
 
-def progress_line(step_index: int, steps: Mapping[str, "Step"]) -> str:
+def progress_line(step_index: int, steps: Mapping[str, Step]) -> str:
     """One line for the solve on one mesh, given each goal's step by name."""
     first = next(iter(steps.values()))
     goals = "; ".join(
@@ -55,12 +50,12 @@ def progress_line(step_index: int, steps: Mapping[str, "Step"]) -> str:
     )
 
 
-def _headline(result: "Result") -> str:
+def _headline(result: Record) -> str:
     verb = "lies in" if result.guaranteed else "is estimated in"
     return f"{result.name} {verb} {rounding.interval(result.lower, result.upper)}"
 
 
-def _rows(result: "Result") -> list[tuple[str, str]]:
+def _rows(result: Record) -> list[tuple[str, str]]:
     value = f"{rounding.plus_minus(result.lower, result.upper)} ({_width(result)})"
     work = [_counted(result.num_dofs, "dof"), _counted(len(result.eta), "subdomain")]
     work.append(_counted(result.iterations, "iteration"))
@@ -68,10 +63,11 @@ def _rows(result: "Result") -> list[tuple[str, str]]:
         work.append(f"after {_counted(len(result.steps) - 1, 'refinement')}")
     return [
         ("value", value),
-        ("guaranteed", f"yes, {_ASSUMPTIONS}" if result.guaranteed else "NO"),
+        ("guaranteed", _guarantee(result)),
         *(("caveat", caveat) for caveat in result.caveats),
         ("converged", "yes" if result.converged else "NO"),
         *(("note", note) for note in result.notes),
+        *result.description,
         ("last solve", ", ".join(work)),
         ("forward error", _split(result.forward_error)),
         ("adjoint error", _split(result.adjoint_error)),
@@ -79,7 +75,15 @@ def _rows(result: "Result") -> list[tuple[str, str]]:
     ]
 
 
-def _width(bounds: "Result | Step") -> str:
+def _guarantee(result: Record) -> str:
+    if not result.guaranteed:
+        return "NO"
+    if result.includes_round_off:
+        return f"yes, {_ASSUMPTIONS}; the interval includes an estimate of round-off"
+    return f"yes, {_ASSUMPTIONS}, up to round-off"
+
+
+def _width(bounds: Record | Step) -> str:
     if not math.isfinite(bounds.half_width):
         return "unbounded"
     if bounds.lower <= 0 <= bounds.upper:
@@ -87,13 +91,13 @@ def _width(bounds: "Result | Step") -> str:
     return f"relative half-width {rounding.upwards(bounds.half_width / abs(bounds.value))}"
 
 
-def _split(error: "ErrorSplit") -> str:
+def _split(error: ErrorSplit) -> str:
     sources = [source for source in _REMEDIES if source != "interface" or error.interface]
     parts = ", ".join(f"{source} {getattr(error, source):.1e}" for source in sources)
     return f"{rounding.upwards(error.total)} in energy ({parts})"
 
 
-def _dominant(result: "Result") -> str:
+def _dominant(result: Record) -> str:
     """The half-width is a product, so each problem counts by its shares, whatever its units."""
     errors = result.forward_error, result.adjoint_error
     if not all(0 < error.total < math.inf for error in errors):

@@ -1,0 +1,95 @@
+"""The results that users hold: the numbers alone, and the numbers with their fields."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Self
+
+from dolfinx import fem
+
+from dolfinx_ddgoal.errors import DDGoalError
+from dolfinx_ddgoal.report import files, plots, text
+from dolfinx_ddgoal.report.nodal import StressLaw
+from dolfinx_ddgoal.report.record import Record, RecordWithFields, numbers_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class NoFieldsError(DDGoalError, AttributeError):
+    """Numbers were asked for a field. It is an `AttributeError`, so that `hasattr` works."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ResultNumbers(Record):
+    """A result without its fields, from `load` or from a pickle. Nothing here is collective.
+
+    `Record` describes the members.
+    """
+
+    def plot(self) -> "Figure":
+        """Draw the steps, the iterations and the subdomains' shares.
+
+        A `Result` adds the error map, which makes the call collective.
+        """
+        return plots.plot(self)
+
+    def __str__(self) -> str:
+        return text.summary(self)
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return text.html(self)
+
+    if not TYPE_CHECKING:  # a type checker would accept any attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _NEED_FIELDS:
+                raise NoFieldsError(
+                    f"`{name}` needs the fields, and a loaded or unpickled result has only the "
+                    "numbers. Use the Result that `solve` returned, or open the saved fields, "
+                    "result_fields/fields.pvd, with ParaView or VTK."
+                )
+            return object.__getattribute__(self, name)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(ResultNumbers, RecordWithFields):
+    """An interval for one goal, how it came about, and the fields on the mesh last used.
+
+    `Record` and `RecordWithFields` describe the members. Pickling keeps the numbers, as a
+    `ResultNumbers`, and is not collective.
+    """
+
+    _stress: Callable[[bool], fem.Function]
+    _law: Callable[[], StressLaw] | None = None
+
+    def admissible_stress(self, *, adjoint: bool = False) -> fem.Function:
+        """The stress σ̂ with ∫σ̂:ε(v) = L(v) for every v that vanishes on the supports. Collective.
+
+        Args:
+            adjoint: give the stress that balances the goal instead.
+
+        Returns:
+            A discontinuous tensor (for diffusion, a vector) on the barycentric split of the mesh
+            last used.
+        """
+        return self._stress(adjoint)
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write `result.json` and the fields for ParaView into a folder. Collective."""
+        files.save(self, self._law() if self._law else None, folder)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The fields are spread over the ranks, and dolfinx cannot pickle them.
+        return object.__new__, (ResultNumbers,), numbers_of(self)
+
+    def __copy__(self) -> Self:
+        # Without this, `copy.copy` would follow `__reduce__` and drop the fields.
+        return replace(self)
+
+
+_NEED_FIELDS = {"admissible_stress", "save"} | (
+    {field.name for field in fields(RecordWithFields)} - {field.name for field in fields(Record)}
+)
