@@ -4,10 +4,20 @@ from collections.abc import Iterable
 
 from mpi4py import MPI
 
+import numpy as np
+
+from dolfinx_ddgoal.core.arrays import Floats
+
 
 def point(x: Iterable[float]) -> str:
     """A place, in the user's coordinates."""
     return "(" + ", ".join(f"{coordinate + 0.0:.9g}" for coordinate in x) + ")"
+
+
+def first_point(comm: MPI.Comm, x: Floats) -> str:
+    """The lowest of all ranks' `(points, dim)` by x, then y, then z; or nothing. Collective."""
+    lowest = comm.allreduce(x[np.lexsort(x.T[::-1])[:1]].tolist())
+    return point(min(lowest)) if lowest else ""
 
 
 def term(expression: object, width: int = 120) -> str:

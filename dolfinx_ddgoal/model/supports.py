@@ -1,27 +1,22 @@
 """Reads Dirichlet conditions as prescribed values on facets, and pins."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.core import limits
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, sum_by
-from dolfinx_ddgoal.core.parallel import together, total
-from dolfinx_ddgoal.errors import InputError, UnsupportedError
+from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.model import degrees, functions, messages
+from dolfinx_ddgoal.model.dirichlet import held_dofs
 from dolfinx_ddgoal.model.ghosts import Ghosts
 from dolfinx_ddgoal.model.held import Touched, find_supports
-from dolfinx_ddgoal.model.material import OUT_OF_PLANE
 from dolfinx_ddgoal.model.simplices import Simplices, corner_weights
-
-# Two conditions agree on a dof if they do so to this share of the largest prescribed value.
-AGREEMENT = 1e-11
 
 
 @dataclass(frozen=True)
@@ -52,8 +47,9 @@ class Supports:
 
 _UNSURE = (
     "The conditions hold every dof of the facet near {}, but may do so only through its "
-    "neighbours, so it is not clear whether it is a support. Use a trial space of degree 2 (3 on "
-    "tetrahedra), whose facets have dofs of their own, or a finer mesh."
+    "neighbours, so it is not clear whether it is a support. Give each face a condition of its "
+    "own; or give all the facets of the support one tag, in the MeshTags of a `ds` in your forms; "
+    "or use a trial space of degree 2 (3 on tetrahedra), whose facets have dofs of their own."
 )
 _SOLID = (
     "The conditions hold whole cells, such as the one near {}, and only their facets were kept "
@@ -90,7 +86,7 @@ def read_supports(
     num_components = loaded.shape[2]
     comm, element = simplices.comm, space.ufl_element().basix_element
     ghosts = Ghosts(comm, space.dofmap.index_map)
-    by_condition, kept, values = _held_dofs(space, bcs, ghosts, num_components)
+    by_condition, kept, values = held_dofs(simplices, space, bcs, ghosts, num_components)
     held = by_condition.any(axis=1)
 
     # Only the cells with a held dof matter, and in them the facets with one.
@@ -101,28 +97,36 @@ def read_supports(
     parent = cells[cell]
     dofs = dofmap[parent[:, None], closure[facet]]
     simplex, side = _a_side_of(simplices, parent, facet)
-    normal = simplices.geometry[simplex].normals[np.arange(len(side)), side]
-    by_facet = np.zeros((len(dofmap), len(closure), num_components), dtype=bool)
-    by_facet[parent, facet] = held[dofs].all(axis=1)
-    touched = Touched(
-        ghosts.numbers[dofs],
-        normal / np.linalg.norm(normal, axis=1, keepdims=True),
-        simplices.facets.inner[simplex, side],
-        (loaded | simplices.facets.across(loaded))[simplex, side],
-        _in_held_group(comm, groups, simplices.on_sides(by_facet))[simplex, side],
-        held[dofs],
-        by_condition[dofs].all(axis=1),
-    )
-    has_own_dofs = bool(element.entity_dofs[simplices.dim - 1][0])
-    supported, unsure = find_supports(comm, touched, has_own_dofs)
+    covered, by_one = held[dofs].all(axis=1), by_condition[dofs].all(axis=1)
+    is_inner = simplices.facets.inner[simplex, side]
+    supported, unsure = covered.copy(), np.zeros_like(covered)
+    whole = held[dofmap[cells]].all(axis=1)
+    if not element.entity_dofs[simplices.dim - 1][0]:
+        rows = np.flatnonzero(~is_inner | covered.any(axis=1))
+        corners = np.array(basix.topology(simplices.cell_type)[-2])[facet[rows]]
+        tags, tag_sizes = _tags_of(simplices, groups, simplex[rows], side[rows])
+        touched = Touched(
+            dofs=ghosts.numbers[dofs[rows]],
+            x=simplices.pieces.hull[simplex[rows, None], corners],
+            normal=simplices.geometry[simplex[rows]].normals[np.arange(len(rows)), side[rows]],
+            inner=is_inner[rows],
+            tags=tags,
+            tag_sizes=tag_sizes,
+            loaded=(loaded | simplices.facets.across(loaded))[simplex[rows], side[rows]],
+            covered=covered[rows],
+            by_condition=by_one[rows],
+        )
+        supported[rows], unsure[rows] = find_supports(comm, touched)
+        whole = by_condition[dofmap[cells]].all(axis=1).any(axis=1)
 
+    by_facet = np.zeros((len(dofmap), len(closure), num_components), dtype=bool)
     by_facet[parent, facet] = supported
     inner = np.zeros(by_facet.shape[:2], dtype=bool)
-    inner[parent, facet] = touched.inner
+    inner[parent, facet] = is_inner
     inside = (by_facet[cells] & inner[cells, :, None]).sum(axis=1)
     # Where an inner support meets an outer one, a cell is held but for one facet, and is no solid.
     junction = (inside == 1) & ((~by_facet[cells]).sum(axis=1) == 1)
-    solid = held[dofmap[cells]].all(axis=1) & (inside > 0) & ~junction
+    solid = whole & (inside > 0) & ~junction
 
     def marked(where: Ints, chosen: Bools) -> Bools:
         """The dofs `where[i]` in the components `chosen[i]`, of any rank."""
@@ -136,7 +140,7 @@ def read_supports(
     cut = left[dofs].any(axis=1) & on_support[dofs].any(axis=1)
     pins = _pins(simplices, space, cells, left & ~marked(dofs, cut), values)
 
-    clash = supported & touched.by_condition.any(axis=1) & ~kept[dofs].all(axis=1).any(axis=1)
+    clash = supported & by_one.any(axis=1) & ~kept[dofs].all(axis=1).any(axis=1)
 
     fixed = simplices.on_sides(by_facet)
     prescribed, exact = _prescribed(simplices, space, fixed, values)
@@ -147,70 +151,21 @@ def read_supports(
         (_CUT_BACK, simplex[cut.any(axis=1)]),
         (_CLASH, simplex[clash.any(axis=1)]),
     ):
-        places = messages.agreed(comm, map(simplices.near, where[:1]))
-        caveats += [sentence.format(place) for place in places[:1]]
+        centres = simplices.pieces.x[where].mean(axis=1) + simplices.shift[: simplices.dim]
+        if place := messages.first_point(comm, centres):
+            caveats.append(sentence.format(place))
     return Supports(fixed, prescribed, pins, tuple(caveats))
 
 
-def _held_dofs(
-    space: fem.FunctionSpace, bcs: Any, ghosts: Ghosts, num_components: int
-) -> tuple[Bools, Bools, Floats]:
-    """What each condition holds, where no later one changes its value, and the final values.
-
-    The first two are `(dofs, conditions, components)`, and the last is `(dofs, components)`.
-    """
-    bcs = [] if bcs is None else list(bcs) if isinstance(bcs, Iterable) else [bcs]
-    block = space.dofmap.index_map_bs
-    held = np.zeros((len(bcs), ghosts.size * block), dtype=bool)
-    values = np.zeros(ghosts.size * block)
-    with together(space.mesh.comm):
-        for marks, bc in zip(held, bcs, strict=True):
-            if not isinstance(bc, fem.DirichletBC):
-                raise InputError(
-                    f"`bcs` holds a {type(bc).__name__}. Pass a list of dolfinx DirichletBC."
-                )
-            if not compat.is_condition_on(space, bc):
-                raise InputError(
-                    "A Dirichlet condition is not on the trial space of `a` or on a component of "
-                    "it, so dolfinx would ignore it. Pass V or V.sub(i) to `fem.dirichletbc`."
-                )
-            if not compat.is_double(bc):
-                raise UnsupportedError(
-                    "A Dirichlet condition is complex or in single precision. Use np.float64."
-                )
-            dofs = bc.dof_indices()[0]
-            if np.any((dofs < 0) | (dofs >= len(values))):
-                raise InputError(
-                    "A Dirichlet condition holds dofs that its space does not have. Locate them "
-                    "in the space that is passed to `fem.dirichletbc`."
-                )
-            marks[dofs] = True
-            bc.set(values)
-        if not np.isfinite(values).all():
-            raise InputError("A Dirichlet value is NaN or infinite. Check the conditions' data.")
-        if values.reshape(-1, block)[:, num_components:].any():
-            raise UnsupportedError(OUT_OF_PLANE.format("a condition moves"))
-    slack = AGREEMENT * space.mesh.comm.allreduce(np.abs(values).max(initial=0.0), MPI.MAX)
-    kept, own = held.copy(), np.zeros_like(values)
-    for marks, bc in zip(kept, bcs, strict=True):
-        bc.set(own)
-        marks[marks] = np.abs(own[marks] - values[marks]) <= slack
-
-    def by_dof(array: np.ndarray) -> np.ndarray:
-        """As in dolfinx, the rank that owns a dof says what it holds."""
-        array = array.reshape(len(array), ghosts.size, block).transpose(1, 0, 2)
-        return ghosts.from_owners(array[:, :, :num_components])
-
-    return by_dof(held), by_dof(kept), by_dof(values[None])[:, 0]
-
-
-def _in_held_group(comm: MPI.Comm, groups: list[Ints], covered: Bools) -> Bools:
-    """The components of the sides whose tag has only sides that are `covered` in it."""
-    found = np.zeros_like(covered)
-    for group in groups:
-        tagged, count = group > 0, 1 + comm.allreduce(int(group.max(initial=0)), MPI.MAX)
-        missing = total(comm, sum_by(group[tagged], 1.0 * ~covered[tagged], count))
-        found[tagged] |= missing[group[tagged]] == 0
+def _tags_of(simplices: Simplices, groups: list[Ints], simplex: Ints, side: Ints) -> Ints:
+    """The tags of some sides, and how many facets have each: `(2, sides, sets of tags)`."""
+    found = np.zeros((2, len(side), len(groups)), dtype=np.int64)
+    # Each side is this many quarters of a facet: a hexahedron's is two triangles.
+    quarters = (2 - simplices.facets.inner) * (1 if simplices.per_parent == 6 else 2)
+    for k, group in enumerate(groups):
+        count = 1 + simplices.comm.allreduce(int(group.max(initial=0)), MPI.MAX)
+        sizes = total(simplices.comm, sum_by(group[group > 0], 1.0 * quarters[group > 0], count))
+        found[:, :, k] = group[simplex, side], sizes[group[simplex, side]] // 4
     return found
 
 

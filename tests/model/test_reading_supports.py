@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from reading_tools import (
     DIM,
     Block,
@@ -87,7 +87,11 @@ def test_one_facet_between_two_conditions_is_in_doubt(place):
 def test_an_inner_support(cell, degree, ghosts):
     b = Block(box(cell, 8 - 2 * DIM[cell], ghosts), degree, scalar=True)
     assert supports(b, b.hold(at(0, 0.5))) == (pytest.approx([2]), "")
-    assert supports(b, b.hold(either(at(0, 0.5), at(1, 0)))) == (pytest.approx([3]), "")
+    assert supports(b, b.hold(at(0, 0.5)), b.hold(at(1, 0))) == (pytest.approx([3]), "")
+    # In one condition, the two also hold the diagonal across the corner between them.
+    area, caveats = supports(b, b.hold(either(at(0, 0.5), at(1, 0))))
+    assert area == pytest.approx([3])
+    assert bool(caveats) == ((cell, degree) == ("triangle", 1))
 
 
 @pytest.mark.parametrize("degree", [1, 3])
@@ -182,3 +186,68 @@ def test_conditions_that_meet_with_different_values_are_caveated(cell, degree):
     wave = field(b.msh, ("Lagrange", degree), lambda x: np.sin(np.pi * x[0]))
     lid = fem.dirichletbc(fem.Function(b.V, wave.x), fem.locate_dofs_geometrical(b.V, at(1, 1)))
     assert supports(b, b.hold(at(0, 1)), lid) == (pytest.approx([2]), "")
+
+
+def on_facets(b, chosen):
+    """A condition on the facets whose midpoints are chosen."""
+    facets = mesh.locate_entities(b.msh, b.dim - 1, lambda x: x[0] > -np.inf)
+    facets = facets[chosen(mesh.compute_midpoints(b.msh, b.dim - 1, facets).T)]
+    return fem.dirichletbc(0.0, fem.locate_dofs_topological(b.V, b.dim - 1, facets), b.V), facets
+
+
+@pytest.mark.parametrize(
+    ("cell", "degree"), [*((cell, 1) for cell in DIM), ("tetrahedron", 2)], ids=str
+)
+def test_ordinary_supports_are_certain(cell, degree):
+    b = Block(box(cell, 4), degree)
+    last = b.dim - 1
+    for markers, area in (
+        ([lambda x: at(0, 0)(x) & (x[1] < 0.51)], 0.5),
+        ([lambda x: at(0, 0)(x) & (np.abs(x[1:] - 0.5)[:last].max(axis=0) < 0.26)], 0.5**last),
+        ([either(at(0, 0), at(0, 1), at(1, 0))], 3),
+        ([either(*(at(k, c) for k in range(b.dim) for c in (0, 1)))], 2 * b.dim),
+        ([at(0, 0), at(1, 0), at(last, 0.5)], 4),
+    ):
+        for L in (b.L, b.v[0] * b.ds(2)):
+            found = supports(b, *map(b.hold, markers), L=L)
+            assert found == (pytest.approx([area] * b.dim), "")
+    rollers = [b.hold(at(axis, 0), axis) for axis in range(b.dim)]
+    assert supports(b, *rollers) == (pytest.approx([1] * b.dim), "")
+
+
+def test_the_wall_of_a_coarse_hole_is_one_face():
+    def bent(x):
+        return (1 + x[1]) * np.cos(-2 * x[0]), (1 + x[1]) * np.sin(-2 * x[0]), x[2]
+
+    b = Block(box("hexahedron", (4, 2, 1), move=bent), scalar=True)
+    wall = b.hold(lambda x: np.hypot(x[0], x[1]) < 1.01)
+    assert supports(b, wall) == (pytest.approx([8 * np.sin(0.25)]), "")
+
+
+def test_a_chamfer_of_an_inner_loop_is_in_doubt_until_a_tag_decides():
+    def loop(x):
+        x, y = 8 * x[:2]
+        return np.abs(np.max([abs(x - 4) - 2, abs(y - 4) - 2, abs(x - y) - 3], axis=0)) < 1e-9
+
+    b = Block(box(n=8), scalar=True)
+    bc, facets = on_facets(b, loop)
+    assert "not clear whether it is a support" in supports(b, bc)[1]
+    ds = ufl.ds(subdomain_data=mesh.meshtags(b.msh, 1, facets, 7))
+    assert supports(b, bc, L=b.v * ds) == (pytest.approx([(12 + 2 * np.sqrt(2)) / 4]), "")
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_conditions_decide_on_a_strip_one_cell_thick(cell):
+    b = Block(box(cell, (6, 1)), scalar=True)
+    sides = [at(1, 0), at(1, 1)]
+    assert supports(b, *map(b.hold, [*sides, at(0, 0.5)])) == (pytest.approx([4]), "")
+    assert "not clear whether it is a support" in supports(b, b.hold(either(*sides)))[1]
+
+
+@pytest.mark.parametrize(("offset", "elsewhere"), [(0, 1e12), (1e12, 1e12), (0, 1e30)])
+def test_large_values_hide_no_clash(offset, elsewhere):
+    b = Block(scalar=True)
+    far = b.hold(lambda x: at(0, 1)(x) & (x[1] < 0.3), value=elsewhere)
+    cold, hot = b.hold(at(0, 0), value=offset), b.hold(at(1, 1), value=offset + 1)
+    assert "different values" in supports(b, far, cold, hot)[1]
+    assert supports(b, far, cold, b.hold(at(1, 1), value=offset))[1] == ""
