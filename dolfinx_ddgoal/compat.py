@@ -1,6 +1,8 @@
 """What depends on the installation: the version of dolfinx and the optional packages."""
 
 import importlib
+import re
+import warnings
 from types import ModuleType
 from typing import TYPE_CHECKING
 
@@ -15,25 +17,32 @@ if TYPE_CHECKING:
     from dolfinx.fem import DirichletBC, FunctionSpace
     from dolfinx.mesh import Mesh
 
-SUPPORTED_DOLFINX = "0.11"
+OLDEST_DOLFINX, NEWEST_DOLFINX = (0, 10), (0, 11)
+_KNOWN = "{}.{} to {}.{}".format(*OLDEST_DOLFINX, *NEWEST_DOLFINX)
 _HOW_TO_INSTALL = (
-    f"Install dolfinx {SUPPORTED_DOLFINX} with conda, Spack or Docker, or install dolfinx_ddgoal "
-    'with the extra that brings it: pip install ".[binary]" in the checkout.'
+    f"Install dolfinx {_KNOWN} with conda, Spack or Docker. In the checkout, "
+    '`conda env create -f environment.yml` does so, and so does `pip install ".[binary]"`.'
 )
 
 
 def require_supported_dolfinx() -> None:
-    """Raise `UnsupportedError` unless dolfinx is installed, in a version that we support."""
+    """Raise `UnsupportedError` unless dolfinx is there and recent. Warn if it is too new."""
     try:
         import dolfinx
     except ImportError as error:
         raise UnsupportedError(
             f"dolfinx cannot be imported ({error}). {_HOW_TO_INSTALL}"
         ) from error
-    if dolfinx.__version__.split(".")[:2] != SUPPORTED_DOLFINX.split("."):
+    version = tuple(map(int, re.findall(r"\d+", dolfinx.__version__)[:2]))
+    if version < OLDEST_DOLFINX:
         raise UnsupportedError(
-            f"dolfinx {dolfinx.__version__} is installed, but only {SUPPORTED_DOLFINX}.x is "
-            f"supported. {_HOW_TO_INSTALL}"
+            f"dolfinx {dolfinx.__version__} is installed, which is too old. {_HOW_TO_INSTALL}"
+        )
+    if version > NEWEST_DOLFINX and MPI.COMM_WORLD.rank == 0:
+        warnings.warn(
+            f"dolfinx {dolfinx.__version__} is newer than the versions that dolfinx_ddgoal was "
+            f"tested with, {_KNOWN}. Run `make test` in the checkout before you rely on a result.",
+            stacklevel=2,
         )
 
 
@@ -96,20 +105,27 @@ def mesh_in_place(comm: MPI.Comm, cells: np.ndarray, x: np.ndarray) -> "Mesh":
         cells: `(cells, tdim + 1)` rows of the concatenation of `x` over the ranks.
         x: `(points, gdim)` coordinates.
     """
-    from dolfinx import cpp
-
-    def stay(*_: object) -> object:
-        return cpp.graph.AdjacencyList_int32(np.full((len(cells), 1), comm.rank, dtype=np.int32))
-
-    return _simplex_mesh(comm, cells, x, stay if comm.size > 1 else None)
+    return mesh_on_ranks(comm, cells, x, np.full((len(cells), 1), comm.rank))
 
 
-def partitioned_mesh(comm: MPI.Comm, cells: np.ndarray, x: np.ndarray) -> "Mesh":
-    """As `mesh_in_place`, but spread by dolfinx's partitioner, with ghost cells. Collective."""
-    from dolfinx import mesh
+def mesh_on_ranks(comm: MPI.Comm, cells: np.ndarray, x: np.ndarray, ranks: np.ndarray) -> "Mesh":
+    """As `mesh_in_place`, but each cell goes where its row of `ranks` says. Collective.
 
-    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
-    return _simplex_mesh(comm, cells, x, partitioner if comm.size > 1 else None)
+    A row has the owner first, then the ranks that get the cell as a ghost. -1 stands for none.
+    """
+    import basix.ufl
+    import ufl
+    from dolfinx import cpp, mesh
+
+    def destinations(*_: object) -> object:
+        starts = np.concatenate([[0], np.cumsum(np.sum(ranks >= 0, axis=1))])
+        return cpp.graph.AdjacencyList_int32(
+            ranks[ranks >= 0].astype(np.int32), starts.astype(np.int32)
+        )
+
+    shape = {2: "interval", 3: "triangle", 4: "tetrahedron"}[cells.shape[1]]
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(x.shape[1],)))
+    return mesh.create_mesh(comm, cells, domain, x, destinations if comm.size > 1 else None)
 
 
 def refine_in_place(msh: "Mesh", edges: np.ndarray | None) -> tuple["Mesh", np.ndarray]:
@@ -132,13 +148,3 @@ def refine_in_place(msh: "Mesh", edges: np.ndarray | None) -> tuple["Mesh", np.n
     # dolfinx lists the parents in the order that the new cells had before it renumbered them.
     first = msh.comm.scan(len(parent_cell)) - len(parent_cell)
     return fine, np.asarray(parent_cell)[fine.topology.original_cell_index - first]
-
-
-def _simplex_mesh(comm: MPI.Comm, cells: np.ndarray, x: np.ndarray, partitioner: object) -> "Mesh":
-    import basix.ufl
-    import ufl
-    from dolfinx import mesh
-
-    shape = {2: "interval", 3: "triangle", 4: "tetrahedron"}[cells.shape[1]]
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(x.shape[1],)))
-    return mesh.create_mesh(comm, cells, domain, x, partitioner)

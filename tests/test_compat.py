@@ -13,11 +13,21 @@ from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.errors import DDGoalError, UnsupportedError
 
 
-@pytest.mark.parametrize("version", ["0.10.0", "0.12.0.dev0", "0.110.0", "1.11.0"])
-def test_other_versions_are_refused_by_name(monkeypatch, version):
+@pytest.mark.parametrize("version", ["0.9.0", "0.8.0.post1", "0.1.10"])
+def test_older_versions_are_refused_by_name(monkeypatch, version):
     monkeypatch.setattr(dolfinx, "__version__", version)
-    with pytest.raises(UnsupportedError, match=f"dolfinx {version} is installed.*0.11.x"):
+    with pytest.raises(UnsupportedError, match=f"dolfinx {version} is installed.*0.10 to 0.11"):
         compat.require_supported_dolfinx()
+
+
+@pytest.mark.parametrize(
+    ("version", "count"),
+    [("0.10.0.post2", 0), ("0.11.3", 0), ("0.12.0.dev0", 1), ("0.110.0", 1), ("1.0rc1", 1)],
+)
+def test_only_newer_versions_give_a_warning(monkeypatch, recwarn, version, count):
+    monkeypatch.setattr(dolfinx, "__version__", version)
+    compat.require_supported_dolfinx()
+    assert [f"dolfinx {version} is newer" in str(w.message) for w in recwarn] == [True] * count
 
 
 def test_missing_dolfinx_is_refused_with_the_way_out(monkeypatch):
@@ -40,7 +50,7 @@ def test_missing_system_library_is_named(monkeypatch, tmp_path):
 
 
 def corners(msh):
-    return msh.geometry.x[msh.geometry.dofmaps[0]][:, :, : msh.geometry.dim]
+    return msh.geometry.x[compat.geometry_nodes(msh)][:, :, : msh.geometry.dim]
 
 
 def scattered_cube(dim, holders):
@@ -48,7 +58,7 @@ def scattered_cube(dim, holders):
     comm = MPI.COMM_WORLD
     create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
     whole = create(MPI.COMM_SELF, *[3] * dim)
-    cells, x = whole.geometry.dofmaps[0].astype(np.int64), whole.geometry.x[:, :dim]
+    cells, x = compat.geometry_nodes(whole).astype(np.int64), whole.geometry.x[:, :dim]
     mine = cells[np.random.default_rng(0).integers(holders, size=len(cells)) == comm.rank]
     return compat.mesh_in_place(comm, mine, x if comm.rank == comm.size - 1 else x[:0]), x[mine]
 

@@ -42,7 +42,7 @@ def tables(bench: Bench) -> Iterator[str]:
         "A whole `ddg.solve` of gamma at degree 2, with `solver_rtol=1e-8`. Traffic is "
         "what the busiest rank sends to other ranks in the package's own exchanges of rows. It "
         "leaves out reductions, gathers and broadcasts, the all-to-all of counts that sets up each "
-        "exchange, and all that dolfinx, the graph partitioner, PETSc and MUMPS send, which "
+        "exchange, and all that dolfinx, PETSc and MUMPS send, which "
         "includes the coarse solves.",
     )
 

@@ -5,12 +5,11 @@ from dataclasses import replace
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import graph
 
 from dolfinx_ddgoal.core.arrays import Floats, Ints
+from dolfinx_ddgoal.core.bisection import bisect
 from dolfinx_ddgoal.core.cells import Cells
-from dolfinx_ddgoal.core.parallel import offset, total
-from dolfinx_ddgoal.core.topology import Facets
+from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.decomposition.clusters import clusters
 
 # Unknowns per subdomain at which factoring, iterating and the coarse problem balance.
@@ -47,7 +46,7 @@ def partition(comm: MPI.Comm, cells: Cells, count: int) -> Cells:
     count = min(count, int(sizes.sum()))
     ranks = min(count, comm.size)
     if ranks < comm.size or sizes.min() == 0 or sizes.max() > _IMBALANCE * sizes.mean():
-        cells = cells.moved(comm, _split_over_ranks(comm, cells, ranks))
+        cells = cells.moved(comm, bisect(comm, cells.x, ranks))
         sizes = np.array(comm.allgather(len(cells)))
     shares = np.minimum(sizes, 1)
     for _ in range(count - shares.sum()):
@@ -95,29 +94,3 @@ def split_heavy(comm: MPI.Comm, cells: Cells, degree: int) -> tuple[Cells, Ints]
 def _sorted(cells: Cells) -> Cells:
     is_sorted = np.all(cells.tag[:-1] <= cells.tag[1:])
     return cells if is_sorted else cells[np.argsort(cells.tag, kind="stable")]
-
-
-def _split_over_ranks(comm: MPI.Comm, cells: Cells, count: int) -> Ints:
-    facets = Facets(comm, cells.vertices)
-    number = offset(comm, len(cells)) + np.arange(len(cells))
-    neighbours = np.where(facets.inner, facets.neighbours(number), -1)
-    # The graph partitioners fail on a rank without cells.
-    busy = comm.Split(0 if len(cells) else MPI.UNDEFINED)
-    if busy == MPI.COMM_NULL:
-        return number
-    parts = _split_graph(busy, neighbours, count)
-    busy.Free()
-    return parts
-
-
-def _split_graph(comm: MPI.Comm, neighbours: Ints, count: int) -> Ints:
-    """Cut the graph with these `(cells, dim + 1)` global neighbours, -1 for none."""
-    size = comm.allreduce(len(neighbours))
-    linked = neighbours >= 0
-    if count <= 1 or size < 4 * count or not comm.allreduce(bool(linked.any()), MPI.LAND):
-        # Partitioners leave parts empty at such sizes, and mesh order is local enough.
-        number = offset(comm, len(neighbours)) + np.arange(len(neighbours))
-        return number * count // max(size, 1)
-    starts = np.concatenate([[0], np.cumsum(linked.sum(axis=1))]).astype(np.int32)
-    links = graph.adjacencylist(neighbours[linked].astype(np.int64), starts)
-    return np.array(graph.partitioner()(comm, count, links._cpp_object, False).array, np.int64)

@@ -7,7 +7,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh
 
-from dolfinx_ddgoal.compat import optional, partitioned_mesh
+from dolfinx_ddgoal.compat import optional
+from dolfinx_ddgoal.gallery.spreading import partitioned_mesh
 
 CLAMPED_HOLE = (5.5, 2.5, 1.0)  # centre and circumradius
 PRESSED_HOLE = (3.0, 5.0, 0.5)

@@ -8,8 +8,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh
 
-from dolfinx_ddgoal.compat import partitioned_mesh
 from dolfinx_ddgoal.gallery.regions import Marker
+from dolfinx_ddgoal.gallery.spreading import partitioned_mesh
 
 
 def lines(breaks: Sequence[float], h: float) -> np.ndarray:
