@@ -1,5 +1,7 @@
 # Each target first sets up what it needs: see docs/installing.md.
 .PHONY: demo test lint bench check-install
+# Two targets must not set up the same environment at once.
+.NOTPARALLEL:
 
 demo:
 	@scripts/python plot demos/demo_gamma.py

@@ -1,4 +1,5 @@
-# dolfinx from its makers, with all that the demos and tests need. See docs/installing.md.
+# dolfinx from its makers, with all that the demos need. See docs/installing.md.
+# scripts/conda.sh reads the dependencies too: one on each line, without spaces or quotes.
 name: ddgoal
 channels:
   - conda-forge

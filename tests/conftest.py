@@ -86,6 +86,11 @@ class Parallel:
         handle.inner_test = guarded
 
 
+def pytest_collection_modifyitems(items):
+    # Workers take the files in this order. With the quick ones last, they finish together.
+    items.sort(key=lambda item: item.path.parent.name == "model")
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_configure(config):
     if comm.size > 1:

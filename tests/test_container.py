@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import venv
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -35,6 +36,7 @@ def image(tmp_path_factory):
         **os.environ,
         "PATH": os.pathsep.join(map(str, path)),
         "PYTHONPATH": "",
+        "DDGOAL_SETUP": "",
         # Nothing may be downloaded, so the build uses the setuptools at hand: 0 means no isolation.
         "PIP_NO_INDEX": "1",
         "PIP_NO_BUILD_ISOLATION": "0",
@@ -53,6 +55,12 @@ def image(tmp_path_factory):
     )
     built = run([top / install])
     assert built.returncode == 0, built.stderr
+    # The kernels are the same, so take what the checkout has compiled.
+    for compiled in ROOT.glob("dolfinx_ddgoal/**/*.nb[ci]"):
+        copy = layer / compiled.relative_to(ROOT)
+        with suppress(FileNotFoundError):  # another test process may be replacing it
+            copy.parent.mkdir(exist_ok=True)
+            shutil.copy(compiled, copy)
 
     def docker_run(*arguments, mount=top):
         return run([f"{top}{entrypoint[0]}", *(arguments or default)], mount)
@@ -68,6 +76,7 @@ def test_the_package_is_installed_beside_the_existing_dolfinx(image):
     assert ours.with_name("py.typed").exists()
     assert not theirs.is_relative_to(top)
     assert not (top / "opt/dolfinx_ddgoal/.venv").exists()
+    assert not (top / "opt/dolfinx_ddgoal/.conda").exists()
 
 
 @pytest.mark.parametrize(("arguments", "ranks"), [((), 1), (("mpi", "2", "demo"), 2)])
