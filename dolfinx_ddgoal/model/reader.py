@@ -13,7 +13,18 @@ from dolfinx.mesh import MeshTags
 
 from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.core.cells import Cells, FreeBody
-from dolfinx_ddgoal.model import forms, loads, material, regions, rigid, transfer
+from dolfinx_ddgoal.errors import InputError, UnsupportedError
+from dolfinx_ddgoal.model import (
+    contact,
+    description,
+    forms,
+    loads,
+    material,
+    regions,
+    rigid,
+    transfer,
+)
+from dolfinx_ddgoal.model.balance import check_balance
 from dolfinx_ddgoal.model.simplices import Simplices, read_mesh
 from dolfinx_ddgoal.model.supports import read_supports
 
@@ -141,9 +152,18 @@ def read_model(
     )
     shift = simplices.shift[:dim]
     bodies = rigid.find_free_bodies(comm, cells, num_bodies)
-    pins = rigid.check_pins(comm, cells, bodies, supports.pins, shift)
+    touching = contact.touching_faces(simplices, body)
     inexact = [bool(column.caveats) for column in columns]
-    balanced = rigid.check_balance(comm, cells, bodies, ["the load", *names], inexact, shift)
+    try:
+        pins = rigid.check_pins(comm, cells, bodies, supports.pins, shift)
+        balanced, nearly = check_balance(comm, cells, bodies, ["the load", *names], inexact, shift)
+    except (InputError, UnsupportedError) as error:
+        if touching and num_bodies > 1:
+            raise type(error)(f"{error} The mesh has {num_bodies} bodies. {touching[0]}") from None
+        raise
+    caveats = [column.caveats + more for column, more in zip(columns, nearly, strict=True)]
+    of_model = supports.caveats + rigid.barely_held(comm, cells, bodies, shift) + law.caveats
+    loose = description.loose_bodies(comm, cells, bodies, pins, shift)
     return Model(
         comm=comm,
         space=space,
@@ -151,12 +171,17 @@ def read_model(
         shift=simplices.shift,
         degree=space.ufl_element().degree,
         constants=tuple(column.constant for column in columns[1:]),
-        caveats=(
-            supports.caveats + law.caveats + columns[0].caveats,
-            *(c.caveats for c in columns[1:]),
+        caveats=(of_model + caveats[0], *caveats[1:]),
+        notes=(
+            *touching,
+            *description.increment_note(space, a, L, u),
+            *description.periodic_note(loose),
         ),
-        notes=(),
-        description=(),
+        description=(
+            ("bodies", description.of_bodies(num_bodies, loose)),
+            ("supports", description.of_supports(simplices, cells)),
+            ("exact data", description.of_data(space, a, L, goals, bcs, u)),
+        ),
         free_bodies=bodies,
         is_split=simplices.per_parent > 1,
         _simplices=simplices,

@@ -1,7 +1,7 @@
 """The rigid motions that supports leave free, and the pins that may only remove them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -9,15 +9,21 @@ import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import EPS, Floats, Ints, sum_by
-from dolfinx_ddgoal.core.cells import Cells, FreeBody, Load
+from dolfinx_ddgoal.core.cells import Cells, FreeBody
 from dolfinx_ddgoal.core.geometry import FREE_MODE_TOLERANCE, Geometry, num_rigid_modes, rigid_modes
 from dolfinx_ddgoal.core.parallel import together, total
-from dolfinx_ddgoal.errors import InputError, UnsupportedError
+from dolfinx_ddgoal.errors import UnsupportedError
 from dolfinx_ddgoal.model import messages
 from dolfinx_ddgoal.model.supports import Pins
 
-# The work on a free motion that counts as none, as a share of the work of the load's magnitude.
-BALANCE = 1e-11
+# Meshers place nodes to this share of a part's size, so a support is no straighter than that.
+STRAIGHT_SUPPORT = 1e-12
+
+_BARELY_HELD = (
+    "The supports of the body near {} resist a rigid motion only through a slight tilt or offset, "
+    "too slight to compute with, so that motion was left free. Align the supports with the axes, "
+    "or add one that holds the motion."
+)
 
 
 @dataclass(frozen=True)
@@ -68,6 +74,27 @@ def find_free_bodies(comm: MPI.Comm, cells: Cells, num_bodies: int) -> tuple[Fre
     )
 
 
+def barely_held(
+    comm: MPI.Comm, cells: Cells, bodies: Sequence[FreeBody], shift: Floats
+) -> tuple[str, ...]:
+    """A caveat if a motion that counts as free moves a support by more than noise. Collective.
+
+    However little a support resists a motion, it changes the exact solution by a finite amount.
+    """
+    if not bodies:
+        return ()
+    supported = np.flatnonzero(cells.fixed.any(axis=(1, 2)))
+    rows, place, free = by_body(cells, bodies, supported)
+    on_facets = free[:, polynomials.facet_vertices(cells.dim)]
+    on_supports = np.abs(on_facets) * cells.fixed[rows][:, :, None, :, None]
+    moved = np.zeros(len(bodies))
+    np.maximum.at(moved, place, on_supports.max(axis=(1, 2, 3, 4)))
+    for body, distance in zip(bodies, total(comm, moved, MPI.MAX), strict=True):
+        if distance > STRAIGHT_SUPPORT + 16 * EPS * np.abs(body.centre + shift).max() / body.radius:
+            return (_BARELY_HELD.format(messages.point(body.centre + shift)),)
+    return ()
+
+
 def check_pins(
     comm: MPI.Comm, cells: Cells, bodies: Sequence[FreeBody], pins: Pins, shift: Floats
 ) -> tuple[BodyPins, ...]:
@@ -103,13 +130,16 @@ def _at_pins(body: FreeBody, pins: BodyPins, num_components: int) -> Floats:
     return motions(body, pins.x, num_components)[np.arange(len(pins.x)), pins.component]
 
 
-def _by_body(cells: Cells, bodies: Sequence[FreeBody]) -> tuple[Ints, Ints, Floats]:
+def by_body(
+    cells: Cells, bodies: Sequence[FreeBody], among: Ints | None = None
+) -> tuple[Ints, Ints, Floats]:
     """The cells of free bodies, the place of each one's body in `bodies`, and the free motions.
 
     These are `(cells, dim + 1, components, rigid modes)` at the vertices, padded with zeros.
     """
     numbers = np.array([body.number for body in bodies])
-    rows = np.flatnonzero(np.isin(cells.body, numbers))
+    rows = np.arange(len(cells.body)) if among is None else among
+    rows = rows[np.isin(cells.body[rows], numbers)]
     place = np.searchsorted(numbers, cells.body[rows])
     count = num_rigid_modes(cells.dim, cells.num_components)
     modes = np.array([np.pad(b.modes, [(0, 0), (0, count - b.modes.shape[1])]) for b in bodies])
@@ -118,81 +148,9 @@ def _by_body(cells: Cells, bodies: Sequence[FreeBody]) -> tuple[Ints, Ints, Floa
     return rows, place, rigid_modes(local, cells.num_components) @ modes[place, None]
 
 
-def check_balance(
-    comm: MPI.Comm,
-    cells: Cells,
-    bodies: Sequence[FreeBody],
-    subjects: Sequence[str],
-    inexact: Sequence[bool],
-    shift: Floats,
-) -> tuple[Load, ...]:
-    """The loads, if none does work on a free motion. Collective.
-
-    A load that is `inexact` may be out of balance by the error of its approximation. A body force
-    then makes up for that.
-    """
-    if not bodies:
-        return cells.loads
-    rows, place, free = _by_body(cells, bodies)
-    geometry = Geometry.of(cells.x[rows])
-    # Far from the origin, the coordinates themselves are this coarse.
-    noise = np.array([16 * EPS * np.abs(b.centre + shift).max() / b.radius for b in bodies])
-    loads = []
-    for column, load in enumerate(cells.loads):
-        per_cell = _work(load.map(lambda array: array[rows]), geometry, free)
-        work, size = (total(comm, sum_by(place, values, len(bodies))) for values in per_cell)
-        slack = 1e-3 if inexact[column] else BALANCE + noise
-        unbalanced = np.abs(work).max(axis=1) > slack * size
-        if unbalanced.any():
-            body = bodies[int(unbalanced.argmax())]
-            raise _imbalance(subjects[column], column == 0, messages.point(body.centre + shift))
-        if inexact[column]:
-            gram = _gram(comm, place, free, geometry, len(bodies))
-            amounts = np.linalg.pinv(gram, hermitian=True) @ work[:, :, None]
-            degree = max(1, load.degrees[0])
-            force = polynomials.elevate(load.force, cells.dim, degree).copy()
-            excess = (free @ amounts[place, None])[..., 0]
-            force[rows] -= polynomials.elevate(excess, cells.dim, degree)
-            load = replace(load, force=force)
-        loads.append(load)
-    return tuple(loads)
-
-
-def _imbalance(subject: str, is_load: bool, where: str) -> InputError:
-    if is_load:
-        return InputError(
-            f"The body near {where} is free to move, and the load on it is unbalanced. A pin or a "
-            "line support cannot carry the rest, as the exact displacement would be infinite. "
-            "Balance the load, or fix a patch of facets; check that `bcs` holds what you meant."
-        )
-    return InputError(
-        f"{messages.capital(subject)} changes with a rigid motion of the body near {where}, which "
-        "is free or only pinned, so it has no exact value. Use a goal that ignores that motion, "
-        "such as a strain or a relative displacement, or fix a patch of facets."
-    )
-
-
-def _work(load: Load, geometry: Geometry, free: Floats) -> tuple[Floats, Floats]:
-    """Each cell's work on the motions, `(cells, modes)`, and a bound on its terms, `(cells,)`."""
-    dim = geometry.inverse.shape[-1]
-    force_degree, prestress_degree, traction_degree = load.degrees
-    volume = geometry.volume[:, None, None]
-    force = volume * polynomials.apply(polynomials.mass(dim, 1, force_degree), load.force)
-    stress = polynomials.apply(polynomials.mass(dim, 0, prestress_degree), load.prestress)[:, 0]
-    stress = volume * stress
-    traction = polynomials.apply(polynomials.mass(dim - 1, 1, traction_degree), load.traction, 2)
-    traction = traction * geometry.areas[:, :, None, None]
-    gradient = np.einsum("cvim,cvj->cijm", free[:, 1:] - free[:, :1], geometry.inverse)
-    on_facets = free[:, polynomials.facet_vertices(dim)]
-    work, size = np.zeros((len(free), free.shape[-1])), np.zeros(len(free))
-    for data, motion in ((force, free), (stress, gradient), (traction, on_facets)):
-        axes = tuple(range(1, data.ndim))
-        work += (data[..., None] * motion).sum(axis=axes)
-        size += np.abs(data).sum(axis=axes) * np.abs(motion).max(axis=(*axes, -1))
-    return work, size
-
-
-def _gram(comm: MPI.Comm, place: Ints, free: Floats, geometry: Geometry, count: int) -> Floats:
+def mean_squares(
+    comm: MPI.Comm, place: Ints, free: Floats, geometry: Geometry, count: int
+) -> Floats:
     """The mean-square products of each body's motions, `(bodies, modes, modes)`."""
     weighted = polynomials.apply(polynomials.mass(free.shape[1] - 1, 1, 1), free)
     products = np.einsum("c,cvim,cvin->cmn", geometry.volume, weighted, free)
@@ -211,9 +169,9 @@ def pinned(
         return values
     dim = cells.dim
     degree = polynomials.degree_of(dim, values.shape[1])
-    rows, place, free = _by_body(cells, bodies)
+    rows, place, free = by_body(cells, bodies)
     geometry = Geometry.of(cells.x[rows])
-    gram = _gram(comm, place, free, geometry, len(bodies))
+    gram = mean_squares(comm, place, free, geometry, len(bodies))
     moments = polynomials.apply(polynomials.mass(dim, 1, degree), values[rows])
     products = np.einsum("c,cvi,cvim->cm", geometry.volume, moments, free)
     mean = total(comm, sum_by(place, products, len(bodies)))

@@ -13,7 +13,7 @@ from dolfinx_ddgoal.core import limits
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, sum_by
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.model import degrees, functions, messages
-from dolfinx_ddgoal.model.dirichlet import held_dofs
+from dolfinx_ddgoal.model.dirichlet import AGREEMENT, held_dofs
 from dolfinx_ddgoal.model.ghosts import Ghosts
 from dolfinx_ddgoal.model.held import Touched, find_supports
 from dolfinx_ddgoal.model.simplices import Simplices, corner_weights
@@ -204,7 +204,10 @@ def _prescribed(
     dofs = np.repeat(own[:, :1], element.dim, axis=1)
     dofs[rows, closure] = own
     on_facets, inexact = functions.on_pieces(element, dofs, simplices.pieces[cell].facet(side))
-    degree = comm.allreduce(degrees.lowest_degree(on_facets, dim - 1), MPI.MAX)
+    # A large offset may hide its own round-off, but no more of the data's variation.
+    size = degrees.largest(on_facets - on_facets[:, :1])
+    size += 4 * AGREEMENT / degrees.ROUND_OFF * degrees.largest(on_facets)
+    degree = comm.allreduce(degrees.lowest_degree(on_facets, dim - 1, size), MPI.MAX)
     exact = degree <= limits.MAX_DEGREE[dim] and not comm.allreduce(bool(inexact.any()), MPI.LOR)
     on_facets = degrees.at_degree(on_facets, dim - 1, min(degree, limits.MAX_DEGREE[dim]))
     prescribed = np.zeros((*fixed.shape[:2], *on_facets.shape[1:]))
