@@ -5,18 +5,17 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
-from mpi4py import MPI
-
 import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_ddgoal.adaptivity.budget import Budget
 from dolfinx_ddgoal.adaptivity.loop import Run
 from dolfinx_ddgoal.bounds.records import Step
+from dolfinx_ddgoal.calls import collective_call, read
+from dolfinx_ddgoal.core import guard
 from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.core.timing import stage
-from dolfinx_ddgoal.errors import DDGoalError, InputError
-from dolfinx_ddgoal.model import Model, read_model
+from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.report import text
 from dolfinx_ddgoal.report.assembly import results_of
 from dolfinx_ddgoal.result import Result
@@ -102,55 +101,27 @@ def solve_goals(
     `callback` gets each goal's `Step` by name. Collective.
     """
     started = time.perf_counter()
-    if not isinstance(goals, Mapping) or not goals:
-        raise InputError("goals must be a dict {name: form} with at least one goal.")
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback={callback!r} is not valid. It must be None or a function.")
-    if unknown := set(keywords) - {field.name for field in fields(Options)}:
-        raise TypeError(f"solve_goals() got an unexpected keyword argument {min(unknown)!r}")
-    options = Options(**keywords)
-    model = read(a, L, list(goals.values()), bcs, u, options)
-
-    with Budget(model.comm, options.time_limit, started) as budget:
+    with collective_call(a, L):
+        if not isinstance(goals, Mapping) or not goals:
+            raise InputError("goals must be a dict {name: form} with at least one goal.")
+        if callback is not None and not callable(callback):
+            raise InputError(f"callback={callback!r} is not valid. It must be None or a function.")
+        if unknown := set(keywords) - {field.name for field in fields(Options)}:
+            raise TypeError(f"solve_goals() got an unexpected keyword argument {min(unknown)!r}")
+        options = Options(**keywords)
+        model = read(a, L, list(goals.values()), bcs, u, options)
 
         def report(index: int, steps: Sequence[Step]) -> None:
             named = dict(zip(goals, steps, strict=True))
             if options.is_adaptive and not options.quiet and model.comm.rank == 0:
                 print(text.progress_line(index, named), flush=True)
             if callback is not None:
-                _call_on_every_rank(model.comm, lambda: callback(named), budget)
+                # The callback may communicate, so all ranks enter it or none.
+                guard.check(model.comm)
+                with guard.users_code():
+                    callback(named)
 
-        run = Run(model, options, budget, report)
+        run = Run(model, options, Budget(model.comm, options.time_limit, started), report)
         run.finish()
         with stage("report"):
             return results_of(model, run, options, list(goals), u)
-
-
-def read(
-    a: ufl.Form,
-    L: ufl.Form,
-    goals: Sequence[ufl.Form],
-    bcs: Sequence[fem.DirichletBC] | None,
-    u: fem.Function | None,
-    options: Options,
-) -> Model:
-    """The model, with the options' subdomain tags if they have any."""
-    tags = options.subdomains if isinstance(options.subdomains, mesh.MeshTags) else None
-    with stage("read"):
-        return read_model(a, L, goals, bcs=() if bcs is None else bcs, u=u, subdomains=tags)
-
-
-def _call_on_every_rank(comm: MPI.Comm, call: Callable[[], object], budget: Budget) -> None:
-    """A callback that fails on one rank must not leave the others waiting."""
-    failure = None
-    try:
-        call()
-    except KeyboardInterrupt:
-        budget.interrupted = True
-    except Exception as error:
-        failure = error
-    failed = comm.allreduce(failure is not None, MPI.LOR)
-    if failure is not None:
-        raise failure
-    if failed:
-        raise DDGoalError("The callback raised an exception on another rank.")

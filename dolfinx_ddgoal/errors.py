@@ -15,3 +15,19 @@ class UnsupportedError(DDGoalError):
 
 class CertificationError(DDGoalError):
     """A computation contradicted itself, so no interval is returned."""
+
+
+class TooLargeError(UnsupportedError):
+    """A mesh needs more memory than there is, or more unknowns than a rank can number."""
+
+
+class OtherRankError(DDGoalError):
+    """Another rank raised an exception that is not one of ours. The message names it."""
+
+
+class OtherRankInterrupted(OtherRankError):
+    """That exception was a `KeyboardInterrupt`."""
+
+
+class OtherRankOutOfMemory(OtherRankError):
+    """That rank ran out of memory."""

@@ -8,10 +8,10 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_ddgoal.adaptivity.loop import caveats_of
-from dolfinx_ddgoal.api import read
 from dolfinx_ddgoal.bounds.continuity import continuity_defect
 from dolfinx_ddgoal.bounds.energy import squared_distances
 from dolfinx_ddgoal.bounds.stopping import solve_and_certify
+from dolfinx_ddgoal.calls import collective_call, read
 from dolfinx_ddgoal.core import limits, polynomials
 from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.decomposition.layout import Layout
@@ -79,30 +79,31 @@ def solve_linear(
 
     The arguments are those of `solve`.
     """
-    options = Options(
-        subdomains=subdomains,
-        method=method,
-        solver_rtol=solver_rtol,
-        max_iterations=max_iterations,
-        petsc_options_prefix=petsc_options_prefix,
-    )
-    model = read(a, L, [], bcs, u, options)
-    layout = Layout.first(model.comm, model.cells, model.degree, options)
-    parts = Subdomains(layout, model.free_bodies)
-    with interface_solver(parts, options) as solver:
-        cg = solver.cg
-        target = (solver_rtol or 0.0) * cg.error
-        while cg.is_above(target) and cg.iterations < max_iterations:
-            cg.step()
-        field = parts.space.values(continuous_displacement(solver))[:, 0].transpose(0, 2, 1)
-    u = fem.Function(model.space, name="u") if u is None else u
-    model.write(layout.mesh.cells, model.pinned(layout.mesh.cells, field), u)
-    return LinearSolution(
-        u=u,
-        history=tuple(float(error[0]) for error in cg.history),
-        converged=not cg.is_above(target),
-        caveats=model.caveats[0],
-    )
+    with collective_call(a, L):
+        options = Options(
+            subdomains=subdomains,
+            method=method,
+            solver_rtol=solver_rtol,
+            max_iterations=max_iterations,
+            petsc_options_prefix=petsc_options_prefix,
+        )
+        model = read(a, L, [], bcs, u, options)
+        layout = Layout.first(model.comm, model.cells, model.degree, options, is_bounded=False)
+        parts = Subdomains(layout, model.free_bodies)
+        with interface_solver(parts, options) as solver:
+            cg = solver.cg
+            target = (solver_rtol or 0.0) * cg.error
+            while cg.is_above(target) and cg.iterations < max_iterations:
+                cg.step()
+            field = parts.space.values(continuous_displacement(solver))[:, 0].transpose(0, 2, 1)
+        u = fem.Function(model.space, name="u") if u is None else u
+        model.write(layout.mesh.cells, model.pinned(layout.mesh.cells, field), u)
+        return LinearSolution(
+            u=u,
+            history=tuple(float(error[0]) for error in cg.history),
+            converged=not cg.is_above(target),
+            caveats=model.caveats[0],
+        )
 
 
 def energy_error(
@@ -119,31 +120,32 @@ def energy_error(
         a, L, bcs: as for `solve`.
         u: a continuous Lagrange function that has the prescribed values. It is not changed.
     """
-    options = Options(petsc_options_prefix=petsc_options_prefix)
-    model = read(a, L, [], bcs, None, options)
-    given, dim = model.sample(u), model.cells.dim
-    degree = max(1, polynomials.degree_of(dim, given.shape[1]))
-    # The stress comes from a solve of our own that starts from u, which need not be balanced.
-    cells = replace(model.cells, guess=polynomials.elevate(given, dim, degree)[:, :, None])
-    solved = min(max(degree, model.degree), limits.MAX_DEGREE[dim])
-    layout = Layout.first(model.comm, cells, solved, options)
-    parts = Subdomains(layout, model.free_bodies)
-    outcome = solve_and_certify(parts, options, ())
-    certificate, cells = outcome.certificate, layout.mesh.cells
-    assert cells.guess is not None
-    field = polynomials.elevate(
-        cells.guess.transpose(0, 2, 3, 1), dim, max(degree, layout.degree), 3
-    )
-    squares = squared_distances(certificate.stress, field)[:, 0]
-    caveats = caveats_of(model, options, outcome, 0)
-    missed = continuity_defect(parts, certificate.stress.mesh, field)[0]
-    if not missed <= certificate.tolerance[0]:
-        caveats += (
-            f"u misses the prescribed values by {missed:.1e}, relative. Set them with bc.set, and "
-            "update the ghosts with u.x.scatter_forward().",
+    with collective_call(a, L):
+        options = Options(petsc_options_prefix=petsc_options_prefix)
+        model = read(a, L, [], bcs, None, options)
+        given, dim = model.sample(u), model.cells.dim
+        degree = max(1, polynomials.degree_of(dim, given.shape[1]))
+        # The stress comes from a solve of our own that starts from u, which need not be balanced.
+        cells = replace(model.cells, guess=polynomials.elevate(given, dim, degree)[:, :, None])
+        solved = min(max(degree, model.degree), limits.MAX_DEGREE[dim])
+        layout = Layout.first(model.comm, cells, solved, options)
+        parts = Subdomains(layout, model.free_bodies)
+        outcome = solve_and_certify(parts, options, ())
+        certificate, cells = outcome.certificate, layout.mesh.cells
+        assert cells.guess is not None
+        field = polynomials.elevate(
+            cells.guess.transpose(0, 2, 3, 1), dim, max(degree, layout.degree), 3
         )
-    constants = fem.functionspace(model.space.mesh, ("DG", 0))
-    cell_error = on_users_cells(constants, cells, squares, "cell_error")
-    np.sqrt(cell_error.x.array, out=cell_error.x.array)
-    bound = float(np.sqrt(model.comm.allreduce(float(squares.sum()))))
-    return EnergyBound(bound=bound, cell_error=cell_error, caveats=caveats)
+        squares = squared_distances(certificate.stress, field)[:, 0]
+        caveats = caveats_of(model, options, outcome, 0)
+        missed = continuity_defect(parts, certificate.stress.mesh, field)[0]
+        if not missed <= certificate.tolerance[0]:
+            caveats += (
+                f"u misses the prescribed values by {missed:.1e}, relative. Set them with bc.set, "
+                "and update the ghosts with u.x.scatter_forward().",
+            )
+        constants = fem.functionspace(model.space.mesh, ("DG", 0))
+        cell_error = on_users_cells(constants, cells, squares, "cell_error")
+        np.sqrt(cell_error.x.array, out=cell_error.x.array)
+        bound = float(np.sqrt(model.comm.allreduce(float(squares.sum()))))
+        return EnergyBound(bound=bound, cell_error=cell_error, caveats=caveats)

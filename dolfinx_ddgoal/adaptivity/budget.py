@@ -1,27 +1,42 @@
-"""Ending a run early, on all ranks together: by the clock or by Ctrl-C."""
+"""Ending a run early, on all ranks together: by the clock, by Ctrl-C or for want of memory."""
 
-import signal
-import threading
 import time
 from types import FrameType
-from typing import Any
 
 from mpi4py import MPI
 
+from dolfinx_ddgoal.core import interrupts
+from dolfinx_ddgoal.core.memory import is_out_of_memory
+from dolfinx_ddgoal.errors import OtherRankInterrupted, TooLargeError
+
 _NONE, _TIME, _INTERRUPT = range(3)
+_INTERRUPTED = "The run was interrupted before the tolerance was met."
 
 
 class Stopped(Exception):
     """Abandons the step under way. The message is a note for the user."""
 
 
+def reason_to_stop(error: BaseException) -> str | None:
+    """The note for an exception that ends a run and leaves its interval. None for any other."""
+    if isinstance(error, Stopped):
+        return str(error)
+    if isinstance(error, KeyboardInterrupt | OtherRankInterrupted):
+        return _INTERRUPTED
+    if is_out_of_memory(error):
+        return (
+            "The memory ran out on the next mesh, before the tolerance was met. Give the job more "
+            "memory, or try a higher degree, which usually needs fewer unknowns."
+        )
+    return f"The next mesh is too large. {error}" if isinstance(error, TooLargeError) else None
+
+
 class Budget:
-    """A context in which the first Ctrl-C only sets a flag, which `check` shares between ranks."""
+    """The clock, and a flag that the first Ctrl-C sets. `check` shares them between the ranks."""
 
     def __init__(self, comm: MPI.Comm, seconds: float | None, started: float) -> None:
         self._comm, self._seconds, self._started = comm, seconds, started
         self.interrupted = False
-        self._handler: Any = None
 
     @property
     def elapsed(self) -> float:
@@ -30,30 +45,20 @@ class Budget:
 
     def check(self) -> None:
         """Raise `Stopped` on every rank if any has to stop. Collective."""
+        interrupts.deliver()
         late = self._seconds is not None and time.perf_counter() - self._started > self._seconds
         state = _INTERRUPT if self.interrupted else _TIME if late else _NONE
         state = self._comm.allreduce(state, MPI.MAX)
         if state == _INTERRUPT:
-            raise Stopped("The run was interrupted before the tolerance was met.")
+            raise Stopped(_INTERRUPTED)
         if state == _TIME:
             raise Stopped(
                 f"The time_limit of {self._seconds:g} s passed before the tolerance was met."
             )
 
     def catch_interrupts(self) -> None:
-        """Take over Ctrl-C, unless the program has its own handler."""
-        is_main = threading.current_thread() is threading.main_thread()
-        # `gmsh.initialize` puts the system's default in place of Python's.
-        defaults = (signal.default_int_handler, signal.SIG_DFL)
-        if is_main and signal.getsignal(signal.SIGINT) in defaults:
-            self._handler = signal.signal(signal.SIGINT, self._on_interrupt)
-
-    def __enter__(self) -> "Budget":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._handler is not None:
-            signal.signal(signal.SIGINT, self._handler)
+        """Until the call ends, let Ctrl-C do no more than abandon a step."""
+        interrupts.hold(instead_of_default=self._on_interrupt)
 
     def _on_interrupt(self, number: int, frame: FrameType | None) -> None:
         if self.interrupted:

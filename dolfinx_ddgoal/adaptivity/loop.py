@@ -1,16 +1,22 @@
 """Solve, bound, mark and refine, until every goal's interval is as narrow as asked."""
 
+import copy
+import traceback
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_ddgoal.adaptivity.budget import Budget, Stopped
+from dolfinx_ddgoal.adaptivity.budget import Budget, Stopped, reason_to_stop
 from dolfinx_ddgoal.adaptivity.progress import Progress
 from dolfinx_ddgoal.adaptivity.refinement import refined_layout
 from dolfinx_ddgoal.bounds.records import Step
 from dolfinx_ddgoal.bounds.stopping import Outcome, solve_and_certify
+from dolfinx_ddgoal.core import interrupts
 from dolfinx_ddgoal.core.arrays import Floats
+from dolfinx_ddgoal.core.footprint import Forecast, set_aside, shortage
 from dolfinx_ddgoal.core.options import Options
+from dolfinx_ddgoal.core.parallel import together
 from dolfinx_ddgoal.core.timing import stage
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
@@ -20,6 +26,23 @@ from dolfinx_ddgoal.recovery import flux_free
 DEFAULT_MAX_DOFS = {2: 1_000_000, 3: 500_000}
 # The share of the error that a step refines, and the least that a last, short step does.
 _FRACTION, _LEAST_FRACTION = 0.6, 0.25
+# Of the memory of a solve, what is kept back during the next one, to build a result with.
+_RESULT_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class _State:
+    """A run after a step. One assignment replaces it, so no exception can leave half a step.
+
+    Attributes:
+        cut_short_by: the note on the budget, if one allowed this step only in part.
+    """
+
+    layout: Layout
+    outcome: Outcome
+    num_dofs: int
+    goals: list[Progress]
+    cut_short_by: str | None = None
 
 
 class Run:
@@ -37,49 +60,85 @@ class Run:
         report: Callable[[int, Sequence[Step]], None],
     ) -> None:
         self._model, self._options, self._budget, self._report = model, options, budget, report
-        self.goals = [Progress(column) for column in range(1, len(model.cells.loads))]
         self.max_dofs = int(options.max_dofs or DEFAULT_MAX_DOFS[model.cells.dim])
-        self.is_refined = bool(any((options.refine or {}).values()))
+        self._forecast = Forecast()
         with stage("decompose"):
             layout = Layout.first(model.comm, model.cells, model.degree, options)
-            subdomains = Subdomains(layout, model.free_bodies)
-        self._accept(layout, subdomains, solve_and_certify(subdomains, options, model.constants))
+        with self._forecast.learning_from(layout.least_bytes):
+            with stage("decompose"):
+                subdomains = Subdomains(layout, model.free_bodies)
+            outcome = solve_and_certify(subdomains, options, model.constants)
+        goals = [Progress(column) for column in range(1, len(model.cells.loads))]
+        self._state = self._after(goals, layout, subdomains, outcome)
+
+    @property
+    def goals(self) -> list[Progress]:
+        """Each goal's steps and interval."""
+        return self._state.goals
+
+    @property
+    def layout(self) -> Layout:
+        """The last mesh."""
+        return self._state.layout
+
+    @property
+    def outcome(self) -> Outcome:
+        """The solve on it."""
+        return self._state.outcome
+
+    @property
+    def num_dofs(self) -> int:
+        """Its size."""
+        return self._state.num_dofs
+
+    @property
+    def is_refined(self) -> bool:
+        """Whether it is finer than the user's mesh."""
+        return len(self.goals[0].steps) > 1 or any((self._options.refine or {}).values())
 
     def finish(self) -> None:
-        """Refine to the tolerance, if there is one."""
-        options = self._options
-        if not options.is_adaptive:
-            self._announce()
+        """Refine to the tolerance, if there is one, or until something stops the run."""
+        comm, options = self._model.comm, self._options
+        if options.is_adaptive:
+            self._budget.catch_interrupts()
+        reason = None
+        while reason is None:
+            try:
+                with together(comm), interrupts.allowed():
+                    self._announce()
+                    if not (options.is_adaptive and any(goal.is_open for goal in self.goals)):
+                        return
+                    self._budget.check()
+                    state = self._step()
+            except BaseException as error:
+                if (reason := reason_to_stop(error)) is None:
+                    raise
+                # The result needs the memory that the abandoned step holds.
+                traceback.clear_frames(error.__traceback__)
+            else:
+                self._state = state
+        # Ranks may have stopped for different reasons, but give the same notes.
+        reason = comm.bcast(reason)
+        if options.is_adaptive:
             for goal in self.goals:
-                goal.settle(self.outcome)
-            return
-        self._budget.catch_interrupts()
-        try:
-            is_last = False
-            while True:
-                for goal in self.goals:
-                    goal.judge(options)
-                self._announce()
-                if not any(goal.is_open for goal in self.goals):
-                    return
-                self._budget.check()
-                is_last = self._step(is_last)
-        except Stopped as stop:
-            for goal in self.goals:
-                goal.give_up(options, str(stop))
+                goal.give_up(options, reason)
 
     def _announce(self) -> None:
         self._report(len(self.goals[0].steps) - 1, [goal.steps[-1] for goal in self.goals])
 
-    def _step(self, was_last: bool) -> bool:
-        """Solve on the next mesh. Returns whether `max_dofs` cut its refinement short."""
+    def _step(self) -> _State:
+        """Solve on the next mesh, or on a smaller one if that would exceed a budget."""
+        if self._state.cut_short_by is not None:
+            raise Stopped(self._state.cut_short_by)
         model, certificate = self._model, self.outcome.certificate
         excess = np.array([g.excess(self._options) if g.is_open else 0.0 for g in self.goals])
         # Refining a share θ of the error narrows the interval by at least about θ / 2.
         fraction = float(np.clip(2 * (1 - 1 / excess.max()), _LEAST_FRACTION, _FRACTION))
         weights = np.where(excess > 0, 1 + np.log(np.clip(excess, 1.0, 1e6)), 0.0)
+        too_many = f"A finer mesh would exceed max_dofs={self.max_dofs}. Raise it to go on."
         dofs_per_cell = self.num_dofs / model.comm.allreduce(len(self.layout.mesh.cells))
-        for attempt in range(0 if was_last else 3):
+        obstacle = None
+        for attempt in range(3):
             with stage("refine"):
                 layout = refined_layout(self.layout, certificate, weights, fraction / 2**attempt)
             if layout is None:
@@ -88,30 +147,42 @@ class Run:
                     "small to be halved in double precision."
                 )
             if dofs_per_cell * model.comm.allreduce(len(layout.mesh.cells)) > 1.2 * self.max_dofs:
-                continue
+                obstacle = too_many
+            elif lack := shortage(model.comm, self._forecast(layout.least_bytes), "about"):
+                obstacle = f"A finer mesh would not fit. {lack} Give the job more to go on."
+            elif (state := self._solved_on(layout)) is None:
+                obstacle = too_many
+            else:
+                return replace(state, cut_short_by=obstacle)
+        raise Stopped(obstacle)
+
+    def _solved_on(self, layout: Layout) -> _State | None:
+        """None if the mesh has more than `max_dofs`."""
+        model, errors = self._model, self.outcome.certificate.errors
+        expected: Floats = np.array([split.total for split in errors]) / 2
+        with (
+            set_aside(_RESULT_SHARE * self.layout.least_bytes),
+            self._forecast.learning_from(layout.least_bytes),
+        ):
             with stage("decompose"):
                 subdomains = Subdomains(layout, model.free_bodies)
             if subdomains.num_dofs > self.max_dofs:
-                continue
+                return None
             self._budget.check()
-            expected: Floats = np.array([split.total for split in certificate.errors]) / 2
             outcome = solve_and_certify(
                 subdomains, self._options, model.constants, self._budget.check, expected
             )
-            for goal in self.goals:
-                if not goal.caveats and (failed := outcome.certificate.failed_checks(goal.column)):
-                    raise Stopped(f"The next mesh was set aside. {failed[0]}")
-            self._accept(layout, subdomains, outcome)
-            self.is_refined = True
-            return attempt > 0
-        raise Stopped(f"A finer mesh would exceed max_dofs={self.max_dofs}. Raise it to go on.")
-
-    def _accept(self, layout: Layout, subdomains: Subdomains, outcome: Outcome) -> None:
-        self.layout: Layout = layout
-        self.outcome: Outcome = outcome
-        self.num_dofs: int = subdomains.num_dofs
-        certificate, seconds = outcome.certificate, self._budget.elapsed
         for goal in self.goals:
+            if not goal.caveats and (failed := outcome.certificate.failed_checks(goal.column)):
+                raise Stopped(f"The next mesh was set aside. {failed[0]}")
+        return self._after(copy.deepcopy(self.goals), layout, subdomains, outcome)
+
+    def _after(
+        self, goals: list[Progress], layout: Layout, subdomains: Subdomains, outcome: Outcome
+    ) -> _State:
+        """The state with one more step, which is added to `goals`."""
+        certificate, seconds = outcome.certificate, self._budget.elapsed
+        for goal in goals:
             column = goal.column
             step = Step(
                 subdomains.num_dofs,
@@ -123,6 +194,11 @@ class Run:
             )
             caveats = caveats_of(self._model, self._options, outcome, column)
             goal.add(step, caveats, float(certificate.round_off[column]))
+            if self._options.is_adaptive:
+                goal.judge(self._options)
+            else:
+                goal.settle(outcome)
+        return _State(layout, outcome, subdomains.num_dofs, goals)
 
 
 def caveats_of(model: Model, options: Options, outcome: Outcome, column: int) -> tuple[str, ...]:

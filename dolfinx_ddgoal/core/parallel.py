@@ -1,7 +1,6 @@
 """Exchanges between ranks. Every call here is collective, and a rank may hold no rows."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_ddgoal.core.arrays import Floats, Ints, ranges, unique_rows
-from dolfinx_ddgoal.errors import DDGoalError
+from dolfinx_ddgoal.core.guard import guarded
 
 
 @dataclass
@@ -25,18 +24,9 @@ class Traffic:
 traffic = Traffic()
 
 
-@contextmanager
-def together(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank the error that any rank meets in a block without communication."""
-    error = None
-    try:
-        yield
-    except DDGoalError as caught:
-        error = caught
-    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
-    if first < comm.size:
-        shared = comm.bcast(error, root=first)
-        raise error if comm.rank == first and error is not None else shared
+def together(comm: MPI.Comm) -> AbstractContextManager[MPI.Comm]:
+    """Raise on every rank, at the end of a block, if any rank meets an exception in it."""
+    return guarded(comm)
 
 
 def total(comm: MPI.Comm, values: Any, op: MPI.Op = MPI.SUM) -> Any:
@@ -90,8 +80,10 @@ class Route:
         if width:
             # Counting in rows keeps large messages within MPI's 32-bit counts.
             row = MPI.BYTE.Create_contiguous(width).Commit()
-            self.comm.Alltoallv([rows, sent, row], [arrived, received, row])
-            row.Free()
+            try:
+                self.comm.Alltoallv([rows, sent, row], [arrived, received, row])
+            finally:
+                row.Free()
             away = np.delete(sent, self.comm.rank)
             traffic.messages += int(np.count_nonzero(away))
             traffic.bytes += int(away.sum()) * width

@@ -9,12 +9,13 @@ import numpy as np
 from dolfinx.mesh import MeshTags
 
 from dolfinx_ddgoal.core import limits, polynomials
-from dolfinx_ddgoal.core.arrays import Ints
+from dolfinx_ddgoal.core.arrays import Floats, Ints
 from dolfinx_ddgoal.core.cells import Cells
+from dolfinx_ddgoal.core.footprint import bytes_per_cell, shortage
 from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.decomposition import partition
 from dolfinx_ddgoal.decomposition.tearing import TornMesh, tear
-from dolfinx_ddgoal.errors import InputError, UnsupportedError
+from dolfinx_ddgoal.errors import InputError, TooLargeError, UnsupportedError
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,14 @@ class Layout:
     options: Options
 
     @classmethod
-    def first(cls, comm: MPI.Comm, cells: Cells, degree: int, options: Options) -> "Layout":
-        """The decomposition that the options ask for."""
+    def first(
+        cls, comm: MPI.Comm, cells: Cells, degree: int, options: Options, *, is_bounded: bool = True
+    ) -> "Layout":
+        """The decomposition that the options ask for, if the memory can hold a solve on it.
+
+        Args:
+            is_bounded: whether the solve will go on to recover a stress.
+        """
         degree = _solution_degree(cells, degree, options)
         _check_size(comm, cells, comm.allreduce(len(cells)) / comm.size, degree)
         if not isinstance(options.subdomains, MeshTags):
@@ -51,6 +58,8 @@ class Layout:
                         f"The tags present are {shown}."
                     )
         cells = replace(cells, tag=np.searchsorted(names, cells.tag))
+        cells = _placed(comm, cells, names, degree, options)
+        _check_memory(comm, cells, names, degree, options, is_bounded)
         return cls._torn(comm, cells, names, degree, options)
 
     @property
@@ -58,32 +67,49 @@ class Layout:
         """Each subdomain's degree."""
         return np.maximum(self.degree, _by_name(self.options.enrich, self.names))
 
+    @property
+    def least_bytes(self) -> float:
+        """A low estimate of the memory that this rank needs to solve and bound. Not collective."""
+        cells = self.mesh.cells
+        return float(bytes_per_cell(cells, self.degrees)[cells.tag].sum())
+
     def rebalanced(self, cells: Cells) -> "Layout":
         """The layout for a conforming refinement of the master mesh."""
         comm, options = self.mesh.comm, self.options
         if _keeps_names(options):
             cells, parents = partition.split_heavy(comm, cells, self.degree)
-            return self._torn(comm, cells, self.names[parents], self.degree, options)
-        count = max(
-            int(options.subdomains or 1), _automatic_count(comm, cells, self.degree, options)
-        )
-        cells = partition.partition(comm, cells, count)
-        return self._torn(comm, cells, np.arange(count), self.degree, options)
+            names = self.names[parents]
+        else:
+            automatic = _automatic_count(comm, cells, self.degree, options)
+            names = np.arange(max(int(options.subdomains or 1), automatic))
+            cells = partition.partition(comm, cells, len(names))
+        cells = _placed(comm, cells, names, self.degree, options)
+        return self._torn(comm, cells, names, self.degree, options)
 
     @classmethod
     def _torn(
         cls, comm: MPI.Comm, cells: Cells, names: Ints, degree: int, options: Options
     ) -> "Layout":
         levels = _by_name(options.refine, names)
-        raised = np.maximum(1, _by_name(options.enrich, names) / degree)
-        cost = (2.0 ** np.minimum(levels, 64) * raised) ** cells.dim
-        if _keeps_names(options):
-            cells = partition.gather_subdomains(comm, cells, cost)
-        _check_size(comm, cells, cost[cells.tag].sum(), degree)
         mesh = tear(comm, cells, at_materials=not isinstance(options.subdomains, MeshTags))
         for level in range(levels.max()):
             mesh = mesh.refined(levels[mesh.cells.tag] > level)
         return cls(mesh, names, degree, options)
+
+
+def _placed(comm: MPI.Comm, cells: Cells, names: Ints, degree: int, options: Options) -> Cells:
+    """The cells on the ranks that will refine and solve them."""
+    raised = np.maximum(1, _by_name(options.enrich, names) / degree)
+    cost = _children(cells, names, options) * raised**cells.dim
+    if _keeps_names(options):
+        cells = partition.gather_subdomains(comm, cells, cost)
+    _check_size(comm, cells, cost[cells.tag].sum(), degree)
+    return cells
+
+
+def _children(cells: Cells, names: Ints, options: Options) -> Floats:
+    """Into how many cells `refine` splits one, by subdomain."""
+    return 2.0 ** (cells.dim * np.minimum(_by_name(options.refine, names), 64))
 
 
 def _keeps_names(options: Options) -> bool:
@@ -126,7 +152,22 @@ def _check_size(comm: MPI.Comm, cells: Cells, count: float, degree: int) -> None
     )
     limit = limits.MAX_DOFS_PER_RANK[cells.dim]
     if dofs > limit:
-        raise UnsupportedError(
+        raise TooLargeError(
             f"One rank would hold about {dofs:.1e} unknowns, above the limit of {limit:,} in "
             f"{cells.dim}D. Use more ranks, fewer levels in refine, or a lower degree."
+        )
+
+
+def _check_memory(
+    comm: MPI.Comm, cells: Cells, names: Ints, degree: int, options: Options, is_bounded: bool
+) -> None:
+    counts = np.bincount(cells.tag, minlength=len(names)) * _children(cells, names, options)
+    degrees = np.maximum(degree, _by_name(options.enrich, names))
+    if lack := shortage(comm, counts @ bytes_per_cell(cells, degrees, is_bounded), "at least"):
+        linear = partition.estimated_dofs(1, cells.dim, cells.num_components, 1)
+        dofs = comm.allreduce(linear * float(counts @ degrees**cells.dim))
+        smaller = "fewer levels in refine" if options.refine else "a coarser mesh"
+        raise TooLargeError(
+            f"A mesh of about {dofs:.1e} unknowns would not fit. {lack} Use {smaller} or a lower "
+            "degree, with rtol to refine only where it counts, or give the job more memory."
         )

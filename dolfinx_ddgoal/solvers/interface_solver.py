@@ -16,9 +16,9 @@ from dolfinx_ddgoal.solvers.local import LocalProblems
 def interface_solver(subdomains: Subdomains, options: Options) -> Iterator[BDD | FETI]:
     """The solver at iteration zero. Collective."""
     prefix = options.petsc_options_prefix
-    with ExitStack() as stack:
+    # Freeing a parallel solver is collective, so after a failure the ranks meet first.
+    with ExitStack() as stack, together(subdomains.comm):
         with stage("factor"):
-            with together(subdomains.comm):
-                local = LocalProblems(stack, subdomains, prefix)
+            local = LocalProblems(stack, subdomains, prefix)
             solver = (BDD if options.method == "bdd" else FETI)(stack, local, prefix)
         yield solver

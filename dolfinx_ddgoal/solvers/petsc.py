@@ -2,7 +2,7 @@
 
 import ctypes
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache
 
 from mpi4py import MPI
@@ -12,11 +12,18 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from dolfinx_ddgoal.core.arrays import Floats, Ints
+from dolfinx_ddgoal.core.guard import guarded, library_call, unchecked
+from dolfinx_ddgoal.core.memory import is_out_of_memory
 from dolfinx_ddgoal.errors import InputError
 
 # MUMPS's ICNTL numbers, and values for them.
 _ORDERING, _EXTRA_MEMORY, _BLOCKS, _SCHUR_PHASE = 7, 14, 15, 26
 _MINIMUM_FILL, _INTERIOR_ONLY = 2, 0
+# Its INFOG(1) when a workspace or buffer that it sized from its own estimate was too small, and
+# when the system, or the user's ICNTL(23), refused it memory.
+_ESTIMATE_TOO_SMALL, _NO_MEMORY = (-8, -9, -11, -12, -14, -15, -17, -20), (-5, -7, -13, -19)
+# The percentages added to that estimate: at first, on one rank and on several, and at most.
+_FIRST_EXTRA, _FIRST_EXTRA_IN_PARALLEL, _MOST_EXTRA = 20, 200, 10_000
 
 
 def has_options(*prefixes: str) -> bool:
@@ -58,6 +65,18 @@ def _dense(comm: MPI.Comm, columns: Floats, rows: int) -> Iterator[PETSc.Mat]:
         matrix.destroy()
 
 
+@contextmanager
+def _without_option(name: str) -> Iterator[None]:
+    options = PETSc.Options()
+    value = options.getString(name) if options.hasName(name) else None
+    options.delValue(name)
+    try:
+        yield
+    finally:
+        if value is not None:
+            options[name] = value
+
+
 def _sparse(comm: MPI.Comm, rows: sp.csr_array) -> PETSc.Mat:
     rows.sort_indices()
     indptr, indices = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
@@ -84,81 +103,127 @@ class DirectSolver:
         block: int = 1,
         condensed: Ints | None = None,
     ) -> None:
-        self._comm, self._prefix = comm, prefix
-        self._condensed = 0 if condensed is None else len(condensed)
+        comm = unchecked(comm)
+        self._comm, self._prefix, self._block, self._condensed = comm, prefix, block, condensed
         self._size = rows.shape[1]
         if self._size == 0:
             return
-        matrix = _sparse(comm, rows)
-        stack.callback(matrix.destroy)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self._ksp = ksp = PETSc.KSP().create(comm)
+        self._factor: PETSc.Mat = None
+        self._extra = _FIRST_EXTRA if comm.size == 1 else _FIRST_EXTRA_IN_PARALLEL
+        with library_call(comm):
+            self._matrix = _sparse(comm, rows)
+            stack.callback(self._matrix.destroy)
+            self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            self._attempt = stack.enter_context(ExitStack())
+            self._factorise()
+
+    def __call__(self, columns: Floats) -> Floats:
+        """Solve for all columns at once."""
+        solution = np.zeros(columns.shape, order="F")
+        if self._size and columns.shape[1]:
+            columns = np.asfortranarray(columns)
+            with (
+                library_call(self._comm),
+                _dense(self._comm, columns, self._size) as right,
+                _dense(self._comm, solution, self._size) as left,
+            ):
+                while True:
+                    try:
+                        self._ksp.matSolve(right, left)
+                        break
+                    except PETSc.Error:
+                        if not self._needs_more_workspace():
+                            raise
+                    self._factorise(is_retry=True)
+        return solution
+
+    def schur_complement(self) -> Floats:
+        """The matrix that the elimination leaves on the condensed unknowns."""
+        assert self._condensed is not None
+        size = len(self._condensed)
+        factor, matrix = ctypes.c_void_p(self._factor.handle), ctypes.c_void_p()
+        values = ctypes.POINTER(ctypes.c_double)()
+        _call("MatFactorGetSchurComplement", factor, ctypes.byref(matrix), None)
+        _call("MatDenseGetArrayRead", matrix, ctypes.byref(values))
+        # MUMPS fills one triangle.
+        complement = np.triu(np.ctypeslib.as_array(values, (size, size)))
+        _call("MatDenseRestoreArrayRead", matrix, ctypes.byref(values))
+        _call("MatFactorRestoreSchurComplement", factor, ctypes.byref(matrix), 0)
+        complement += np.triu(complement, 1).T
+        return complement
+
+    def _factorise(self, is_retry: bool = False) -> None:
+        option = self._prefix + "mat_mumps_icntl_14"
+        while True:
+            self._attempt.close()
+            try:
+                with _without_option(option) if is_retry else nullcontext():
+                    failure = self._set_up()
+            except PETSc.Error as error:
+                if is_out_of_memory(error):
+                    raise
+                failure = str(error).splitlines()[-1]
+            if failure is None:
+                return
+            if not self._needs_more_workspace():
+                raise InputError(self._failure(failure))
+            is_retry = True
+
+    def _set_up(self) -> str | None:
+        """One attempt. Returns what went wrong, if PETSc only takes note of it."""
+        stack, self._factor = self._attempt, None
+        self._ksp = ksp = PETSc.KSP().create(self._comm)
         stack.callback(ksp.destroy)
-        ksp.setOptionsPrefix(prefix)
-        ksp.setOperators(matrix)
+        ksp.setOptionsPrefix(self._prefix)
+        ksp.setOperators(self._matrix)
         ksp.setType("preonly")
         pc = ksp.getPC()
         stack.callback(pc.destroy)
         pc.setType("cholesky")
         if PETSc.Sys.hasExternalPackage("mumps"):
             pc.setFactorSolverType("mumps")
-        elif comm.size > 1:
+        elif self._comm.size > 1:
             pc.setType("redundant")
-        with self._explained():
-            ksp.setFromOptions()
-            if pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps":
-                pc.setFactorSetUpSolverType()
-                self._factor = pc.getFactorMatrix()
-                stack.callback(self._factor.destroy)
-                self._tune_mumps(block, condensed)
-            ksp.setUp()
-            if condensed is not None:
-                self._factor.setMumpsIcntl(_SCHUR_PHASE, _INTERIOR_ONLY)
+        ksp.setFromOptions()
+        if pc.getType() in ("cholesky", "lu") and pc.getFactorSolverType() == "mumps":
+            pc.setFactorSetUpSolverType()
+            self._factor = pc.getFactorMatrix()
+            stack.callback(self._factor.destroy)
+            self._factor.setMumpsIcntl(_EXTRA_MEMORY, self._extra)
+            if pc.getType() == "cholesky":
+                self._tune_mumps()
+        ksp.setUp()
         if pc.getFailedReason():
-            raise InputError(self._failure(f"PC failure {pc.getFailedReason()}"))
+            return f"PC failure {pc.getFailedReason()}"
+        if self._condensed is not None:
+            self._factor.setMumpsIcntl(_SCHUR_PHASE, _INTERIOR_ONLY)
+        return None
 
-    def __call__(self, columns: Floats) -> Floats:
-        """Solve for all columns at once."""
-        solution = np.zeros(columns.shape, order="F")
-        if self._size and columns.shape[1]:
-            with (
-                _dense(self._comm, np.asfortranarray(columns), self._size) as right,
-                _dense(self._comm, solution, self._size) as left,
-            ):
-                self._ksp.matSolve(right, left)
-        return solution
-
-    def schur_complement(self) -> Floats:
-        """The matrix that the elimination leaves on the condensed unknowns."""
-        factor, matrix = ctypes.c_void_p(self._factor.handle), ctypes.c_void_p()
-        values = ctypes.POINTER(ctypes.c_double)()
-        _call("MatFactorGetSchurComplement", factor, ctypes.byref(matrix), None)
-        _call("MatDenseGetArrayRead", matrix, ctypes.byref(values))
-        # MUMPS fills one triangle.
-        complement = np.triu(np.ctypeslib.as_array(values, (self._condensed,) * 2))
-        _call("MatDenseRestoreArrayRead", matrix, ctypes.byref(values))
-        _call("MatFactorRestoreSchurComplement", factor, ctypes.byref(matrix), 0)
-        complement += np.triu(complement, 1).T
-        return complement
-
-    def _tune_mumps(self, block: int, condensed: Ints | None) -> None:
+    def _tune_mumps(self) -> None:
         # In 2D and on small blocks, nested dissection costs more than it saves.
         self._factor.setMumpsIcntl(_ORDERING, _MINIMUM_FILL)
-        self._factor.setMumpsIcntl(_EXTRA_MEMORY, 20 if self._comm.size == 1 else 200)
-        if condensed is None:
-            self._factor.setMumpsIcntl(_BLOCKS, -block if block > 1 else 0)
+        if self._condensed is None:
+            self._factor.setMumpsIcntl(_BLOCKS, -self._block if self._block > 1 else 0)
         else:
-            unknowns = PETSc.IS().createGeneral(condensed.astype(PETSc.IntType), self._comm)
+            unknowns = PETSc.IS().createGeneral(self._condensed.astype(PETSc.IntType), self._comm)
             handles = (ctypes.c_void_p(item.handle) for item in (self._factor, unknowns))
             _call("MatFactorSetSchurIS", *handles)
             unknowns.destroy()
 
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except PETSc.Error as error:
-            raise InputError(self._failure(str(error).splitlines()[-1])) from error
+    def _needs_more_workspace(self) -> bool:
+        """After a failure: whether another attempt, with the extra that this sets, may succeed.
+
+        Raises:
+            MemoryError: MUMPS needs more than it can get. Its code is the same on every rank.
+        """
+        code = 0 if self._factor is None else self._factor.getMumpsInfog(1)
+        if code in _ESTIMATE_TOO_SMALL and self._extra < _MOST_EXTRA:
+            # Twice the workspace.
+            self._extra = 2 * max(self._extra, self._factor.getMumpsIcntl(_EXTRA_MEMORY)) + 100
+            return True
+        if code in _ESTIMATE_TOO_SMALL + _NO_MEMORY:
+            raise MemoryError(f"MUMPS ended with INFOG(1) = {code}")
+        return False
 
     def _failure(self, cause: str) -> str:
         return (
@@ -168,10 +233,16 @@ class DirectSolver:
 
 
 class _ShellContext:
-    """PETSc's callbacks for the product with a vector and with a dense block."""
+    """PETSc's callbacks for the product with a vector and with a dense block.
 
-    def __init__(self, action: Callable[[Floats], Floats]) -> None:
-        self.action = action
+    Attributes:
+        failure: what the action raised during a product with a block. It must not pass through
+            PETSc, which would change its type and leave a product half made.
+    """
+
+    def __init__(self, comm: MPI.Comm, action: Callable[[Floats], Floats]) -> None:
+        self.comm, self.action = comm, action
+        self.failure: BaseException | None = None
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = self.action(x.array_r[:, None])[:, 0]
@@ -190,7 +261,11 @@ class _ShellContext:
     def productNumeric(
         self, _: PETSc.Mat, product: PETSc.Mat, kind: str, *operands: PETSc.Mat
     ) -> None:
-        product.getDenseArray()[:] = self.action(operands[1].getDenseArray(readonly=True))
+        try:
+            with guarded(self.comm):
+                product.getDenseArray()[:] = self.action(operands[1].getDenseArray(readonly=True))
+        except BaseException as error:
+            self.failure = error
 
 
 class ShellOperator:
@@ -199,18 +274,27 @@ class ShellOperator:
     def __init__(
         self, stack: ExitStack, comm: MPI.Comm, local_size: int, action: Callable[[Floats], Floats]
     ) -> None:
-        self._comm, self._size = comm, comm.allreduce(local_size)
+        self._size = comm.allreduce(local_size)
+        self._comm = comm = unchecked(comm)
         size = ((local_size, self._size),) * 2
-        self.matrix = PETSc.Mat().createPython(size, _ShellContext(action), comm=comm)
-        stack.callback(self.matrix.destroy)
-        self.matrix.setUp()
+        self._context = _ShellContext(comm, action)
+        with library_call(comm):
+            self.matrix = PETSc.Mat().createPython(size, self._context, comm=comm)
+            stack.callback(self.matrix.destroy)
+            self.matrix.setUp()
 
     def __call__(self, columns: Floats) -> Floats:
         """The product with a block. Collective."""
         if self._size == 0:
             return columns
-        with _dense(self._comm, np.asfortranarray(columns), self._size) as block:
+        columns, result = np.asfortranarray(columns), np.empty(columns.shape, order="F")
+        with library_call(self._comm), _dense(self._comm, columns, self._size) as block:
             product = self.matrix.matMult(block)
-            result = np.array(product.getDenseArray(readonly=True))
+            result[:] = product.getDenseArray(readonly=True)
             product.destroy()
+        if self._context.failure is not None:
+            try:
+                raise self._context.failure
+            finally:
+                self._context.failure = None
         return result

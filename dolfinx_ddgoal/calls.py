@@ -1,0 +1,64 @@
+"""What the public calls that take forms share: the guard around them, and reading the model."""
+
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import ufl
+from dolfinx import fem, mesh
+
+from dolfinx_ddgoal.core import interrupts
+from dolfinx_ddgoal.core.guard import guarded
+from dolfinx_ddgoal.core.memory import is_out_of_memory
+from dolfinx_ddgoal.core.options import Options
+from dolfinx_ddgoal.core.timing import stage
+from dolfinx_ddgoal.errors import TooLargeError
+from dolfinx_ddgoal.model import Model, read_model
+
+
+@contextmanager
+def collective_call(*forms: Any) -> Iterator[None]:
+    """Guard a call on the ranks of the forms' mesh, and explain a lack of memory."""
+    comm = _comm_of(forms)
+    try:
+        with guarded(comm) if comm.size > 1 else interrupts.gated(waits_for_ranks=False):
+            yield
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        traceback.clear_frames(error.__traceback__)
+        raise TooLargeError(
+            f"The memory ran out ({str(error) or type(error).__name__}). Start from a coarser mesh "
+            "or a lower degree, with rtol to refine only where it counts, or give the job more "
+            "memory."
+        ) from error
+
+
+def read(
+    a: ufl.Form,
+    L: ufl.Form,
+    goals: Sequence[ufl.Form],
+    bcs: Sequence[fem.DirichletBC] | None,
+    u: fem.Function | None,
+    options: Options,
+) -> Model:
+    """The model, with the options' subdomain tags if they have any."""
+    tags = options.subdomains if isinstance(options.subdomains, mesh.MeshTags) else None
+    with stage("read"):
+        return read_model(a, L, goals, bcs=() if bcs is None else bcs, u=u, subdomains=tags)
+
+
+def _comm_of(forms: Sequence[Any]) -> MPI.Comm:
+    """With no mesh to be found, the reader refuses the forms before it communicates."""
+    for form in forms:
+        if isinstance(form, ufl.Form):
+            meshes = [integral.ufl_domain().ufl_cargo() for integral in form.integrals()]
+        else:
+            meshes = [form.mesh] if isinstance(form, fem.Form) else []
+        for msh in meshes:
+            if hasattr(msh, "comm"):
+                return msh.comm
+    return MPI.COMM_SELF
