@@ -115,6 +115,10 @@ def test_a_file_that_windows_saved_again_loads(tmp_path, encoding):
     assert_same_numbers(ddg.load(tmp_path), ddg.load(RELEASED))
 
 
+def test_a_goal_that_was_keyed_by_a_number_loads(tmp_path):
+    assert ddg.load(edited(tmp_path, lambda content: content.update(name=7))).name == "7"
+
+
 def test_keys_of_later_versions_are_ignored(tmp_path):
     def add(content):
         content["novel"] = content["checks"]["novel"] = [1]

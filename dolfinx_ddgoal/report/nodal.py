@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, chunks
-from dolfinx_ddgoal.core.geometry import strain_basis
+from dolfinx_ddgoal.core.geometry import Geometry, strain_basis
 from dolfinx_ddgoal.report import picture, vtk_cells
 from dolfinx_ddgoal.report.record import RecordWithFields
 from dolfinx_ddgoal.report.vtk_files import Piece
@@ -116,6 +116,12 @@ def _derivatives(values: Floats, nodes: Floats, points: Floats) -> Floats:
     return polynomials.apply(table, values - values[:, :1])
 
 
+def _inverse_jacobians(tangents: Floats) -> Floats:
+    """Those of the simplices that the tangents span. LAPACK is slow on so many small matrices."""
+    edges = tangents.reshape(-1, *tangents.shape[2:])
+    return Geometry.of(np.pad(edges, [(0, 0), (1, 0), (0, 0)])).inverse.reshape(tangents.shape)
+
+
 def _stress(law: StressLaw, x: Floats, u: Floats, nodes: Floats) -> Floats:
     """`(cells, nodes, 3, 3)`, or `(cells, nodes, 1, 3)` for diffusion. A plane's z terms are 0."""
     width, dim = u.shape[2], x.shape[2]
@@ -123,7 +129,8 @@ def _stress(law: StressLaw, x: Floats, u: Floats, nodes: Floats) -> Floats:
     to_nodes = polynomials.lagrange(polynomials.degree_of(dim, law.prestress.shape[1]), nodes)
     stress = np.zeros((*x.shape[:2], 1 if width == 1 else 3, 3))
     for part in chunks(len(x), 9 * len(nodes)):
-        gradient = np.linalg.solve(*(_derivatives(f[part], nodes, nodes) for f in (x, u)))
+        tangents, slopes = (_derivatives(values[part], nodes, nodes) for values in (x, u))
+        gradient = np.einsum("cnji,cnjk->cnik", _inverse_jacobians(tangents), slopes)
         strain = np.tensordot(gradient, basis, ((3, 2), (1, 2)))
         prestress = polynomials.apply(to_nodes, law.prestress[part])
         own = strain @ law.hooke[part] - np.tensordot(prestress, basis, ((2, 3), (1, 2)))

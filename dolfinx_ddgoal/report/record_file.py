@@ -65,6 +65,8 @@ def read_record(location: str | os.PathLike[str]) -> Record:
             "that file, restore it from a copy, or solve and save again."
         ) from error
     _check_format(content, path)
+    if type(content.get("name")) in (int, float, list):  # the first release saved any key as it was
+        content["name"] = str(content["name"])
     try:
         record = from_json(Record, content)
         _check_consistent(record, content)
