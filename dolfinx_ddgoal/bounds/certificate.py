@@ -6,6 +6,7 @@ import numpy as np
 
 from dolfinx_ddgoal.bounds import continuity
 from dolfinx_ddgoal.bounds.checks import Defects, tolerances
+from dolfinx_ddgoal.bounds.noise import noise_effect
 from dolfinx_ddgoal.bounds.records import Checks, ErrorSplit
 from dolfinx_ddgoal.bounds.round_off import RoundOff
 from dolfinx_ddgoal.bounds.work import load_work
@@ -130,6 +131,7 @@ def certify(
     gaps = continuity.jumps(subdomains, mesh, u_D)
     rounding = RoundOff(mesh, fields, gaps, unbalanced, e)
     constant = np.array([0.0, *constants])
+    noise = noise_effect(mesh.comm, mesh.cells, mesh.geometry, u_D, fields.sigma_D, e)
     splits = zip(e, fields.solver_error, discretization, fields.interface_error, strict=True)
     return Certificate(
         u_D=u_D,
@@ -147,6 +149,6 @@ def certify(
             continuity.relative(mesh.comm, gaps, u_D),
             *tolerances(mesh, fields, size),
         ),
-        round_off=rounding.widening(e, np.abs(constant)),
+        round_off=rounding.widening(e, np.abs(constant)) + noise,
         doubts=tuple(rounding.doubts),
     )

@@ -24,11 +24,16 @@ class Load:
         prestress: `(cells, nodes, components, dim)`, not necessarily symmetric.
         traction: `(cells, dim + 1, facet nodes, components)`, per unit area. An inner facet carries
             the sum of what its two cells hold.
+        noise: `(cells, 4)` bounds on what the reader dropped from the user's functional, or
+            `(cells, 0)` if it dropped nothing on any rank. They are the mean force, tractions
+            included; the mean prestress; the largest prestress; and the mean constant part. Means
+            are per unit volume, so that a cell's children inherit them as they are.
     """
 
     force: Floats
     prestress: Floats
     traction: Floats
+    noise: Floats
 
     @property
     def degrees(self) -> tuple[int, int, int]:
@@ -42,7 +47,7 @@ class Load:
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Load":
         """The load with `function` applied to each array."""
-        return Load(function(self.force), function(self.prestress), function(self.traction))
+        return Load(*map(function, (self.force, self.prestress, self.traction, self.noise)))
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,9 @@ class Cells:
             neighbours parametrise their common facet alike. They need not be contiguous.
         x: `(cells, dim + 1, dim)` coordinates. A vertex has the same bits in all its cells.
         hooke: `(cells, strains, strains)`, symmetric positive definite, in `strain_basis`.
-        hooke_noise: `(cells,)` how far the user's material may be from that.
+        hooke_noise: `(cells, 2)` how far the user's material may be from that, or `(cells, 0)` if
+            no rank has any: the mean of max(r, 1/r) − 1 for the ratio r of the two in
+            slivers, and a bound on the norm of their difference elsewhere.
         fixed: `(cells, dim + 1, components)`, true where a facet's component is prescribed. Both
             cells of an inner facet agree.
         prescribed: `(cells, dim + 1, facet nodes, components)`, the values there, zero elsewhere.

@@ -169,6 +169,7 @@ def inherit(cells: Cells, lineage: Lineage) -> Cells:
             restrict(child.force, lineage.corners),
             restrict(child.prestress, lineage.corners),
             on_facets(load.traction),
+            child.noise,
         )
         for load, child in zip(cells.loads, children.loads, strict=True)
     )

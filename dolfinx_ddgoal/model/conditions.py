@@ -1,14 +1,10 @@
 """Conditions on piecewise polynomials, which are exact where they are constant on a simplex."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
-from itertools import product
-from math import factorial, prod
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints
 from dolfinx_ddgoal.model import degrees
 from dolfinx_ddgoal.model.piecewise import (
@@ -19,10 +15,15 @@ from dolfinx_ddgoal.model.piecewise import (
     only,
     projected,
     select,
+    total_noise,
 )
+from dolfinx_ddgoal.model.slivers import Outcomes
 
-# A threshold lies on a mesh line if it cuts off no more than this share of a simplex's width.
-SLIVER = 1e-11
+# A threshold that cuts off more than this share of a simplex crosses it. Less is a sliver, whose
+# contents are bounded and then held against all that is kept.
+SLIVER = 1e-3
+# The same for the kink of a maximum, whose depth counts as noise on the whole simplex.
+KINK = 1e-5
 
 
 @dataclass(frozen=True)
@@ -62,49 +63,82 @@ def compare(
     left: Piecewise,
     right: Piecewise,
     name: Callable[[], str],
-    ties_matter: bool = True,
+    outcomes: Outcomes,
 ) -> Condition:
-    """Whether `relation(left, right)` holds, almost everywhere on each simplex.
+    """Whether `relation(left, right)` holds on each simplex, but for a sliver.
 
-    A polynomial lies between its least and its greatest Bernstein coefficient, which proves its
-    sign. `ties_matter` is false where the two outcomes agree if the sides do, as for a maximum.
+    `outcomes` is told of the slivers, and may ask for what holds in them.
     """
     difference = left + -right
-    if difference.degree == 0:
+    if difference.degree == 0 and difference.noise is None:
         return Condition(relation(left.values, right.values), difference.doubts)
-    powers, to_bernstein = _bernstein(left.domain.dim, difference.degree)
-    first = difference.values[:, 0]
-    coefficients = first + to_bernstein @ (difference.values.T - first)
-    noise = 2 * EPS * (degrees.largest(left.values) + degrees.largest(right.values))
-    above = _is_positive(coefficients, powers, noise, ties_matter)
-    below = _is_positive(-coefficients, powers, noise, ties_matter)
-    size = np.abs(coefficients).max(axis=0)
-    tie = size <= noise
-    # A polynomial that is not zero is equal to zero almost nowhere.
-    crosses = ~above & ~below & (relation not in (np.equal, np.not_equal))
-    unsure = np.where(tie, ties_matter & (size > 0), crosses)
-    sign = np.where(tie, 0.0, np.where(above, 1.0, -1.0))[:, None]
+    powers, coefficients, margin = _enclosure(left, right, difference)
+    tie = difference.vanishes
+    sign = np.where(coefficients.sum(axis=0) < 0, -1.0, 1.0)
+    share = np.where(tie, 0.0, _share_below_zero(sign * coefficients - margin, powers))
+    if relation in (np.equal, np.not_equal):
+        # A polynomial that is not zero is equal to zero almost nowhere.
+        nonzero = (np.abs(coefficients).max(axis=0) > margin) & (difference.margin == 0)
+        share = np.where(nonzero, 0.0, share)
+    unsure = (share > SLIVER) & (not outcomes.explores)
+    # Two conditions on one and the same polynomial change together.
+    oriented = np.broadcast_to(sign[:, None] * difference.values, (len(share), len(powers)))
+    key = np.column_stack([oriented, np.broadcast_to(difference.margin, len(share))])
+    other = outcomes.reverses(key, np.where(unsure, 0.0, share))
+    opposite = 0.0 if relation in (np.equal, np.not_equal) else -sign
+    sign = np.where(tie, 0.0, np.where(other, opposite, sign))[:, None]
+    return _decided(relation, sign, difference, unsure, name)
+
+
+def extremum(
+    relation: np.ufunc, left: Piecewise, right: Piecewise, name: Callable[[], str]
+) -> Piecewise:
+    """The greater or the less of two, as `relation` says."""
+    difference = left + -right
+    if difference.degree == 0 and difference.noise is None:
+        return Condition(relation(left.values, right.values), difference.doubts).choose(left, right)
+    _, coefficients, margin = _enclosure(left, right, difference)
+    sign = np.where(coefficients.sum(axis=0) < 0, -1.0, 1.0)
+    low, high = (sign * coefficients).min(axis=0), (sign * coefficients).max(axis=0)
+    unsure = low < -(margin + KINK * high)
+    chosen = _decided(relation, sign[:, None], difference, unsure, name).choose(left, right)
+    # The other one wins by no more than this.
+    depth = np.where(unsure | difference.vanishes, 0.0, np.maximum(margin - low, 0.0))
+    return replace(chosen, noise=total_noise(chosen.noise, depth))
+
+
+def _decided(
+    relation: np.ufunc, sign: Floats, difference: Piecewise, unsure: Bools, name: Callable[[], str]
+) -> Condition:
     doubts = merged(difference.doubts, {name(): unsure} if unsure.any() else {})
     if doubts:
         sign = np.where(anywhere(doubts)[:, None], difference.sampled(), sign)
     return Condition(relation(sign, 0.0), doubts)
 
 
-def _is_positive(coefficients: Floats, powers: Ints, noise: Floats, ties_matter: bool) -> Bools:
-    """Whether each column of coefficients is of a polynomial that is positive but for a sliver."""
-    low, high = coefficients.min(axis=0), coefficients.max(axis=0)
-    if not ties_matter:
-        return low >= -(noise + SLIVER * high)
-    # A slightly negative value is confined to a sliver along a facet only if the polynomial rises
-    # steeply from there. One like x**12 - 1e-13 does not.
+def _enclosure(
+    left: Piecewise, right: Piecewise, difference: Piecewise
+) -> tuple[Ints, Floats, Floats]:
+    """The Bernstein powers and coefficients `(nodes, simplices)`, and how far off these may be."""
+    powers, to_bernstein = degrees.bernstein(left.domain.dim, difference.degree)
+    margin = difference.margin
+    if difference.degree > 1:
+        # A small value at one vertex is lost beside a large one at another.
+        sizes = degrees.largest(left.values) + degrees.largest(right.values)
+        margin = margin + 2 * EPS * np.abs(to_bernstein).sum(axis=1).max() * sizes
+    return powers, to_bernstein @ difference.values.T, margin
+
+
+def _share_below_zero(coefficients: Floats, powers: Ints) -> Floats:
+    """A bound on the share of each simplex on which a polynomial is not positive.
+
+    Let no coefficient be below −depth, and none off the facet λ = 0 below rise. The basis functions
+    of that facet sum to at most 1 − λ, so it is positive for λ > depth / (depth + rise).
+    """
+    low = coefficients.min(axis=0)
+    if len(powers) == 1:
+        return np.where(low > 0, 0.0, 1.0)
+    depth, dim = np.maximum(-low, 0.0), powers.shape[1] - 1
     rise = np.max([coefficients[away].min(axis=0) for away in powers.T > 0], axis=0)
-    return (low > noise) | ((low >= -(noise + SLIVER * rise)) & (rise > 1e-3 * high))
-
-
-@cache
-def _bernstein(dim: int, degree: int) -> tuple[Ints, Floats]:
-    """The powers of the Bernstein basis, and the matrix from nodal values to its coefficients."""
-    powers = np.array([p for p in product(range(degree + 1), repeat=dim + 1) if sum(p) == degree])
-    weights = [factorial(degree) / prod(map(factorial, p)) for p in powers]
-    monomials = (polynomials.nodes(dim, degree)[:, None, :] ** powers).prod(axis=-1)
-    return powers, np.linalg.inv(monomials * weights)
+    share = np.where(rise > 0, np.minimum(dim * depth / (depth + rise), 1.0), 1.0)
+    return np.where((low >= 0) & (coefficients.max(axis=0) > 0), 0.0, share)

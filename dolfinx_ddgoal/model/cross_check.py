@@ -90,12 +90,13 @@ def cross_check(
             return np.nan  # UFL evaluates neither every operator, nor a harmless overflow.
 
     expected = by_ufl(0.0)
-    found = size = 0.0
+    found = size = dropped = 0.0
     for symbols, factor in factors.items():
         weight = prod(symbol(s.argument, s.component, s.axes) for s in symbols)
         found, size = found + weight * _at(factor, row, point), size + weight * factor.size
+        dropped += weight * float(factor.margin.max())
     # Terms that cancel, as in T − T₀ at the reference temperature, leave only their round-off.
-    gap = abs(found - expected)
+    gap = abs(found - expected) - dropped
     if gap > TOLERANCE * size and not any(abs(by_ufl(NOISE) - expected) > gap for _ in range(3)):
         raise CertificationError(
             f"The integrand {messages.term(integrand)} was read as {found:.9g} where UFL "

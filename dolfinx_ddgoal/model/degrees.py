@@ -1,11 +1,15 @@
-"""Finds the lowest degree that holds polynomials given by their nodal values."""
+"""Bounds polynomials given by their nodal values, and finds the lowest degree that holds them."""
+
+from functools import cache
+from itertools import product
+from math import factorial, prod
 
 from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats
+from dolfinx_ddgoal.core.arrays import Floats, Ints
 
 # What a change of degree may alter, as a share of the datum's size on that same simplex.
 ROUND_OFF = 2e-13
@@ -29,8 +33,38 @@ def largest(values: Floats) -> Floats:
     return np.abs(flat.T, order="C").max(axis=0)
 
 
+@cache
+def bernstein(dim: int, degree: int) -> tuple[Ints, Floats]:
+    """The powers of the Bernstein basis, and the matrix from nodal values to its coefficients."""
+    powers = np.array([p for p in product(range(degree + 1), repeat=dim + 1) if sum(p) == degree])
+    weights = [factorial(degree) / prod(map(factorial, p)) for p in powers]
+    monomials = (polynomials.nodes(dim, degree)[:, None, :] ** powers).prod(axis=-1)
+    matrix = np.linalg.inv(monomials * weights)
+    return powers, matrix if degree > 1 else matrix.round()
+
+
+def bound(values: Floats, dim: int) -> Floats:
+    """A bound on each row of `(rows, nodes, ...)` all over its simplex, not just at the nodes.
+
+    A polynomial lies between its least and its greatest Bernstein coefficient.
+    """
+    degree = polynomials.degree_of(dim, values.shape[1])
+    return largest(polynomials.apply(bernstein(dim, degree)[1], values) if degree > 1 else values)
+
+
+def lowered(values: Floats, dim: int, target: int) -> tuple[Floats, Floats]:
+    """`(rows, nodes, ...)` at a degree that is no higher, and a bound on what each row loses."""
+    kept, degree = at_degree(values, dim, target), polynomials.degree_of(dim, values.shape[1])
+    if target >= degree:
+        return kept, np.zeros(len(values))
+    return kept, bound(values - at_degree(kept, dim, degree), dim)
+
+
 def lowest_degree(values: Floats, dim: int, size: Floats | None = None) -> int:
-    """The lowest degree that holds each row of `(rows, nodes, ...)`, to round-off of its `size`."""
+    """The lowest degree that holds each row of `(rows, nodes, ...)`, to round-off of its `size`.
+
+    This only proposes a degree. `lowered` bounds what is lost by it.
+    """
     degree = polynomials.degree_of(dim, values.shape[1])
     if degree == 0:
         return 0

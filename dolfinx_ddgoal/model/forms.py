@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -22,6 +23,7 @@ from dolfinx_ddgoal.model import functions, messages, regions
 from dolfinx_ddgoal.model.cross_check import cross_check
 from dolfinx_ddgoal.model.interpreter import Factors, Interpreter, Unknown
 from dolfinx_ddgoal.model.simplices import Simplices
+from dolfinx_ddgoal.model.slivers import Outcomes, Slivers
 from dolfinx_ddgoal.model.terminals import Batch
 
 # Entities evaluated at once: enough to hide Python's overhead, few enough to bound the memory.
@@ -38,6 +40,7 @@ class Part:
         weights: `(entities,)` how often each counts.
         factors: the integrand, without the factors of arguments that are exactly zero.
         two_sided: whether the other side of each facet is read too, with "+" and "-" swapped.
+        slivers: the entities in which a condition goes the other way in a sliver, if any.
     """
 
     kind: str
@@ -45,6 +48,7 @@ class Part:
     weights: Floats
     factors: Factors
     two_sided: bool
+    slivers: Slivers[Factors] | None = None
 
 
 def integrals_of(form: Any, subject: str) -> tuple[Any, ...]:
@@ -56,8 +60,9 @@ def integrals_of(form: Any, subject: str) -> tuple[Any, ...]:
     opening = messages.capital(subject)
     if isinstance(form, fem.Form):
         raise InputError(
-            f"{opening} is already compiled, so its terms cannot be read. Pass the UFL form, "
-            "without `fem.form`."
+            f"{opening} is already compiled, and dolfinx keeps no UFL in a compiled form. Pass it "
+            "without `fem.form`: change a line like `a = fem.form(inner(...) * dx)` to "
+            "`a = inner(...) * dx`, and write `fem.form(a)` only where you assemble it yourself."
         )
     if isinstance(form, ufl.core.expr.Expr | float):
         raise InputError(
@@ -70,6 +75,25 @@ def integrals_of(form: Any, subject: str) -> tuple[Any, ...]:
             "UFL form. For several goals, use `solve_goals`."
         )
     raise InputError(f"{opening} is a {type(form).__name__}. Pass a UFL form.")
+
+
+def with_tags(integrals: tuple[Any, ...]) -> list[Any]:
+    """The integrals of a form, in which a bare `ds(1)` takes the tags of the others, as in dolfinx.
+
+    Where those of its kind have several sets of tags, which dolfinx refuses, it takes none.
+    """
+    tags: dict[str, dict[int, Any]] = {}
+    for integral in integrals:
+        if (data := integral.subdomain_data()) is not None:
+            tags.setdefault(integral.integral_type(), {})[id(data)] = data
+
+    def tagged(integral: Any) -> Any:
+        offered = list(tags.get(integral.integral_type(), {}).values())
+        if integral.subdomain_data() is None and len(offered) == 1:
+            return integral.reconstruct(subdomain_data=offered[0])
+        return integral
+
+    return [tagged(integral) for integral in integrals]
 
 
 def arguments_of(form: Any, subject: str) -> tuple[Any, ...]:
@@ -156,7 +180,7 @@ def lowered(form: Any, subject: str) -> list[tuple[Any, Any]]:
     try:
         return [
             (integral, apply_derivatives(apply_algebra_lowering(integral.integrand())))
-            for integral in integrals_of(form, subject)
+            for integral in with_tags(integrals_of(form, subject))
         ]
     except RecursionError:
         raise UnsupportedError(
@@ -178,9 +202,10 @@ def read_parts(
             raise InputError(
                 f"{messages.capital(subject)} integrates over another mesh. Use the mesh of `a`."
             )
-        data = [f for f in extract_coefficients(integrand) if f.count() not in unknowns]
-        for function in data:
+        given = [f for f in extract_coefficients(integrand) if f.count() not in unknowns]
+        for function in given:
             functions.check_function(function, simplices)
+        data = [(function, functions.owners_values(function)) for function in given]
         kind = integral.integral_type()
         weights = regions.weights(simplices, integral, subject).ravel()
         rows = np.flatnonzero(weights)
@@ -195,13 +220,34 @@ def read_parts(
                 sides = {"+": Batch.of(simplices, data, cells, facet)}
                 if beyond is not None:
                     sides["-"] = beyond[chunk]
-                factors = Interpreter(sides, unknowns).factors(integrand)
+                outcomes = Outcomes(len(some))
+                factors = _evaluate(integrand, sides, unknowns, outcomes)
                 if chunk.start == 0 and not inner:
                     cross_check(integrand, sides["+"], unknowns, factors)
-                # A term without any argument stays: it may be a solution that is still zero.
-                factors = {k: f for k, f in factors.items() if not k or f.doubts or f.values.any()}
-                parts.append(Part(kind, some, weights[some], factors, two_sided))
+                slivers = None
+                if len(cut := np.flatnonzero(outcomes.count)):
+                    sides = {side: batch[cut] for side, batch in sides.items()}
+                    slivers = Slivers(some[cut], partial(_evaluate, integrand, sides, unknowns))
+                parts.append(Part(kind, some, weights[some], present(factors), two_sided, slivers))
     return parts
+
+
+def present(factors: Factors) -> Factors:
+    """The factors that are not exactly zero.
+
+    A term without any argument stays: it may be a solution that is still zero.
+    """
+    return {
+        symbols: factor
+        for symbols, factor in factors.items()
+        if not symbols or factor.doubts or factor.noise is not None or factor.values.any()
+    }
+
+
+def _evaluate(
+    integrand: Any, sides: dict[str, Batch], unknowns: Mapping[int, Unknown], outcomes: Outcomes
+) -> Factors:
+    return Interpreter(sides, unknowns, outcomes).factors(integrand)
 
 
 @contextmanager

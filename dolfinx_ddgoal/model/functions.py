@@ -8,12 +8,29 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_ddgoal.core import limits, polynomials
-from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, chunks, row_codes
+from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints, chunks, row_codes
+from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.model import degrees
+from dolfinx_ddgoal.model.ghosts import Ghosts
 from dolfinx_ddgoal.model.simplices import Pieces, Simplices, corner_weights
 
 type Element = basix.finite_element.FiniteElement
+
+
+class LinearOnSimplices(fem.Function):
+    """A Function of degree 1 that is read as linear on each simplex of a split cell."""
+
+
+def owners_values(function: fem.Function) -> Floats:
+    """A Function's array, with the owners' values in place of ghosts that may be stale. Collective.
+
+    The user's array is left as it is.
+    """
+    comm, x = function.function_space.mesh.comm, function.x
+    if comm.size == 1:
+        return x.array
+    return Ghosts(comm, x.index_map).from_owners(x.array.reshape(-1, x.block_size)).ravel()
 
 
 def is_lagrange(space: fem.FunctionSpace) -> bool:
@@ -82,6 +99,11 @@ def patterns(corner: Ints) -> list[Ints]:
 
 
 def on_pieces(element: Element, dofs: Floats, pieces: Pieces) -> tuple[Floats, Bools]:
+    """`enclosed`, without the noise."""
+    return enclosed(element, dofs, pieces)[:2]
+
+
+def enclosed(element: Element, dofs: Floats, pieces: Pieces) -> tuple[Floats, Bools, Floats]:
     """A finite element function as a polynomial in x on each piece.
 
     Args:
@@ -90,14 +112,14 @@ def on_pieces(element: Element, dofs: Floats, pieces: Pieces) -> tuple[Floats, B
         pieces: simplices, or facets of them.
 
     Returns:
-        Nodal values `(pieces, nodes, block)`, and `(pieces,)` true where these only interpolate
-        the function, because it is not polynomial there.
+        Nodal values `(pieces, nodes, block)`; `(pieces,)` true where these only interpolate
+        the function, because it is not polynomial there; and elsewhere a bound on what they miss.
     """
     dim = pieces.x.shape[1] - 1
     degree = _degree_on(element, dim)
-    inexact = np.zeros(len(pieces), dtype=bool)
+    inexact, noise = np.zeros(len(pieces), dtype=bool), np.zeros(len(pieces))
     if degree == 0:
-        return dofs * _tabulate(element, np.zeros((1, pieces.x.shape[2])))[0, 0], inexact
+        return dofs * _tabulate(element, np.zeros((1, pieces.x.shape[2])))[0, 0], inexact, noise
     # With the first dof taken out, a constant stays the same to the last bit.
     nodal = element.family == basix.ElementFamily.P and element.interpolation_is_identity
     base = dofs[:, :1] if nodal else np.zeros_like(dofs[:, :1])
@@ -117,10 +139,32 @@ def on_pieces(element: Element, dofs: Floats, pieces: Pieces) -> tuple[Floats, B
         work = (trial + 1) ** pieces.x.shape[2] * max(polynomials.count(dim, trial), element.dim)
         for chunk in chunks(len(open_rows), work, budget=2**21):
             rows = open_rows[chunk]
-            found, misfit = _on_mapped_cells(element, dofs[rows], pieces[rows], trial)
+            found, misfit, noise[rows] = _on_mapped_cells(element, dofs[rows], pieces[rows], trial)
             values[rows] = degrees.at_degree(found, dim, degree)
             inexact[rows] = ~(misfit <= degrees.ROUND_OFF * size[rows])
-    return values + base, inexact
+    return values + base, inexact, np.where(inexact, 0.0, noise)
+
+
+def skew_noise(element: Element, values: Floats, pieces: Pieces, shift: Floats) -> Floats:
+    """What `enclosed` misses on simplices of cells that count as affine, but are only nearly so."""
+    hull, dim = pieces.hull - pieces.hull[:, :1], pieces.x.shape[2]
+    if hull.shape[1] == dim + 1 or values.shape[1] == 1:
+        return np.zeros(len(pieces))
+    reference = np.asarray(basix.geometry(element.cell_type))
+    skew = degrees.largest(hull - reference @ hull[:, 1 << np.arange(dim)])
+    # Less than this is the round-off of the coordinates themselves.
+    skewed = pieces.affine & (skew > 16 * EPS * degrees.largest(pieces.hull + shift[:dim]))
+    if not skewed.any():
+        return np.zeros(len(pieces))
+    slope = steepness(_degree_on(element, dim), pieces) * degrees.bound(values - values[:, :1], dim)
+    # The true map and the simplex's own are each within `skew` of the affine one, along each axis.
+    return np.where(skewed, 2 * dim * skew * slope, 0.0)
+
+
+def steepness(degree: int, pieces: Pieces) -> Floats:
+    """Markov's bound on the slope of a polynomial that is at most one on a simplex."""
+    gradients = np.linalg.norm(Geometry.of(pieces.x).inverse, axis=2)
+    return 4 * degree**2 * gradients.sum(axis=1)
 
 
 def _degree_on(element: Element, dim: int) -> int:
@@ -137,11 +181,14 @@ def _tabulate(element: Element, points: Floats) -> Floats:
 
 def _on_mapped_cells(
     element: Element, dofs: Floats, pieces: Pieces, degree: int
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, Floats, Floats]:
     """Interpolate in x on pieces of cells that are not affine, and measure what is missed.
 
     In reference coordinates, the function less its interpolant has at most that degree in each
     direction. So if it vanishes on a tensor grid with one more point a side, it vanishes.
+
+    Returns:
+        The values, the misfit to hold against round-off, and a bound on what is missed.
     """
     dim, cell_type = pieces.x.shape[1] - 1, element.cell_type
     hull, x = pieces.hull - pieces.x[:, :1], pieces.x - pieces.x[:, :1]
@@ -155,7 +202,12 @@ def _on_mapped_cells(
     along = corner_weights(cell_type, grid) @ hull @ np.linalg.pinv(x[:, 1:])
     basis = polynomials.lagrange(degree, np.dstack([1 - along.sum(axis=2), along]))
     missed = basis @ values - _tabulate(element, grid) @ dofs
-    return values, degrees.largest(missed / np.abs(basis).sum(axis=2, keepdims=True))
+    misfit = degrees.largest(missed / np.abs(basis).sum(axis=2, keepdims=True))
+    # From values on the grid to Bernstein coefficients, one direction at a time.
+    net: Floats = missed.reshape(len(missed), *[degree + 1] * hull.shape[2], -1)
+    for axis in range(hull.shape[2]):
+        net = polynomials.apply(degrees.bernstein(1, degree)[1], net, axis + 1)
+    return values, misfit, degrees.largest(net)
 
 
 def _pull_back(cell_type: basix.CellType, hull: Floats, x: Floats, start: Floats) -> Floats:

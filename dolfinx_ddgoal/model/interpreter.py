@@ -15,9 +15,10 @@ import ufl.classes as uc
 from ufl.corealg.traversal import unique_post_traversal
 
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
-from dolfinx_ddgoal.model import messages, piecewise
-from dolfinx_ddgoal.model.conditions import compare
+from dolfinx_ddgoal.model import messages, nonlinear
+from dolfinx_ddgoal.model.conditions import compare, extremum
 from dolfinx_ddgoal.model.piecewise import Piecewise
+from dolfinx_ddgoal.model.slivers import Outcomes
 from dolfinx_ddgoal.model.terminals import Batch
 
 
@@ -115,9 +116,13 @@ class Interpreter:
     Args:
         sides: the batch on the side "+", and on "-" for inner facets.
         unknowns: the Functions that stand for an argument, by their UFL count.
+        outcomes: decides the conditions that change in a sliver.
     """
 
-    def __init__(self, sides: Mapping[str, Batch], unknowns: Mapping[int, Unknown]) -> None:
+    def __init__(
+        self, sides: Mapping[str, Batch], unknowns: Mapping[int, Unknown], outcomes: Outcomes
+    ) -> None:
+        self._outcomes = outcomes
         self._sides = sides
         self._unknowns = unknowns
         self._domain = sides["+"].domain
@@ -247,19 +252,20 @@ class Interpreter:
     def _quotient(self, node: Any, numerator: Scalar, denominator: Scalar) -> Scalar:
         divisor, name = self._data(denominator), partial(_name_division, node)
         factors = numerator.factors.items()
-        return Scalar({key: piecewise.quotient(factor, divisor, name) for key, factor in factors})
+        return Scalar({key: nonlinear.quotient(factor, divisor, name) for key, factor in factors})
 
     def _nonlinear(self, node: Any, *operands: Scalar) -> Any:
         data, name = [self._data(operand) for operand in operands], partial(messages.term, node)
         if type(node) in _RELATIONS:
-            return compare(_RELATIONS[type(node)], data[0], data[1], partial(_name_cut, node))
+            name = partial(_name_cut, node)
+            return compare(_RELATIONS[type(node)], data[0], data[1], name, self._outcomes)
         if type(node) in _FUNCTIONS:
-            return Scalar({(): piecewise.applied(_FUNCTIONS[type(node)], name, *data)})
+            return Scalar({(): nonlinear.applied(_FUNCTIONS[type(node)], name, *data)})
         if isinstance(node, uc.Power):
-            return Scalar({(): piecewise.power(data[0], data[1], name)})
+            return Scalar({(): nonlinear.power(data[0], data[1], name)})
         left, right = (data[0], -data[0]) if isinstance(node, uc.Abs) else data
         relation = np.less if isinstance(node, uc.MinValue) else np.greater
-        return Scalar({(): compare(relation, left, right, name, False).choose(left, right)})
+        return Scalar({(): extremum(relation, left, right, name)})
 
 
 def _name_division(node: Any) -> str:

@@ -12,11 +12,12 @@ from ufl.algorithms.analysis import extract_coefficients
 from ufl.classes import Zero
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats
+from dolfinx_ddgoal.core.arrays import EPS, Floats
 from dolfinx_ddgoal.core.cells import Load
 from dolfinx_ddgoal.core.parallel import together
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.model import degrees, forms, messages
+from dolfinx_ddgoal.model.dropped import CONSTANT, FORCE, PEAK_PRESTRESS, PRESTRESS, Dropped
 from dolfinx_ddgoal.model.forms import Part
 from dolfinx_ddgoal.model.interpreter import Symbol, Unknown
 from dolfinx_ddgoal.model.material import OUT_OF_PLANE
@@ -129,21 +130,29 @@ def _read(
 ) -> Functional:
     comm, dim, opening = simplices.comm, simplices.dim, messages.capital(subject)
     parts = forms.read_parts(simplices, forms.lowered(form, subject), subject, unknowns or {})
+    dropped = Dropped(simplices)
     with together(comm):
         for part in parts:
             for symbols, factor in part.factors.items():
                 _check_term(part, symbols, opening, num_components, unknowns is not None)
                 part.factors[symbols] = _checked_factor(simplices, part, factor, opening)
+            dropped.add_part(part)
 
     in_cells = [part for part in parts if part.kind == "cell"]
     on_facets = [part for part in parts if part.kind != "cell"]
     count, sides = len(simplices), len(simplices) * (dim + 1)
-    force = _summed(comm, in_cells, dim, count, (num_components,))
-    prestress = _summed(comm, in_cells, dim, count, (num_components, dim))
-    traction = _summed(comm, on_facets, dim - 1, sides, (num_components,))
+    force, lost = _summed(comm, in_cells, dim, count, (num_components,))
+    dropped.add(FORCE, False, np.arange(count), lost)
+    prestress, lost = _summed(comm, in_cells, dim, count, (num_components, dim))
+    for column in (PRESTRESS, PEAK_PRESTRESS):
+        dropped.add(column, False, np.arange(count), lost)
+    traction, lost = _summed(comm, on_facets, dim - 1, sides, (num_components,))
+    dropped.add(FORCE, True, np.arange(sides), lost)
     if any(i.integral_type() == "interior_facet" for i in forms.integrals_of(form, subject)):
-        _check_sides(simplices, [part for part in on_facets if part.two_sided], opening)
-    load = Load(force, prestress, traction.reshape(count, dim + 1, *traction.shape[1:]))
+        _check_sides(simplices, [part for part in on_facets if part.two_sided], opening, dropped)
+    noise = dropped.noise(force, prestress, traction)
+    traction = traction.reshape(count, dim + 1, *traction.shape[1:])
+    load = Load(force, prestress, traction, np.zeros((count, 0)) if noise is None else noise)
 
     terms = (name for part in parts for factor in part.factors.values() for name in factor.doubts)
     caveats = tuple(
@@ -152,6 +161,13 @@ def _read(
         "mesh of simplices, or let mesh lines and tags bound the region."
         for name in messages.agreed(comm, terms)
     )
+    if noise is None and not caveats:
+        caveats = (
+            f"{opening} has a feature that is too narrow for the mesh to show, or too faint beside "
+            "the terms that cancel in it, and that is not negligible. The interval leaves it out. "
+            "For a guarantee, let mesh lines bound the feature, write a line load with ds or dS, "
+            "or interpolate the term into a Function.",
+        )
     constant = comm.allreduce(_constant(simplices, parts)) if unknowns else 0.0
     return Functional(load, constant, caveats)
 
@@ -215,14 +231,20 @@ def _local_sum(parts: list[Part], dim: int, count: int, shape: tuple[int, ...]) 
 
 def _summed(
     comm: MPI.Comm, parts: list[Part], dim: int, count: int, shape: tuple[int, ...]
-) -> Floats:
-    """`_local_sum` at the lowest degree that holds it on every rank."""
+) -> tuple[Floats, Floats]:
+    """`_local_sum` at the lowest degree that holds it on every rank, and what each row loses."""
     loaded = np.zeros(count, dtype=bool)
     for part in parts:
         loaded[part.rows] = True
     values = _local_sum(parts, dim, count, shape)
     degree = comm.allreduce(degrees.lowest_degree(values[loaded], dim), MPI.MAX)
-    return np.ascontiguousarray(degrees.at_degree(values, dim, degree))
+    lost = np.zeros(count)
+    if polynomials.count(dim, degree) < values.shape[1]:
+        change = degrees.lowered(values[loaded], dim, degree)[1]
+        # Nothing amplifies the last digits any more, so they are ordinary round-off.
+        change[change <= 16 * EPS * degrees.largest(values[loaded])] = 0.0
+        lost[loaded] = change * np.prod(shape)
+    return np.ascontiguousarray(degrees.at_degree(values, dim, degree)), lost
 
 
 def _constant(simplices: Simplices, parts: list[Part]) -> float:
@@ -236,7 +258,7 @@ def _constant(simplices: Simplices, parts: list[Part]) -> float:
     return constant
 
 
-def _check_sides(simplices: Simplices, parts: list[Part], opening: str) -> None:
+def _check_sides(simplices: Simplices, parts: list[Part], opening: str, dropped: Dropped) -> None:
     """Refuse a dS integrand that changes when "+" and "-" swap, as dolfinx picks them at will."""
     comm, dim = simplices.comm, simplices.dim
     factors = [factor for part in parts for factor in part.factors.values()]
@@ -261,3 +283,10 @@ def _check_sides(simplices: Simplices, parts: list[Part], opening: str) -> None:
                 "side by its numbering. Weight both sides with a DG0 indicator, as in "
                 "chi('+') * n('+') + chi('-') * n('-'), or list the integration entities."
             )
+    # The mean of the two readings was kept, and either is this far from it.
+    gap, sides = (
+        np.where(simplices.facets.inner.reshape(-1, 1, 1), values - beyond, 0),
+        np.arange(len(values)),
+    )
+    dropped.add(FORCE, True, sides, dim * degrees.bound(gap[:, :, :dim], dim - 1) / 2)
+    dropped.add(CONSTANT, True, sides, degrees.bound(gap[:, :, dim], dim - 1) / 2)

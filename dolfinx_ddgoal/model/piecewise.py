@@ -3,16 +3,17 @@
 Sums and products are carried out at the degree that they need, so a result is polynomial by
 construction and not by sampling. Any other operation is exact only where its operands are
 constant. Elsewhere it is approximated, and the result carries a doubt that names the term.
+Variations as small as round-off are dropped, and the result carries a bound on them, its noise.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache, reduce
 
 import numpy as np
 
 from dolfinx_ddgoal.core import limits, polynomials
-from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats
+from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints
 from dolfinx_ddgoal.errors import UnsupportedError
 from dolfinx_ddgoal.model import degrees
 
@@ -75,6 +76,12 @@ def anywhere(doubts: Doubts) -> Bools:
     return reduce(np.logical_or, doubts.values(), np.zeros(1, dtype=bool))
 
 
+def total_noise(*noises: Floats | None) -> Floats | None:
+    """The sum of some bounds, or `None` if all are absent or zero."""
+    present = [noise for noise in noises if noise is not None and noise.any()]
+    return reduce(np.add, present) if present else None
+
+
 @dataclass(slots=True)
 class Piecewise:
     """A polynomial on each simplex.
@@ -82,17 +89,27 @@ class Piecewise:
     Attributes:
         values: `(simplices, nodes)`, or `(1, nodes)` if they are the same on all.
         size: a bound on the terms that were added to get it, which sets its round-off.
+        noise: `(simplices,)` or `(1,)`, a bound on |true − stored| on each. `None` for zero.
+        given: whether the values are the user's own bits, which no operation has rounded.
     """
 
     domain: Domain
     values: Floats
     size: float
     doubts: Doubts = field(default_factory=dict)
+    noise: Floats | None = None
+    given: bool = False
 
     @classmethod
-    def of(cls, domain: Domain, values: Floats, doubts: Doubts | None = None) -> "Piecewise":
+    def of(
+        cls,
+        domain: Domain,
+        values: Floats,
+        doubts: Doubts | None = None,
+        noise: Floats | None = None,
+    ) -> "Piecewise":
         """From nodal values."""
-        return cls(domain, values, float(np.abs(values).max()), doubts or {})
+        return cls(domain, values, float(np.abs(values).max()), doubts or {}, total_noise(noise))
 
     @property
     def degree(self) -> int:
@@ -102,7 +119,32 @@ class Piecewise:
     @property
     def vanishes(self) -> Bools:
         """The simplices on which it is exactly zero."""
-        return ~self.values.any(axis=1) & ~anywhere(self.doubts)
+        return ~self.values.any(axis=1) & ~anywhere(self.doubts) & (self.margin == 0)
+
+    @property
+    def margin(self) -> Floats:
+        """`noise`, with a zero in place of `None`."""
+        return np.zeros(1) if self.noise is None else self.noise
+
+    @property
+    def bound(self) -> Floats:
+        """A bound on its true magnitude on each simplex."""
+        return degrees.bound(self.values, self.domain.dim) + self.margin
+
+    @property
+    def spread(self) -> Floats:
+        """A bound on how far its true values are from the first that is stored."""
+        return degrees.bound(self.values - self.values[:, :1], self.domain.dim) + self.margin
+
+    def on(self, rows: Ints) -> "Piecewise":
+        """The same on some of the simplices."""
+
+        def some(array: np.ndarray) -> np.ndarray:
+            return array if len(array) == 1 else array[rows]
+
+        doubts = {name: some(where) for name, where in self.doubts.items() if some(where).any()}
+        noise = total_noise(some(self.margin))
+        return Piecewise(self.domain, some(self.values), self.size, doubts, noise)
 
     def at(self, degree: int) -> Floats:
         """Its values at the nodes of a degree. A constant keeps one column, to broadcast."""
@@ -117,12 +159,13 @@ class Piecewise:
         return self.values @ polynomials.lagrange(self.degree, self.domain.samples[0]).T
 
     def trimmed(self) -> "Piecewise":
-        """The same at the lowest degree that holds it."""
-        values = self.at(degrees.lowest_degree(self.values, self.domain.dim))
-        return Piecewise(self.domain, values, self.size, self.doubts)
+        """The same at the lowest degree that holds it but for noise."""
+        dim = self.domain.dim
+        values, lost = degrees.lowered(self.values, dim, degrees.lowest_degree(self.values, dim))
+        return Piecewise(self.domain, values, self.size, self.doubts, total_noise(self.noise, lost))
 
     def __neg__(self) -> "Piecewise":
-        return Piecewise(self.domain, -self.values, self.size, self.doubts)
+        return Piecewise(self.domain, -self.values, self.size, self.doubts, self.noise, self.given)
 
     def __add__(self, other: "Piecewise") -> "Piecewise":
         if self.values.shape[1] == other.values.shape[1]:
@@ -130,8 +173,9 @@ class Piecewise:
         else:
             degree = max(self.degree, other.degree)
             values = self.at(degree) + other.at(degree)
+        noise = total_noise(self.noise, other.noise, _bared(self, values), _bared(other, values))
         doubts = merged(self.doubts, other.doubts)
-        return Piecewise(self.domain, values, self.size + other.size, doubts)
+        return Piecewise(self.domain, values, self.size + other.size, doubts, noise)
 
     def __mul__(self, other: "Piecewise") -> "Piecewise":
         domain, size = self.domain, self.size * other.size
@@ -139,7 +183,7 @@ class Piecewise:
         if doubts:
             doubts = only(doubts, ~(self.vanishes | other.vanishes))
         if self.values.shape[1] == 1 or other.values.shape[1] == 1:
-            return Piecewise(domain, self.values * other.values, size, doubts)
+            return Piecewise(domain, self.values * other.values, size, doubts, _noise(self, other))
         left, right = self, other
         if left.degree + right.degree > domain.max_degree:
             left, right = left.trimmed(), right.trimmed()
@@ -148,7 +192,29 @@ class Piecewise:
             everywhere = dict.fromkeys(doubts, np.ones(1, dtype=bool))
             return projected(domain, left.sampled() * right.sampled(), everywhere)
         domain.check(degree)
-        return Piecewise(domain, left.at(degree) * right.at(degree), size, doubts)
+        values = left.at(degree) * right.at(degree)
+        return Piecewise(domain, values, size, doubts, _noise(left, right))
+
+
+def _bared(term: Piecewise, total: Floats) -> Floats | None:
+    """The round-off in a term, where it cancels in a sum and so is no longer in the last digits.
+
+    Arithmetic on constants, and a sum that is exactly zero, are as dolfinx computes them.
+    """
+    if term.given or term.values.shape[1] == 1:
+        return None
+    rows = np.flatnonzero(16 * np.abs(total[:, 0]) < np.abs(term.values[:, 0]))
+    size, left = degrees.largest(term.values[rows]), degrees.largest(total[rows])
+    noise = np.zeros(len(total))
+    noise[rows] = np.where((left > 0) & (16 * left < size), (term.degree + 1) * EPS * size, 0.0)
+    return noise
+
+
+def _noise(left: Piecewise, right: Piecewise) -> Floats | None:
+    """That of a product."""
+    if left.noise is None and right.noise is None:
+        return None
+    return total_noise(left.margin * right.bound + left.bound * right.margin)
 
 
 def projected(domain: Domain, samples: Floats, doubts: Doubts) -> Piecewise:
@@ -164,45 +230,5 @@ def select(first: Bools, left: Piecewise, right: Piecewise) -> Piecewise:
     degree = max(left.degree, right.degree)
     values = np.where(first[:, None], left.at(degree), right.at(degree))
     doubts = merged(only(left.doubts, first), only(right.doubts, ~first))
-    return Piecewise(left.domain, values, max(left.size, right.size), doubts)
-
-
-def applied(
-    function: Callable[..., Floats], name: Callable[[], str], *operands: Piecewise
-) -> Piecewise:
-    """Any function of the operands. `name` describes the term, should it be approximated."""
-    domain = operands[0].domain
-    doubts = merged(*(operand.doubts for operand in operands))
-    exact = Piecewise.of(domain, function(*(o.values[:, :1] for o in operands)), doubts)
-    varies = np.zeros(1, dtype=bool)
-    for values in (operand.values for operand in operands if operand.values.shape[1] > 1):
-        spread = degrees.largest(values - values[:, :1])
-        varies = varies | (spread > 8 * EPS * np.abs(values[:, 0]))
-    if not varies.any():
-        return exact
-    samples = function(*(operand.sampled() for operand in operands))
-    doubts = merged(doubts, only({name(): varies}, ~anywhere(doubts)))
-    return select(varies, projected(domain, samples, doubts), exact)
-
-
-def quotient(numerator: Piecewise, divisor: Piecewise, name: Callable[[], str]) -> Piecewise:
-    """A quotient, which is polynomial where the divisor is constant."""
-    if divisor.degree > 0 or divisor.doubts:
-        return numerator * applied(np.reciprocal, name, divisor)
-    size = numerator.size / np.abs(divisor.values).min()
-    return Piecewise(numerator.domain, numerator.values / divisor.values, size, numerator.doubts)
-
-
-def power(base: Piecewise, exponent: Piecewise, name: Callable[[], str]) -> Piecewise:
-    """A power, which is polynomial if the exponent is one natural number."""
-    count = float(exponent.values[0, 0])
-    natural = count >= 0 and count.is_integer() and bool(np.all(exponent.values == count))
-    base = base.trimmed()
-    if not natural or base.degree == 0 or exponent.doubts:
-        return applied(np.power, name, base, exponent)
-    if base.doubts and base.degree * count > base.domain.max_degree:
-        return applied(np.power, name, base, exponent)
-    base.domain.check(base.degree * count)
-    return reduce(
-        Piecewise.__mul__, [base] * int(count), Piecewise.of(base.domain, np.ones((1, 1)))
-    )
+    noise = total_noise(np.where(first, left.margin, right.margin))
+    return Piecewise(left.domain, values, max(left.size, right.size), doubts, noise)

@@ -17,6 +17,9 @@ from dolfinx_ddgoal.model import degrees, functions
 from dolfinx_ddgoal.model.piecewise import Domain, Doubts, Piecewise
 from dolfinx_ddgoal.model.simplices import Pieces, Simplices
 
+# Functions, each with the array to read it from.
+type Data = list[tuple[fem.Function, Floats]]
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -33,16 +36,16 @@ class Batch:
     shift: Floats
 
     @classmethod
-    def of(
-        cls, simplices: Simplices, data: list[fem.Function], cells: Ints, facet: Ints | None
-    ) -> "Batch":
+    def of(cls, simplices: Simplices, data: Data, cells: Ints, facet: Ints | None) -> "Batch":
         """From this rank's simplices."""
         parents = simplices.parent[cells]
-        dofs = {f.count(): f.x.array[functions.cell_dofs(f.function_space, parents)] for f in data}
+        dofs = {
+            f.count(): array[functions.cell_dofs(f.function_space, parents)] for f, array in data
+        }
         return cls(simplices.pieces[cells], facet, dofs, simplices.shift)
 
     @classmethod
-    def beyond(cls, simplices: Simplices, data: list[fem.Function], sides: Ints) -> "Batch":
+    def beyond(cls, simplices: Simplices, data: Data, sides: Ints) -> "Batch":
         """The other side of some inner sides, on whichever rank it is. Collective."""
         facets, corners = simplices.facets, simplices.dim + 1
         rank = facets.neighbours(np.full(len(simplices), simplices.comm.rank)).ravel()[sides]
@@ -53,7 +56,7 @@ class Batch:
         dofs = {count: route.backward(values) for count, values in asked.dofs.items()}
         return cls(pieces, twin % corners, dofs, simplices.shift)
 
-    def __getitem__(self, rows: slice) -> "Batch":
+    def __getitem__(self, rows: slice | Ints) -> "Batch":
         facet = None if self.facet is None else self.facet[rows]
         dofs = {count: values[rows] for count, values in self.dofs.items()}
         return Batch(self.pieces[rows], facet, dofs, self.shift)
@@ -68,8 +71,9 @@ class Batch:
         """A terminal's gradient of that order, as an array of `Piecewise` in its UFL shape."""
         dim = self.pieces.x.shape[-1]
         doubts: Doubts = {}
+        noise = None
         if isinstance(terminal, ufl.Coefficient):
-            values, doubts = self._function(terminal)
+            values, doubts, noise = self._function(terminal, order)
         else:
             values = self._geometry(terminal)
         for _ in range(order):
@@ -79,19 +83,27 @@ class Batch:
             values = values[np.arange(len(values))[:, None], nodes[self.facet]]
         scalars = np.empty(values.shape[2:], dtype=object)
         for index in np.ndindex(scalars.shape):
-            scalar = Piecewise.of(self.domain, np.ascontiguousarray(values[:, :, *index]), doubts)
-            # Coordinates are known exactly, however little they vary beside their size.
-            scalars[index] = scalar.trimmed() if isinstance(terminal, ufl.Coefficient) else scalar
+            own = np.ascontiguousarray(values[:, :, *index])
+            # However little a datum varies, a later difference may leave nothing else of it.
+            if isinstance(terminal, ufl.Coefficient) and np.all(own == own[:, :1]):
+                own = own[:, :1]
+            scalars[index] = Piecewise.of(self.domain, own, doubts, noise)
+            scalars[index].given = isinstance(terminal, uc.SpatialCoordinate)
         return scalars
 
-    def _function(self, function: Any) -> tuple[Floats, Doubts]:
-        space, dim = function.function_space, self.pieces.x.shape[-1]
-        element = space.ufl_element().basix_element
-        values, inexact = functions.on_pieces(element, self.dofs[function.count()], self.pieces)
-        degree = max(degrees.lowest_degree(block, dim) for block in np.moveaxis(values, 2, 0))
-        values = degrees.at_degree(values, dim, degree)[:, :, functions.block_of_component(space)]
+    def _function(self, function: Any, order: int) -> tuple[Floats, Doubts, Floats | None]:
+        """Its values, and the noise in its derivatives of that order."""
+        space, pieces, dofs = function.function_space, self.pieces, self.dofs[function.count()]
+        element, components = space.ufl_element().basix_element, functions.block_of_component(space)
+        if isinstance(function, functions.LinearOnSimplices):
+            return dofs[np.arange(len(dofs))[:, None], pieces.corner][:, :, components], {}, None
+        values, inexact, noise = functions.enclosed(element, dofs, pieces)
+        noise = noise + functions.skew_noise(element, values, pieces, self.shift)
+        if order and noise.any():
+            degree = polynomials.degree_of(self.domain.mesh_dim, values.shape[1])
+            noise = noise * functions.steepness(degree, pieces) ** order
         name = f"the Function '{function.name}' on cells that are not parallelograms or boxes"
-        return values, {name: inexact} if inexact.any() else {}
+        return values[:, :, components], {name: inexact} if inexact.any() else {}, noise
 
     def _geometry(self, terminal: Any) -> Floats:
         x, hull = self.pieces.x, self.pieces.hull

@@ -11,7 +11,7 @@ from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
-from dolfinx_ddgoal.model import forms, loads, regions
+from dolfinx_ddgoal.model import forms, functions, loads, regions
 from dolfinx_ddgoal.model.ghosts import Ghosts
 from dolfinx_ddgoal.model.simplices import read_mesh
 from dolfinx_ddgoal.model.supports import read_supports
@@ -40,13 +40,15 @@ def virtual_work(
     loads.check_load(L, space)
     w = _lifting(space, bcs, support, direction)
     test, trial = a.arguments()
-    work = ufl.replace(a, {test: w, trial: u})
+    # Each form lends its tags to its own bare measures only.
+    work = ufl.replace(ufl.Form(forms.with_tags(a.integrals())), {test: w, trial: u})
     if not forms.arguments_of(L, loads.LOAD):
         return work
     # A load that is written with `u` means its values when `solve` is called, not the solution.
     views = loads.views_of(u, L.coefficients(), space.mesh.comm)
     data = {f: loads.PresentValues(f.function_space, f.x, name=f.name) for f in views}
-    return work - ufl.replace(L, dict.fromkeys(L.arguments(), w) | data)
+    load = ufl.Form(forms.with_tags(L.integrals()))
+    return work - ufl.replace(load, dict.fromkeys(L.arguments(), w) | data)
 
 
 def _lifting(
@@ -83,7 +85,8 @@ def _lifting(
             "The support of the reaction touches another that holds the same direction, so the "
             "energy does not bound its share of the force. Take the reaction on both together."
         )
-    w = fem.Function(linear, name="virtual displacement")
+    # Only its values on the supports matter, so it may be linear where dolfinx's is not.
+    w = functions.LinearOnSimplices(linear, name="virtual displacement")
     # A lone support balances the whole load, which a translation of the body shows exactly.
     where = own if total(comm, np.count_nonzero(others)) else slice(None)
     w.x.array.reshape(-1, len(direction))[where] = direction

@@ -185,7 +185,7 @@ INEXACT = {
     "**": (lambda x: (1 + x[0]) ** 0.5, (2**1.5 - 1) / 1.5),
     "exp": (lambda x: ufl.exp(x[0]) ** 2 * ufl.exp(-x[0]) ** 3 * ufl.exp(2 * x[0]), math.e - 1),
     "|": (lambda x: abs(x[0] - 0.55), 0.2525),
-    "conditional": (lambda x: ufl.conditional(x[0] > 0.5 + 1e-8, 1, 0), 0.5),
+    "conditional": (lambda x: ufl.conditional(x[0] > 0.5 + 2e-4, 1, 0), 0.5),
     "** 12": (lambda x: ufl.conditional(x[0] ** 12 > 1e-30, 1.001, 1), 1.001),
     # No vertex or quadrature point is inside this disc, or sees this bump.
     "<": (lambda x: ufl.conditional((x[0] - 0.513) ** 2 + (x[1] - 0.571) ** 2 < 1e-12, 2, 1), 1),
