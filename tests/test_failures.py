@@ -1,10 +1,10 @@
 """An exception on one rank ends a call on all of them, and Ctrl-C loses no interval."""
 
-import gc
 import os
 import signal
 import sys
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -13,7 +13,7 @@ from dolfinx import fem, mesh
 import dolfinx_ddgoal as ddg
 from benchmarks.probes.leaks import census
 from dolfinx_ddgoal.adaptivity.progress import Progress
-from dolfinx_ddgoal.core import agreement, interrupts
+from dolfinx_ddgoal.core import interrupts
 
 from solver_tools import assert_encloses, case_of, comm, solve_all, solve_one
 
@@ -22,6 +22,7 @@ pytestmark = pytest.mark.mpi
 PACKAGE = Path(ddg.__file__).parent
 # The mechanism itself, which no signal interrupts, and what runs only inside PETSc's routines.
 UNTOUCHED = ("core/guard", "core/agreement", "core/interrupts", "calls", "solvers/petsc")
+ENTRIES = (*ddg.__all__, "Result.save", "Result.admissible_stress")
 # DDG_INJECTIONS=10000 tries every function of the package.
 INJECTIONS = int(os.environ.get("DDG_INJECTIONS", 6))
 
@@ -67,29 +68,29 @@ def places_in(call, when=lambda: True):
     ranks = [(name, k % comm.size) for k, name in enumerate(by_rank[0])]
     places = [(name, rank if name in by_rank[rank] else 0) for name, rank in ranks]
     # The public functions themselves are entered before the ranks of the call are known.
-    places = [place for place in places if place[0].partition(":")[2] not in ddg.__all__]
+    places = [place for place in places if place[0].partition(":")[2] not in ENTRIES]
     return places[:: max(1, len(places) // INJECTIONS)]
 
 
-@pytest.fixture(autouse=True)
-def short_patience(monkeypatch):
-    monkeypatch.setattr(agreement, "PATIENCE_SECONDS", 20.0)
-
-
-def calls():
+def calls(folder):
     case, short = case_of("cook"), {"subdomains": 4, "max_iterations": 1}
     u = fem.Function(case.V)
+    result = cache(lambda: solve_one(case, "uy", refine={1: 1}, **short))
     return {
         "solve": lambda: solve_one(case, "uy", u=u, **short),
         "feti": lambda: solve_all(case, method="feti", refine={1: 1}, **short),
         "solve_linear": lambda: ddg.solve_linear(case.a, case.L, bcs=case.bcs, **short),
         "energy_error": lambda: ddg.energy_error(case.a, case.L, u, bcs=case.bcs),
+        "save": lambda: result().save(folder),
+        "admissible_stress": lambda: result().admissible_stress(),
     }
 
 
-@pytest.mark.parametrize("name", ["solve", "feti", "solve_linear", "energy_error"])
-def test_an_exception_anywhere_on_one_rank_ends_the_call_on_all(name):
-    call, plain = calls()[name], (mesh.Mesh.comm, fem.functionspace)
+@pytest.mark.parametrize(
+    "name", ["solve", "feti", "solve_linear", "energy_error", "save", "admissible_stress"]
+)
+def test_an_exception_anywhere_on_one_rank_ends_the_call_on_all(name, shared_folder):
+    call, plain = calls(shared_folder)[name], (mesh.Mesh.comm, fem.functionspace)
     places = places_in(call)
     census()
     before = census()
@@ -102,7 +103,6 @@ def test_an_exception_anywhere_on_one_rank_ends_the_call_on_all(name):
             at_entry_of(place, rank, raising(kind)),
         ):
             call()
-    gc.collect()
     assert all(count <= before[kind] for kind, count in census().items())
     assert (mesh.Mesh.comm, fem.functionspace) == plain
     assert_encloses(solve_one(case_of("cook"), "uy"), *case_of("cook").references["uy"])

@@ -50,7 +50,7 @@ def run_out_of_memory():
     for name in ("foreseen", "sudden"):
         if name == "sudden":
             loop.shortage = layout.shortage = lambda *_: None
-        with address_space(40 * 2**20):
+        with address_space(24 * 2**20):
             result = solve_one(case, "uy", rtol=1e-11)
         assert_encloses(result, *case.references["uy"])
         assert result.u.function_space.dofmap.index_map.size_global * 2 == result.num_dofs

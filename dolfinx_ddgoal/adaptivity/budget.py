@@ -28,7 +28,10 @@ def reason_to_stop(error: BaseException) -> str | None:
             "The memory ran out on the next mesh, before the tolerance was met. Give the job more "
             "memory, or try a higher degree, which usually needs fewer unknowns."
         )
-    return f"The next mesh is too large. {error}" if isinstance(error, TooLargeError) else None
+    if isinstance(error, TooLargeError):
+        return f"The next mesh is too large. {error}"
+    # Compiled code reports an interrupt in one of its callbacks as an error of its own.
+    return _INTERRUPTED if isinstance(error.__cause__, KeyboardInterrupt) else None
 
 
 class Budget:

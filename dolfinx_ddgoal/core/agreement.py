@@ -23,6 +23,8 @@ from dolfinx_ddgoal.errors import (
 # How long a rank that failed waits for the others: these seconds, and this many times the age of
 # the call, since they may be in the middle of a factorisation.
 PATIENCE_SECONDS, _PATIENCE_BY_AGE = 60.0, 10.0
+# After a failure inside a collective routine, they answer at once or never.
+STRANDED_SECONDS = 20.0
 _NOBODY = _INNERMOST = np.iinfo(np.int32).max
 
 
@@ -84,10 +86,12 @@ class Agreement:
 
     def _wait_or_abort(self, request: MPI.Request, error: BaseException) -> None:
         since = time.monotonic()
-        age = 0.0 if error is self.stranding else since - self._started
+        patience = PATIENCE_SECONDS + _PATIENCE_BY_AGE * (since - self._started)
+        if error is self.stranding:
+            patience = STRANDED_SECONDS
         while not request.Test():
             waited = time.monotonic() - since
-            if waited > PATIENCE_SECONDS + _PATIENCE_BY_AGE * age:
+            if waited > patience:
                 print(
                     "".join(traceback.format_exception(error))
                     + f"Rank {self._comm.rank} raised this, and the other ranks have not answered "

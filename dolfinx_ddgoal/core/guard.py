@@ -14,7 +14,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx import fem, io, la, mesh
+from dolfinx import fem, la, mesh
 
 from dolfinx_ddgoal.core import interrupts
 from dolfinx_ddgoal.core.agreement import Agreement
@@ -26,7 +26,8 @@ _MPI_COLLECTIVES = (
     *("Dup", "Split", "Split_type", "allgather", "allreduce", "alltoall", "barrier", "bcast"),
     *("exscan", "gather", "reduce", "scan", "scatter"),
 )
-# Where each routine is, and how to find its communicator from its first arguments.
+# Where each routine is, and how to find its communicator from its first arguments. All ranks must
+# call it, and through that owner: `from dolfinx.fem import functionspace` escapes the check.
 _DOLFINX_COLLECTIVES: tuple[tuple[Any, str, Callable[..., MPI.Comm]], ...] = (
     (mesh, "create_mesh", lambda comm, *_: comm),
     (mesh, "refine", lambda msh, *_: msh.comm),
@@ -37,7 +38,6 @@ _DOLFINX_COLLECTIVES: tuple[tuple[Any, str, Callable[..., MPI.Comm]], ...] = (
     (fem.Function, "__init__", lambda _, space, *__: space.mesh.comm),
     (la.Vector, "scatter_forward", lambda vector, *_: vector.index_map.comm),
     (la.Vector, "scatter_reverse", lambda vector, *_: vector.index_map.comm),
-    (io.VTKFile, "__init__", lambda _, comm, *__: comm),
 )
 
 

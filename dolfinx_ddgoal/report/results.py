@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from dolfinx import fem
 
+from dolfinx_ddgoal.core.guard import guarded
 from dolfinx_ddgoal.errors import DDGoalError
 from dolfinx_ddgoal.report import files, plots, text
 from dolfinx_ddgoal.report.nodal import StressLaw
@@ -75,11 +76,13 @@ class Result(ResultNumbers, RecordWithFields):
             A discontinuous tensor (for diffusion, a vector) on the barycentric split of the mesh
             last used.
         """
-        return self._stress(adjoint)
+        with guarded(self.u.function_space.mesh.comm):
+            return self._stress(adjoint)
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write `result.json` and the fields for ParaView into a folder. Collective."""
-        files.save(self, self._law() if self._law else None, folder)
+        with guarded(self.u.function_space.mesh.comm):
+            files.save(self, self._law() if self._law else None, folder)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The fields are spread over the ranks, and dolfinx cannot pickle them.
