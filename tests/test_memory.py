@@ -1,6 +1,5 @@
 """Meshes that would not fit, memory that runs out, and MUMPS's workspace."""
 
-import json
 import os
 import re
 import resource
@@ -43,23 +42,25 @@ def address_space(more):
 
 
 def run_out_of_memory():
-    """Refine without end under a real limit: with the estimates, and without them."""
-    case, outcomes = case_of("gamma"), {}
+    """Ask for too much under a real limit: with the estimates, and then without them."""
+    case = case_of("gamma")
     solve_one(case, "uy", rtol=1e-3)  # A compiler that finds no memory aborts.
-    large = case_of("gamma", n=48)
-    for name in ("foreseen", "sudden"):
-        if name == "sudden":
-            loop.shortage = layout.shortage = lambda *_: None
-        with address_space(24 * 2**20):
-            result = solve_one(case, "uy", rtol=1e-11)
-        assert_encloses(result, *case.references["uy"])
-        assert result.u.function_space.dofmap.index_map.size_global * 2 == result.num_dofs
-        outcomes[name] = [result.converged, len(result.steps), *result.notes]
-    with address_space(10 * 2**20), pytest.raises(ddg.DDGoalError) as refusal:
-        solve_one(large, "uy")
+    too_fine = {"subdomains": 2, "refine": {1: 4}}
+    with address_space(24 * 2**20), pytest.raises(ddg.UnsupportedError, match="ulimit -v"):
+        solve_one(case, "uy", **too_fine)
+
+    loop.shortage = layout.shortage = lambda *_: None
+    with address_space(20 * 2**20):
+        result = solve_one(case, "uy", rtol=1e-11)
+    assert_encloses(result, *case.references["uy"])
+    assert not result.converged
+    assert len(result.steps) > 1
+    assert "memory ran out" in result.notes[0]
+    assert result.u.function_space.dofmap.index_map.size_global * 2 == result.num_dofs
+
+    with address_space(24 * 2**20), pytest.raises(ddg.UnsupportedError, match="memory ran out"):
+        solve_one(case, "uy", **too_fine)
     assert_encloses(solve_one(case, "uy"), *case.references["uy"])
-    if comm.rank == 0:
-        print(json.dumps(outcomes | {"first": str(refusal.value)}))
 
 
 @on_linux
@@ -69,7 +70,7 @@ def test_under_an_address_space_limit_the_last_interval_comes_back(ranks):
     launcher = [root / "scripts/mpirun", str(ranks)] if ranks > 1 else []
     script = "import sys; sys.path[:0] = ['tests']; from test_memory import *; run_out_of_memory()"
     run = subprocess.run(
-        [*launcher, sys.executable, "-c", script],
+        [*launcher, sys.executable, "-m", "mpi4py", "-c", script],
         cwd=root,
         env=os.environ,  # without what MPI has added behind Python's back
         stdin=subprocess.DEVNULL,
@@ -78,13 +79,19 @@ def test_under_an_address_space_limit_the_last_interval_comes_back(ranks):
         timeout=300,
     )
     assert run.returncode == 0, run.stderr
-    outcomes = json.loads(run.stdout.splitlines()[-1])
-    for name, words in (("foreseen", "of memory, and"), ("sudden", "memory ran out")):
-        converged, steps, note = outcomes[name]
-        assert not converged
-        assert steps > 3
-        assert words in note
-    assert "memory ran out" in outcomes["first"]
+
+
+@pytest.mark.mpi
+def test_refinement_stops_before_a_mesh_that_would_not_fit(monkeypatch):
+    case = case_of("gamma")
+    monkeypatch.setattr(memory, "rooms", lambda: [memory.Room(4 * 2**20, "here", "node")])
+    result = solve_one(case, "uy", rtol=1e-9)
+    assert_encloses(result, *case.references["uy"])
+    assert not result.converged
+    assert "of memory, and 4 MiB is free here" in result.notes[0]
+    # The manual's table gives 12 kB for a cell.
+    cells = result.u.function_space.mesh.topology.index_map(2).size_global
+    assert 0.6 < 1.14 * 12e3 * cells / (4 * 2**20) <= 1.01
 
 
 @pytest.mark.mpi

@@ -163,7 +163,8 @@ def _check_memory(
 ) -> None:
     counts = np.bincount(cells.tag, minlength=len(names)) * _children(cells, names, options)
     degrees = np.maximum(degree, _by_name(options.enrich, names))
-    if lack := shortage(comm, counts @ bytes_per_cell(cells, degrees, is_bounded), "at least"):
+    needed = float(counts @ bytes_per_cell(cells, degrees, is_bounded))
+    if lack := shortage(comm, needed, "at least"):
         linear = partition.estimated_dofs(1, cells.dim, cells.num_components, 1)
         dofs = comm.allreduce(linear * float(counts @ degrees**cells.dim))
         smaller = "fewer levels in refine" if options.refine else "a coarser mesh"
