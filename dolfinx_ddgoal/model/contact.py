@@ -33,7 +33,8 @@ def touching_faces(simplices: Simplices, body: Ints) -> tuple[str, ...]:
     low, high = _boxes(simplices, x.reshape(-1, dim), 0.0)
     ahead = centre + GAP * radius[:, None] * normal
     kept = np.all((ahead >= low.min(axis=0)) & (ahead <= high.max(axis=0)), axis=1)
-    x, normal, centre, radius, own = (a[kept] for a in (x, normal, centre, radius, body[cell]))
+    x, normal, centre, radius = (a[kept] for a in (x, normal, centre, radius))
+    own = body[cell[kept]]
 
     # Each rank gets the facets near its own, so the two sides of a contact meet.
     low, high = _boxes(simplices, centre, 4 * radius[:, None])

@@ -72,8 +72,8 @@ def find_supports(comm: MPI.Comm, touched: Touched) -> tuple[Bools, Bools]:
             found[:, k] = found[:, k - 1]
         else:
             found[first, k] = np.column_stack(_read_component(comm, facets, ridges, k))
-    found = twins.reduce(found, np.maximum) > 0
-    return found[..., 0], found[..., 1]
+    found = twins.reduce(found, np.maximum)
+    return found[..., 0] > 0, found[..., 1] > 0
 
 
 class _Ridges:

@@ -17,6 +17,7 @@ from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.model import (
     contact,
     description,
+    dirichlet,
     forms,
     loads,
     material,
@@ -115,6 +116,7 @@ def read_model(
         UnsupportedError: on every rank, if the problem is outside what can be certified.
     """
     space = forms.trial_space(a)
+    bcs = dirichlet.as_list(bcs)
     simplices = read_mesh(space.mesh)
     comm, dim = simplices.comm, simplices.dim
     num_components = min(space.dofmap.index_map_bs, dim)

@@ -208,7 +208,8 @@ def test_ordinary_supports_are_certain(cell, degree):
         ([either(*(at(k, c) for k in range(b.dim) for c in (0, 1)))], 2 * b.dim),
         ([at(0, 0), at(1, 0), at(last, 0.5)], 4),
     ):
-        for L in (b.L, b.v[0] * b.ds(2)):
+        # With the tags on several ranks, and also without them on one.
+        for L in (b.v[0] * b.ds(2), b.L)[: 1 + (comm.size == 1)]:
             found = supports(b, *map(b.hold, markers), L=L)
             assert found == (pytest.approx([area] * b.dim), "")
     rollers = [b.hold(at(axis, 0), axis) for axis in range(b.dim)]

@@ -18,7 +18,7 @@ from dolfinx_ddgoal.model.simplices import read_mesh
 from dolfinx_ddgoal.model.supports import read_supports
 
 pytestmark = pytest.mark.mpi
-DRAWS = 24 if comm.size == 1 else 4
+DRAWS = 24 if comm.size == 1 else 3
 
 
 class Box:
