@@ -87,8 +87,8 @@ class Batch:
             # However little a datum varies, a later difference may leave nothing else of it.
             if isinstance(terminal, ufl.Coefficient) and np.all(own == own[:, :1]):
                 own = own[:, :1]
-            scalars[index] = Piecewise.of(self.domain, own, doubts, noise)
-            scalars[index].given = isinstance(terminal, uc.SpatialCoordinate)
+            scalar = scalars[index] = Piecewise.of(self.domain, own, doubts, noise)
+            scalar.given = isinstance(terminal, uc.SpatialCoordinate)
         return scalars
 
     def _function(self, function: Any, order: int) -> tuple[Floats, Doubts, Floats | None]:
