@@ -51,6 +51,10 @@ def at_entry_of(place, rank, action, when=lambda: True):
     return watching(lambda name: left and name == place and when() and left.pop()())
 
 
+class Unforeseen(Exception):
+    """No handler in the package expects this."""
+
+
 def raising(kind):
     def action():
         raise kind("injected")
@@ -95,9 +99,10 @@ def test_an_exception_anywhere_on_one_rank_ends_the_call_on_all(name, shared_fol
     census()
     before = census()
     for k, (place, rank) in enumerate(places):
-        kind = (ZeroDivisionError, SystemExit, ddg.CertificationError)[k % 3]
+        print("Injecting at", place, "on rank", rank)
+        kind = (Unforeseen, SystemExit, ddg.CertificationError)[k % 3]
         is_shared = comm.rank == rank or kind is ddg.CertificationError
-        text = "injected" if is_shared else f"Rank {rank} raised {kind.__name__}: injected"
+        text = "injected" if is_shared else f"Rank {rank} raised .*{kind.__name__}: injected"
         with (
             pytest.raises(kind if is_shared else ddg.DDGoalError, match=text),
             at_entry_of(place, rank, raising(kind)),
