@@ -40,7 +40,7 @@ def from_arrays(cell, cells, points, order=1):
         points, cells = points[:0], cells[:0]
     ranks = (np.arange(len(cells), dtype=np.int32) % comm.size)[:, None]
     deal = (lambda *_: cpp.graph.AdjacencyList_int32(ranks)) if comm.size > 1 else None
-    return mesh.create_mesh(comm, cells, domain, points, deal, max_facet_to_cell_links=None)
+    return mesh.create_mesh(comm, cells, domain, points, deal, max_facet_to_cell_links=4)
 
 
 def grid(n, origin=(0.0, 0.0), first=0):
