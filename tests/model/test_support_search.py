@@ -110,6 +110,7 @@ class Table:
             if not candidates[facet] or np.any(self.held(twin) != self.held(own)):
                 continue
             whole = np.isin(tags, tags[~candidates], invert=True) & (tags > 0)
+            faces = self.outer & ~np.any(self.coplanar & ~twin, axis=1)
             if fixed[facet]:
                 rest = twin & (np.arange(len(twin)) != facet)
                 if whole[facet]:
@@ -118,10 +119,11 @@ class Table:
                     return "a gap in a whole boundary"
                 if np.any(rest & self.coplanar[facet] & self.dofs[:, self.dofs[facet]].any(axis=1)):
                     return "a gap in a face"
-            elif own[facet] and not whole[facet]:
-                faces = self.outer & ~np.any(self.coplanar & ~twin, axis=1)
-                if self.within(twin & (faces | whole))[facet]:
-                    return "an extra facet on the dofs of whole faces or tags"
+                # The face is needed: only facets that were meant and not read hold its dof too.
+                if faces[facet] and not self.within(twin & ~self.coplanar[facet])[facet]:
+                    return "a diagonal in place of a whole face"
+            elif own[facet] and not whole[facet] and self.within(twin & (faces | whole))[facet]:
+                return "an extra facet on the dofs of whole faces or tags"
         return None
 
 
