@@ -33,7 +33,7 @@ def touching_faces(simplices: Simplices, body: Ints) -> tuple[str, ...]:
     low, high = _boxes(simplices, x.reshape(-1, dim), 0.0)
     ahead = centre + GAP * radius[:, None] * normal
     kept = np.all((ahead >= low.min(axis=0)) & (ahead <= high.max(axis=0)), axis=1)
-    x, normal, centre, radius = (a[kept] for a in (x, normal, centre, radius))
+    x, normal, centre, radius = x[kept], normal[kept], centre[kept], radius[kept]
     own = body[cell[kept]]
 
     # Each rank gets the facets near its own, so the two sides of a contact meet.
