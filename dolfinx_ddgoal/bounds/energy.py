@@ -4,7 +4,6 @@ import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats
-from dolfinx_ddgoal.core.geometry import strain_map
 from dolfinx_ddgoal.recovery import split
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
 
@@ -19,7 +18,7 @@ def squared_distances(stress: AdmissibleStress, u: Floats) -> Floats:
     squares = np.empty(u.shape[:2])
     for part in mesh.chunks(degree):
         gradient = np.tensordot(u[part] - u[part, ..., :1], table, 1)
-        law = mesh.cells.hooke[part] @ strain_map(mesh.geometry[part], u.shape[2])
+        law = mesh.cells.hooke[part] @ mesh.cells.physics.strain_map(mesh.geometry[part])
         own = law[:, None] @ gradient.reshape(*gradient.shape[:2], -1, table.shape[-1])
         gap = split.elevated(stress[part], dim, stress.recovered.degree, degree) - own
         squares[part] = np.einsum("cken,cken->ck", gap, mesh.compliance[part, None] @ gap)

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.core.parallel import Route
+from dolfinx_ddgoal.core.physics import Physics
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,11 @@ class Cells:
     def num_components(self) -> int:
         """1 for diffusion, `dim` for elasticity."""
         return self.fixed.shape[-1]
+
+    @property
+    def physics(self) -> Physics:
+        """What the components mean."""
+        return Physics(self.dim, self.num_components)
 
     @property
     def stiffness(self) -> Floats:

@@ -67,14 +67,6 @@ def strain_basis(dim: int, num_components: int) -> Floats:
     return basis
 
 
-def strain_map(geometry: Geometry, num_components: int) -> Floats:
-    """From gradients on the reference cell to strains, `(cells, strains, components * dim)`."""
-    dim = geometry.inverse.shape[-1]
-    basis = strain_basis(dim, num_components)
-    product = np.tensordot(geometry.inverse, basis, (2, 2)).transpose(0, 2, 3, 1)
-    return product.reshape(len(product), len(basis), num_components * dim)
-
-
 def num_rigid_modes(dim: int, num_components: int) -> int:
     """One for a scalar, three in the plane, six in space."""
     return 1 if num_components == 1 else dim * (dim + 1) // 2

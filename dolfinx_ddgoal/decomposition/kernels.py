@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints, sum_by
 from dolfinx_ddgoal.core.cells import Cells, FreeBody
-from dolfinx_ddgoal.core.geometry import FREE_MODE_TOLERANCE, rigid_modes
+from dolfinx_ddgoal.core.geometry import FREE_MODE_TOLERANCE
+from dolfinx_ddgoal.core.physics import Physics
 
 
 @dataclass(frozen=True)
@@ -28,13 +29,13 @@ class Kernels:
     radius: Floats
     basis: Floats
     count: Ints
-    num_components: int
+    physics: Physics
 
     def at(self, piece: Ints, x: Floats, points: Floats) -> Floats:
         """The modes at one barycentric point of each simplex `x`: `(points, components, modes)`."""
         # Subtracting first keeps the digits of a tiny piece far from the origin.
         local = np.einsum("nv,nvi->ni", points, x - self.centre[piece, None])
-        modes = rigid_modes(local / self.radius[piece, None], self.num_components)
+        modes = self.physics.rigid_modes(local / self.radius[piece, None])
         return modes @ self.basis[piece]
 
     def matrix(self, piece: Ints, modes: Floats) -> sp.csr_array:
@@ -71,20 +72,20 @@ class Kernels:
         basis, count = self.basis.copy(), self.count.copy()
         dim = self.centre.shape[1]
         sample = np.vstack([np.zeros(dim), np.eye(dim)])
-        in_piece = np.vstack(list(rigid_modes(sample, self.num_components)))
+        in_piece = np.vstack(list(self.physics.rigid_modes(sample)))
         for free in free_bodies:
             weights = np.where(body == free.number, weight, -1.0)
             if np.argmax(comm.allgather(weights.max(initial=-1.0))) != comm.rank:
                 continue
             s = np.argmax(weights)
             x = (self.centre[s] - free.centre + self.radius[s] * sample) / free.radius
-            motions = np.vstack(list(rigid_modes(x, self.num_components))) @ free.modes
+            motions = np.vstack(list(self.physics.rigid_modes(x))) @ free.modes
             own = basis[s, :, : count[s]].copy()
             weights = np.linalg.lstsq(in_piece @ own, motions)[0]
             rest = own @ np.linalg.svd(weights)[0][:, motions.shape[1] :]
             basis[s], count[s] = 0.0, rest.shape[1]
             basis[s, :, : count[s]] = rest
-        return Kernels(self.centre, self.radius, basis, count, self.num_components)
+        return Kernels(self.centre, self.radius, basis, count, self.physics)
 
 
 def find_kernels(cells: Cells, piece: Ints, num_pieces: int) -> Kernels:
@@ -100,11 +101,11 @@ def find_kernels(cells: Cells, piece: Ints, num_pieces: int) -> Kernels:
         np.concatenate([owner, np.repeat(piece[floating], dim + 1)]),
         num_pieces,
     )
-    modes = rigid_modes((points - centre[owner]) / radius[owner, None], cells.num_components)
+    modes = cells.physics.rigid_modes((points - centre[owner]) / radius[owner, None])
     modes *= np.repeat(cells.fixed[cell, facet], dim, axis=0)[:, :, None]
     values, vectors = np.linalg.eigh(sum_by(owner, modes.transpose(0, 2, 1) @ modes, num_pieces))
     free = values <= FREE_MODE_TOLERANCE * values[:, -1:]
-    return Kernels(centre, radius, vectors * free[:, None], free.sum(axis=1), cells.num_components)
+    return Kernels(centre, radius, vectors * free[:, None], free.sum(axis=1), cells.physics)
 
 
 def _frames(points: Floats, owner: Ints, count: int) -> tuple[Floats, Floats]:

@@ -16,8 +16,9 @@ from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks, sum_by
 from dolfinx_ddgoal.core.caches import jit_options
 from dolfinx_ddgoal.core.cells import Cells, Load
 from dolfinx_ddgoal.core.compiled import cellwise
-from dolfinx_ddgoal.core.geometry import Geometry, strain_basis, strain_map
+from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.meshing import build_mesh
+from dolfinx_ddgoal.core.physics import Physics
 
 # Work arrays of this many numbers stay in the processor's cache.
 _IN_CACHE = 2**17
@@ -57,7 +58,7 @@ class TornSpace:
         for own in np.unique(degrees).tolist():
             index = np.flatnonzero(degrees == own)
             msh, rows = build_mesh(MPI.COMM_SELF, vertices[index], cells.x[index])
-            V, matrix = _assemble(msh, own, cells.num_components, cells.hooke[index[rows]])
+            V, matrix = _assemble(msh, own, cells.physics, cells.hooke[index[rows]])
             if keep_meshes:
                 self.function_spaces.append(V)
             dofmap = V.dofmap.list
@@ -181,7 +182,7 @@ class TornSpace:
         return vector.reshape(self.num_nodes, self.cells.num_components, vector.shape[1])
 
     def _strain(self, index: Ints) -> Floats:
-        return strain_map(self.geometry[index], self.cells.num_components)
+        return self.cells.physics.strain_map(self.geometry[index])
 
 
 def _rows(local: Floats) -> Floats:
@@ -190,18 +191,19 @@ def _rows(local: Floats) -> Floats:
 
 @cache
 def _stiffness_form(
-    dim: int, degree: int, width: int
+    physics: Physics, degree: int
 ) -> tuple[fem.forms.CompiledForm, ufl.Coefficient]:
     """∫ Hε(u)·ε(v), compiled once for all meshes, and its coefficient H."""
+    dim = physics.dim
     cell = polynomials.CELL_TYPES[dim]
     domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
-    V = ufl.FunctionSpace(domain, _element(dim, degree, width))
-    basis = strain_basis(dim, width)
+    V = ufl.FunctionSpace(domain, _element(physics, degree))
+    basis = physics.strain_basis
     tensors = basix.ufl.element("DG", cell, 0, shape=(len(basis), len(basis)))
     hooke = ufl.Coefficient(ufl.FunctionSpace(domain, tensors))
 
     def strain(v: ufl.Argument) -> ufl.core.expr.Expr:
-        if width == 1:
+        if physics.is_scalar:
             return ufl.grad(v)
         return ufl.as_vector([ufl.inner(ufl.as_matrix(b.tolist()), ufl.grad(v)) for b in basis])
 
@@ -209,18 +211,17 @@ def _stiffness_form(
     return fem.compile_form(MPI.COMM_SELF, a, {"scalar_type": np.float64}, jit_options()), hooke
 
 
-def _element(dim: int, degree: int, width: int) -> basix.ufl._ElementBase:
-    shape = None if width == 1 else (width,)
-    return basix.ufl.element("Lagrange", polynomials.CELL_TYPES[dim], degree, shape=shape)
+def _element(physics: Physics, degree: int) -> basix.ufl._ElementBase:
+    cell = polynomials.CELL_TYPES[physics.dim]
+    return basix.ufl.element("Lagrange", cell, degree, shape=physics.shape or None)
 
 
 def _assemble(
-    msh: mesh.Mesh, degree: int, width: int, hooke: Floats
+    msh: mesh.Mesh, degree: int, physics: Physics, hooke: Floats
 ) -> tuple[fem.FunctionSpace, sp.csr_array]:
     """The space and the stiffness matrix of a torn mesh."""
-    dim = msh.topology.dim
-    compiled, coefficient = _stiffness_form(dim, degree, width)
-    V = fem.functionspace(msh, _element(dim, degree, width))
+    compiled, coefficient = _stiffness_form(physics, degree)
+    V = fem.functionspace(msh, _element(physics, degree))
     material = fem.Function(fem.functionspace(msh, coefficient.ufl_element()), dtype=np.float64)
     material.x.array.reshape(hooke.shape)[material.function_space.dofmap.list[:, 0]] = hooke
     a = fem.create_form(compiled, [V, V], msh, {}, {coefficient: material}, {})

@@ -123,4 +123,4 @@ def node_modes(
     modes = kernels.at(owner, space.cells.x[space.node_cell], space.node_point)
     modes = modes.reshape(space.num_dofs, modes.shape[-1])
     modes[held] = 0.0
-    return np.repeat(owner, kernels.num_components), modes
+    return np.repeat(owner, kernels.physics.components), modes

@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats, sum_by
-from dolfinx_ddgoal.core.geometry import Geometry, strain_basis
+from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.moments import least_flow
 from dolfinx_ddgoal.core.parallel import offset
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
@@ -114,7 +114,7 @@ class MasterFacets:
         cells, rows = space.cells, np.arange(len(self.cell))
         normal = space.geometry[self.cell].normals[rows, self.facet]
         normal /= np.linalg.norm(normal, axis=1, keepdims=True)
-        basis = strain_basis(self._dim, cells.num_components)
+        basis = cells.physics.gradient_basis[: stress.shape[2]]
         pull = np.einsum("eai,si->sae", basis, normal)
         traction = self.to_master(np.einsum("sae,smek->smak", pull, self.trace(stress)))
         for column, load in enumerate(cells.loads):

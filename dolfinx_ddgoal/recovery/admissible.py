@@ -7,7 +7,6 @@ import numpy as np
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, ratio
 from dolfinx_ddgoal.core.compiled import cellwise
-from dolfinx_ddgoal.core.geometry import strain_map
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.recovery import split
 from dolfinx_ddgoal.recovery.cell_problems import Recovered
@@ -58,7 +57,7 @@ class EquilibriumCheck:
         """Check σ̂ on some cells."""
         mesh, moments, geometry = self._mesh, self._moments, self._mesh.geometry[part]
         width, dim = mesh.cells.num_components, mesh.cells.dim
-        pull = strain_map(geometry, width) * geometry.volume[:, None, None]
+        pull = mesh.cells.physics.strain_map(geometry) * geometry.volume[:, None, None]
         pulled = cellwise(pull.transpose(0, 2, 1), stress)
         terms = np.tensordot(pulled.reshape(*stress.shape[:2], width, dim, -1), self._table, 2)
         ends = np.cumsum([self._terms.divergence.shape[2], self._terms.outflow.shape[2]])

@@ -7,7 +7,8 @@ import numpy as np
 
 from dolfinx_ddgoal.core.arrays import Floats, chunks
 from dolfinx_ddgoal.core.compiled import cellwise
-from dolfinx_ddgoal.core.geometry import Geometry, strain_basis
+from dolfinx_ddgoal.core.geometry import Geometry
+from dolfinx_ddgoal.core.physics import Physics
 from dolfinx_ddgoal.recovery.dense import condense
 from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.recovery.reference import ReferenceStresses, reference_stresses
@@ -39,13 +40,10 @@ class CellMaps:
     metric: Floats
 
     @classmethod
-    def of(cls, geometry: Geometry, compliance: Floats, width: int) -> "CellMaps":
-        """For cells with that compliance, and that many displacement components."""
-        jacobian, volume = geometry.jacobian, geometry.volume[:, None, None]
-        left, pull = (jacobian, geometry.inverse) if width > 1 else (np.ones_like(volume),) * 2
-        basis = strain_basis(jacobian.shape[-1], width)
-        table = np.einsum("eai,fbj->abijef", basis, basis)
-        push = np.tensordot(left[:, :, :, None, None] * jacobian[:, None, None], table, 4) / volume
+    def of(cls, geometry: Geometry, compliance: Floats, physics: Physics) -> "CellMaps":
+        """For cells with that compliance."""
+        volume, pull = geometry.volume[:, None, None], physics.on_forces(geometry.inverse)
+        push = physics.push(geometry.jacobian) / volume
         return cls(
             np.ascontiguousarray(pull), push, push.transpose(0, 2, 1) @ compliance @ push * volume
         )
@@ -56,9 +54,9 @@ class CellProblems:
 
     def __init__(self, mesh: GluedMesh) -> None:
         self.mesh, self.degree = mesh, mesh.moments.degree
-        width = mesh.cells.num_components
-        self.reference = reference_stresses(mesh.cells.dim, width, mesh.degree, self.degree)
-        self.maps = CellMaps.of(mesh.geometry, mesh.compliance, width)
+        physics = mesh.cells.physics
+        self.reference = reference_stresses(physics, mesh.degree, self.degree)
+        self.maps = CellMaps.of(mesh.geometry, mesh.compliance, physics)
 
     def stress(self, sources: Floats, part: slice) -> Floats:
         """The solutions on some cells, `(cells, columns, strains, coefficients)`."""

@@ -115,7 +115,7 @@ def _residual_density(mesh: GluedMesh, sources: Floats, vertex: np.ndarray, degr
     dim = mesh.cells.dim
     points = polynomials.nodes(dim, degree + 1)
     tests = polynomials.lagrange(degree, points)
-    if degree == 1 + EXTRA_DEGREE and mesh.cells.num_components > 1:
+    if degree == 1 + EXTRA_DEGREE and not mesh.cells.physics.is_scalar:
         tests[:, : dim + 1] -= points
     inverse_mass = np.linalg.inv(polynomials.mass(dim, degree, degree))
     tables = np.einsum("mq,qi,qn->imn", mesh.moments.work(degree + 1), points, tests) @ inverse_mass

@@ -73,9 +73,7 @@ class GluedMesh:
         cells, moments = self.cells, self.moments
         sources = np.empty((len(cells), len(cells.loads), cells.num_components, moments.size))
         for part in self.chunks(moments.degree):
-            internal = moments.of_stress(
-                self.geometry[part], fields.sigma_N[part], sources.shape[2]
-            )
+            internal = moments.of_stress(self.geometry[part], fields.sigma_N[part], cells.physics)
             sources[part] = self.applied(fields, part, moments) - internal
         stiffness = cells.stiffness
         share = stiffness[:, None] / (stiffness[:, None] + self.facets.neighbours(stiffness))

@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats
-from dolfinx_ddgoal.core.geometry import num_rigid_modes, strain_basis
+from dolfinx_ddgoal.core.physics import Physics
 from dolfinx_ddgoal.errors import CertificationError
 from dolfinx_ddgoal.recovery import split
 from dolfinx_ddgoal.recovery.sources import Moments
@@ -47,21 +47,22 @@ def body_on_split(dim: int, degree: int) -> Floats:
 
 
 @cache
-def reference_stresses(dim: int, width: int, degree: int, load_degree: int) -> ReferenceStresses:
+def reference_stresses(physics: Physics, degree: int, load_degree: int) -> ReferenceStresses:
     """For unknowns of `degree`, and sources of `load_degree`, which is at least that."""
-    strains = len(strain_basis(dim, width))
+    dim, width = physics.dim, physics.components
+    strains = physics.num_strains
     moments = Moments(dim, load_degree)
     low = moments.of_lower(degree)
     lift, bubbles = (
-        split.elevated(rows, dim, degree, load_degree) for rows in _solve(dim, width, degree)
+        split.elevated(rows, dim, degree, load_degree) for rows in _solve(physics, degree)
     )
     if load_degree > degree:
         # Balanced sources of the lower degree keep their stress of that degree.
         known = np.zeros((width, moments.size, lift.shape[1]))
         known[:, low] = lift.reshape(width, len(low), -1)
         lift = known.reshape(width * moments.size, -1)
-        matrix, data = _equations(dim, width, load_degree)
-        lift = lift + _least_norm(dim, width, load_degree, data - matrix @ lift.T)[0]
+        matrix, data = _equations(physics, load_degree)
+        lift = lift + _least_norm(physics, load_degree, data - matrix @ lift.T)[0]
     varied = low[Moments(dim, degree).in_body :].reshape(dim + 1, -1)
     tractions = lift.reshape(width, moments.size, -1)[:, varied].transpose(1, 0, 2, 3)
     tractions = tractions.reshape(-1, lift.shape[1])
@@ -75,10 +76,11 @@ def reference_stresses(dim: int, width: int, degree: int, load_degree: int) -> R
     return ReferenceStresses(lift, bubbles, tractions, products(everything), products(bubbles))
 
 
-def _equations(dim: int, width: int, degree: int) -> tuple[Floats, Floats]:
+def _equations(physics: Physics, degree: int) -> tuple[Floats, Floats]:
     """`matrix @ stress = data @ sources` says −div τ = force, τn = traction, and no inner jump."""
+    dim, width = physics.dim, physics.components
     terms, moments = split.equilibrium(dim, degree), Moments(dim, degree)
-    matrix = np.einsum("eai,icr->arec", strain_basis(dim, width), terms.stacked)
+    matrix = np.einsum("eai,icr->arec", physics.strain_basis, terms.stacked)
     data = np.zeros((matrix.shape[1], moments.size))
     body, outflow = terms.divergence.shape[2], terms.outflow.shape[2]
     data[:body, : moments.in_body] = -body_on_split(dim, degree - 1).T
@@ -86,15 +88,16 @@ def _equations(dim: int, width: int, degree: int) -> tuple[Floats, Floats]:
     return matrix.reshape(width * len(data), -1), np.kron(np.eye(width), data)
 
 
-def _solve(dim: int, width: int, degree: int) -> tuple[Floats, Floats]:
-    return _least_norm(dim, width, degree, _equations(dim, width, degree)[1])
+def _solve(physics: Physics, degree: int) -> tuple[Floats, Floats]:
+    return _least_norm(physics, degree, _equations(physics, degree)[1])
 
 
-def _least_norm(dim: int, width: int, degree: int, data: Floats) -> tuple[Floats, Floats]:
+def _least_norm(physics: Physics, degree: int, data: Floats) -> tuple[Floats, Floats]:
     """One solution per column of `data`, as rows, and the solutions of the homogeneous problem."""
-    matrix = _equations(dim, width, degree)[0]
+    dim, width = physics.dim, physics.components
+    matrix = _equations(physics, degree)[0]
     left, values, right = np.linalg.svd(matrix)
-    rank = len(matrix) - num_rigid_modes(dim, width)
+    rank = len(matrix) - physics.num_rigid_modes
     rigid = left[:, rank:]
     body = np.arange(len(matrix) // width) < split.equilibrium(dim, degree).divergence.shape[2]
     inertia = rigid * np.tile(body, width)[:, None]

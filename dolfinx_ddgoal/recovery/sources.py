@@ -14,7 +14,8 @@ from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints
 from dolfinx_ddgoal.core.cells import Load
 from dolfinx_ddgoal.core.compiled import cellwise
-from dolfinx_ddgoal.core.geometry import Geometry, strain_map
+from dolfinx_ddgoal.core.geometry import Geometry
+from dolfinx_ddgoal.core.physics import Physics
 
 
 @dataclass(frozen=True)
@@ -62,11 +63,12 @@ class Moments:
         given = polynomials.degree_of(self.dim - 1, values.shape[-1])
         return np.tensordot(values, _against(self.dim - 1, given, self.degree), 1)
 
-    def of_stress(self, geometry: Geometry, stress: Floats, width: int) -> Floats:
+    def of_stress(self, geometry: Geometry, stress: Floats, physics: Physics) -> Floats:
         """The sources of v -> ∫ stress:ε(v), for a cell-wise stress."""
-        pull = strain_map(geometry, width) * geometry.volume[:, None, None]
+        pull = physics.strain_map(geometry, stress.shape[2]) * geometry.volume[:, None, None]
         pulled = cellwise(pull.transpose(0, 2, 1), stress)
-        return self._of_flux(pulled.reshape(*stress.shape[:2], width, self.dim, stress.shape[-1]))
+        shape = (*stress.shape[:2], physics.components, self.dim, stress.shape[-1])
+        return self.of_flux(pulled.reshape(shape))
 
     def of_loads(self, geometry: Geometry, loads: tuple[Load, ...], part: slice) -> Floats:
         """The sources of the loads on some of their cells; `geometry` is of those cells."""
@@ -80,13 +82,14 @@ class Moments:
                 sources[:, column, :, : self.in_body] += body
             if prestress.any():
                 pull = geometry.inverse * volume[:, None, None]
-                sources[:, column] += self._of_flux(pull[:, None] @ prestress.transpose(0, 2, 3, 1))
+                sources[:, column] += self.of_flux(pull[:, None] @ prestress.transpose(0, 2, 3, 1))
             if load.traction[part].any():
                 moments = self.of_traction(load.traction[part].transpose(0, 1, 3, 2))
                 self.on_facets(sources)[:, :, column] += moments * geometry.areas[..., None, None]
         return sources
 
-    def _of_flux(self, pulled: Floats) -> Floats:
+    def of_flux(self, pulled: Floats) -> Floats:
+        """The sources of the mean of pulled:∇v on the reference cell, `(..., dim, nodes)`."""
         given = polynomials.degree_of(self.dim, pulled.shape[-1])
         return np.tensordot(pulled, _by_parts(self, given), 2)
 

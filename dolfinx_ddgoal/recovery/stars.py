@@ -6,7 +6,6 @@ import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats, ratio
-from dolfinx_ddgoal.core.geometry import num_rigid_modes, rigid_modes
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.core.shares import largest_share
 from dolfinx_ddgoal.recovery.cell_problems import CellProblems, StrictStress
@@ -128,11 +127,11 @@ def vertex_imbalance(mesh: GluedMesh, sources: Floats) -> Floats:
     cells, dim, width = mesh.cells, mesh.cells.dim, mesh.cells.num_components
     hats = polynomials.nodes(dim, 2)
     table = np.einsum("mn,ni,nj->mij", mesh.moments.work(2), hats, hats)
-    imbalance = np.empty((len(cells), dim + 1, sources.shape[1], num_rigid_modes(dim, width)))
+    imbalance = np.empty((len(cells), dim + 1, sources.shape[1], cells.physics.num_rigid_modes))
     for part in mesh.chunks(mesh.moments.degree):
         work = np.tensordot(sources[part], table, 1).transpose(0, 3, 1, 4, 2)
         arms = cells.x[part, None, :] - cells.x[part, :, None]
         arms *= (mesh.solution_degrees[part] > 1)[:, None, None, None]
-        modes = rigid_modes(arms, width).reshape(len(arms), dim + 1, (dim + 1) * width, -1)
+        modes = cells.physics.rigid_modes(arms).reshape(len(arms), dim + 1, (dim + 1) * width, -1)
         imbalance[part] = work.reshape(*work.shape[:3], -1) @ modes
     return imbalance

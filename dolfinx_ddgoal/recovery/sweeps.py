@@ -7,7 +7,6 @@ from itertools import pairwise
 import numpy as np
 
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, ranges
-from dolfinx_ddgoal.core.geometry import num_rigid_modes
 from dolfinx_ddgoal.recovery.cell_problems import CellProblems, flexibilities
 from dolfinx_ddgoal.recovery.halo import Halo
 from dolfinx_ddgoal.recovery.sources import Moments
@@ -87,7 +86,7 @@ class Stars:
         """`relax_stars` on a region. Returns the changes that it made to the region's rows."""
         halo, cells = self.halo, self._cells
         if imbalance is None:
-            modes = num_rigid_modes(cells.dim, cells.num_components)
+            modes = cells.physics.num_rigid_modes
             imbalance = np.empty((0, cells.dim + 1, gradient.shape[1], modes))
         self._checkpoint()
         start = tractions[region.rows], gradient[region.rows]
