@@ -2,16 +2,18 @@
 
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_ddgoal.bounds import continuity
 from dolfinx_ddgoal.bounds.checks import Defects, tolerances
 from dolfinx_ddgoal.bounds.noise import noise_effect
+from dolfinx_ddgoal.bounds.products import cell_products
 from dolfinx_ddgoal.bounds.records import Checks, ErrorSplit
 from dolfinx_ddgoal.bounds.round_off import RoundOff
 from dolfinx_ddgoal.bounds.work import load_work
 from dolfinx_ddgoal.core.arrays import Floats, pairwise_sum, ratio
-from dolfinx_ddgoal.core.compiled import cellwise
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress, EquilibriumCheck
@@ -24,13 +26,14 @@ class Certificate:
 
     Attributes:
         u_D: the continuous displacements, `(cells, columns, components, nodes)`.
-        cell_total: `(cells, columns)` ‖σ̂ − σ_D‖² on each cell, in the H⁻¹ norm.
+        cell_total: `(cells, columns)` (e_K + δ_K)², where e_K is ‖σ̂ − σ_D‖ on the cell.
         cell_discretization: ‖σ̂ − σ_N‖² likewise.
         errors: one per column.
         fe_value, I_HH1, I_HH2: `(columns,)`, for the goal of each column.
+        allowance: `(columns,)` what the remainders leave unknown of each goal's centre.
         size: `(columns,)` the energy norm of σ̂.
         round_off: `(columns,)` what rounding and the defects add to each goal's half-width.
-        doubts: for each column, why that is not to be trusted.
+        doubts: for each column, why these two are not to be trusted.
     """
 
     u_D: Floats
@@ -41,20 +44,22 @@ class Certificate:
     fe_value: Floats
     I_HH1: Floats
     I_HH2: Floats
+    allowance: Floats
     size: Floats
     defects: Defects
     round_off: Floats
     doubts: tuple[tuple[str, ...], ...]
 
     def interval(self, column: int) -> tuple[float, float]:
-        """|I − goal(u_D) − I_HH2| ≤ ½ e ẽ, and round-off."""
+        """|I − goal(u_D) − I_HH2| ≤ ½ e ẽ, the allowance and round-off."""
         radius = self.errors[0].total * self.errors[column].total / 2
         return self._around(column, self.I_HH2, radius)
 
     def separated_intervals(self, column: int) -> tuple[tuple[float, float], tuple[float, float]]:
         """The intervals of the paper's Properties 1 and 2."""
         e, adjoint = (
-            s.solver + s.discretization + s.interface for s in (self.errors[0], self.errors[column])
+            max(s.total, s.solver + s.discretization + s.interface + s.remainder)
+            for s in (self.errors[0], self.errors[column])
         )
         return self._around(column, self.I_HH1, e * adjoint), self._around(
             column, self.I_HH2, e * adjoint / 2
@@ -75,49 +80,34 @@ class Certificate:
 
     def _around(self, column: int, correction: Floats, radius: float) -> tuple[float, float]:
         centre = float(self.fe_value[column] + correction[column])
-        radius += float(self.round_off[column])
+        radius += float(self.allowance[column] + self.round_off[column])
         return centre - radius, centre + radius
 
 
 def certify(
     subdomains: Subdomains, fields: Fields, stress: AdmissibleStress, constants: tuple[float, ...]
 ) -> Certificate:
-    """Integrate the errors exactly, and check the fields. Collective.
+    """Integrate the errors, and check the fields. Collective.
 
     Args:
         constants: the constant part of each goal.
     """
-    mesh, degree, u_D = stress.mesh, stress.recovered.degree, fields.u_D
-    check = EquilibriumCheck(mesh, fields, degree)
-    products = np.empty((len(mesh.cells), 8, len(mesh.cells.loads)))
-    for part in mesh.chunks(degree):
-        compliance = mesh.compliance[part] * mesh.geometry.volume[part, None, None]
-        tau = stress.recovered.correction(part)
-        d = tau + stress.on_split(fields.sigma_N[part] - fields.sigma_D[part])
-        sigma_D = stress.on_split(fields.sigma_D[part])
-        strain, strain_D = cellwise(compliance, d), cellwise(compliance, sigma_D)
-        pairs = [(d, strain), (tau, cellwise(compliance, tau)), (sigma_D + d, strain_D + strain)]
-        pairs += [(strain[:, :1], d), (strain[:, :1], sigma_D), (strain, sigma_D)]
-        pairs += [(strain_D[:, :1], sigma_D), (strain_D, sigma_D)]
-        for k, pair in enumerate(pairs):
-            products[part, k] = np.einsum("cken,cken->ck", *pair)
-        check.add(part, sigma_D + d)
-    np.abs(products[:, :3], out=products[:, :3])
-    # The load on every field; then each goal on the forward field, and on its own adjoint.
-    work = [load_work(mesh.cells.loads[0], mesh.geometry, u_D)]
-    work += list(
-        np.transpose(
-            [work[0][[0, 0]]]
-            + [
-                load_work(load, mesh.geometry, u_D[:, [0, column]])
-                for column, load in enumerate(mesh.cells.loads)
-                if column
-            ]
-        )
-    )
-    reduced = total(mesh.comm, np.vstack([pairwise_sum(products), work]))
-    e, discretization, size = np.sqrt(reduced[:3])
-    cross, forward_work, own_work, mutual, own_energy, of_load, of_goal, on_adjoint = reduced[3:]
+    mesh, u_D = stress.mesh, fields.u_D
+    check = EquilibriumCheck(mesh, fields, stress.recovered.degree)
+    products, remainders = cell_products(stress, check)
+    delta, own = remainders.delta, np.sqrt(products[:, 0])
+    cell_total = (own + delta) ** 2 if delta.any() else products[:, 0].copy()
+    unknown = np.sum(delta[:, :1] * (own + delta) + own[:, :1] * delta, axis=0) / 2
+    # The load on every field; each goal on the forward field, and on its own adjoint.
+    work = np.zeros((3, len(mesh.cells.loads)))
+    work[:] = load_work(mesh.cells.loads[0], mesh.geometry, u_D)
+    for column, load in enumerate(mesh.cells.loads[1:], 1):
+        work[1:, column] = load_work(load, mesh.geometry, u_D[:, [0, column]])
+    sums = [cell_total.sum(axis=0), pairwise_sum(products), work, unknown + remainders.quadrature]
+    reduced = total(mesh.comm, np.vstack(sums))
+    e, integrated, discretization, size = np.sqrt(reduced[:4])
+    cross, forward_work, own_work, mutual, own_energy = reduced[4:9]
+    of_load, of_goal, on_adjoint, allowance = reduced[9:]
 
     # The stresses must also do the loads' work on the adjoint displacements, which are test
     # functions. That sees small defects that add up, and spans the cut interfaces.
@@ -131,17 +121,21 @@ def certify(
     gaps = continuity.jumps(subdomains, mesh, u_D)
     rounding = RoundOff(mesh, fields, gaps, unbalanced, e)
     constant = np.array([0.0, *constants])
-    noise = noise_effect(mesh.comm, mesh.cells, mesh.geometry, u_D, fields.sigma_D, e)
-    splits = zip(e, fields.solver_error, discretization, fields.interface_error, strict=True)
+    sigma_D = fields.sigma_D[:, :, : mesh.cells.physics.num_strains]
+    noise = noise_effect(mesh.comm, mesh.cells, mesh.geometry, u_D, sigma_D, e)
+    remainder = np.maximum(e - integrated, 0.0) * mesh.comm.allreduce(bool(delta.any()), MPI.LOR)
+    sources = fields.solver_error, discretization, fields.interface_error, remainder
+    splits = zip(e, *sources, strict=True)
     return Certificate(
         u_D=u_D,
         stress=stress,
-        cell_total=products[:, 0].copy(),
+        cell_total=cell_total,
         cell_discretization=products[:, 1].copy(),
         errors=tuple(ErrorSplit(*map(float, parts)) for parts in splits),
         fe_value=of_goal + constant,
         I_HH1=I_HH1,
         I_HH2=I_HH1 + cross / 2,
+        allowance=allowance,
         size=size,
         defects=Defects(
             equilibrium,
@@ -150,5 +144,8 @@ def certify(
             *tolerances(mesh, fields, size),
         ),
         round_off=rounding.widening(e, np.abs(constant)) + noise,
-        doubts=tuple(rounding.doubts),
+        doubts=tuple(
+            own + subdomains.caveats[0] + subdomains.caveats[j] * (j > 0)
+            for j, own in enumerate(rounding.doubts)
+        ),
     )

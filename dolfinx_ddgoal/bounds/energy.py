@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from dolfinx_ddgoal.bounds.curved_products import of_differences
+from dolfinx_ddgoal.bounds.remainders import Remainders, lifted
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.recovery import split
@@ -9,7 +11,7 @@ from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
 
 
 def squared_distances(stress: AdmissibleStress, u: Floats) -> Floats:
-    """‖σ̂ − Hε(u)‖² on each cell, `(cells, columns)`, for `(cells, columns, components, nodes)`."""
+    """(‖σ̂ − Hε(u)‖ + δ)² on each cell, `(cells, columns)`, for a cell-wise displacement."""
     mesh, dim = stress.mesh, stress.mesh.cells.dim
     given = polynomials.degree_of(dim, u.shape[-1])
     degree = max(given - 1, stress.recovered.degree)
@@ -22,4 +24,9 @@ def squared_distances(stress: AdmissibleStress, u: Floats) -> Floats:
         own = law[:, None] @ gradient.reshape(*gradient.shape[:2], -1, table.shape[-1])
         gap = split.elevated(stress[part], dim, stress.recovered.degree, degree) - own
         squares[part] = np.einsum("cken,cken->ck", gap, mesh.compliance[part, None] @ gap)
-    return np.abs(squares) * mesh.geometry.volume[:, None]
+    norms = np.sqrt(np.abs(squares) * mesh.geometry.volume[:, None])
+    for rows in stress.curved_chunks():
+        mapped = stress.on_curved(rows)
+        norms[rows] = of_differences(mesh.integrals, rows, mapped.tau, u[rows]).norm
+        norms[rows] += lifted(mesh, rows, mapped.leftover)
+    return (norms + Remainders.of_loads(mesh).delta) ** 2

@@ -12,12 +12,14 @@ class ErrorSplit:
         solver: √(r·z), which more iterations lower.
         discretization: ‖σ̂ − Hε(u_N)‖, which a finer mesh lowers.
         interface: what coarse nested interfaces add; zero on a conforming mesh.
+        remainder: what curved cells and data that are not polynomial add; otherwise zero.
     """
 
     total: float
     solver: float
     discretization: float
     interface: float
+    remainder: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,8 @@ class RoundOff:
         corner = np.abs(cells.x[:, 0]) + np.abs(geometry.jacobian).sum(axis=2)
         warp = EPS * np.einsum("cij,cj->c", np.abs(geometry.inverse), corner)[:, None]
         value, slope = largest(u), largest(u - u[..., :1]) * steepness
-        stress, strain = largest(fields.sigma_D), largest(cellwise(mesh.compliance, fields.sigma_D))
+        symmetric = fields.sigma_D[:, :, : cells.physics.num_strains]
+        stress, strain = largest(fields.sigma_D), largest(cellwise(mesh.compliance, symmetric))
         force, prestress = _load_sizes(mesh)
 
         # The support values themselves are rounded.

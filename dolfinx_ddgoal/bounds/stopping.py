@@ -94,13 +94,15 @@ def solve_and_certify(
             if recovered is None:
                 continue
             with stage("bound"):
-                stress = AdmissibleStress(recoverer.mesh, fields.sigma_N, recovered)
+                stress = AdmissibleStress(recoverer.mesh, fields, recovered)
                 certificate = certify(subdomains, fields, stress, constants)
             bounds[cg.iterations] = [
                 (certificate.errors[0].discretization, e.discretization, *certificate.interval(j))
                 for j, e in enumerate(certificate.errors)
             ]
-            aim_at(np.array([e.discretization + e.interface for e in certificate.errors]))
+            aim_at(
+                np.array([e.discretization + e.interface + e.remainder for e in certificate.errors])
+            )
             if not must_iterate(slack):
                 break
 

@@ -1,7 +1,8 @@
 """A problem as plain arrays with one row per simplex, so that cells move and split freely."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from typing import Any, Protocol
 
 from mpi4py import MPI
 
@@ -52,6 +53,29 @@ class Load:
 
 
 @dataclass(frozen=True)
+class Projected:
+    """Loads as polynomials on some cells, and what these leave out.
+
+    Attributes:
+        rests: for each load, bounds on the root mean square of each component that is left out,
+            as a load of degree 0. The rest of a force or a traction does no work on a polynomial of
+            the degree asked for. That of a prestress does none on such a polynomial's gradient.
+        caveats: for each load, where that could not be proved.
+    """
+
+    loads: tuple[Load, ...]
+    rests: tuple[Load, ...]
+    caveats: tuple[tuple[str, ...], ...]
+
+
+class SmoothLoads(Protocol):
+    """The parts of the loads that `Cells.loads` lacks, which are projected anew on each mesh."""
+
+    def project(self, cells: "Cells", degree: int) -> Projected:
+        """The whole loads, for displacements of that degree. Collective."""
+
+
+@dataclass(frozen=True)
 class Cells:
     """This rank's simplices. Each cell is on exactly one rank, and a rank may have none.
 
@@ -71,6 +95,12 @@ class Cells:
         tag: `(cells,)` the subdomain, int64.
         body: `(cells,)` the number of the facet-connected body, int64.
         guess: `(cells, nodes, columns, components)`, continuous fields to start iterating from.
+        bend: `(cells, nodes, dim)`, a continuous polynomial that takes each point of the straight
+            simplex `x` to its place in the curved cell. `None` on all ranks if no cell is curved.
+            Loads are then per unit volume and area of the straight simplices.
+        smooth: the loads on curved cells, and those that are not polynomial.
+        root, within: with `bend` or `smooth`, the simplex as read that holds this one, on the rank
+            of `origin`; and `(cells, dim + 1, dim + 1)` the barycentric vertices within it.
     """
 
     vertices: Ints
@@ -84,6 +114,10 @@ class Cells:
     tag: Ints
     body: Ints
     guess: Floats | None = None
+    bend: Floats | None = None
+    smooth: SmoothLoads | None = None
+    root: Ints | None = None
+    within: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.vertices)
@@ -102,6 +136,32 @@ class Cells:
         return self.fixed.shape[-1]
 
     @property
+    def order(self) -> int:
+        """The degree of the cells' maps."""
+        return 1 if self.bend is None else polynomials.degree_of(self.dim, self.bend.shape[1])
+
+    @property
+    def is_curved(self) -> Bools:
+        """`(cells,)`."""
+        return np.zeros(len(self), dtype=bool) if self.bend is None else self.bend.any(axis=(1, 2))
+
+    def places(self, rows: Ints | slice, points: Floats, centre: Floats | float = 0.0) -> Floats:
+        """Where barycentric points lie: `(rows, points, dim)`, less `centre`, `(rows, 1, dim)`.
+
+        The points are `(points, dim + 1)`, or `(rows, points, dim + 1)`.
+        """
+        # Subtracting first keeps the digits of a tiny cell far from the origin.
+        places = points @ (self.x[rows] - centre)
+        if self.bend is not None:
+            places += polynomials.lagrange(self.order, points) @ self.bend[rows]
+        return places
+
+    def on_facets(self, cell: Ints, facet: Ints) -> Floats:
+        """The nodes that define the shape of some facets, `(facets, facet nodes, dim)`."""
+        points = polynomials.on_facets(polynomials.nodes(self.dim - 1, self.order))
+        return self.places(cell, points[facet])
+
+    @property
     def physics(self) -> Physics:
         """What the components mean."""
         return Physics(self.dim, self.num_components)
@@ -113,14 +173,11 @@ class Cells:
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Cells":
         """The cells with `function` applied to each array."""
-        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
-        loads = tuple(load.map(function) for load in arrays.pop("loads"))
-        guess = arrays.pop("guess")
-        return Cells(
-            **{name: function(array) for name, array in arrays.items()},
-            loads=loads,
-            guess=None if guess is None else function(guess),
-        )
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        arrays: dict[str, Any] = {
+            name: function(value) for name, value in values.items() if isinstance(value, np.ndarray)
+        }
+        return replace(self, **arrays, loads=tuple(load.map(function) for load in self.loads))
 
     def arrays(self) -> list[np.ndarray]:
         """Every array, in a fixed order."""

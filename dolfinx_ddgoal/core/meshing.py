@@ -179,4 +179,6 @@ def inherit(cells: Cells, lineage: Lineage) -> Cells:
         prescribed=on_facets(cells.prescribed),
         loads=loads,
         guess=None if children.guess is None else restrict(children.guess, lineage.corners),
+        bend=None if children.bend is None else restrict(children.bend, lineage.corners),
+        within=None if children.within is None else lineage.corners @ children.within,
     )

@@ -104,6 +104,13 @@ def mass(dim: int, rows: int, columns: int) -> Floats:
 
 
 @cache
+def projection(dim: int, degree: int, rule: int) -> Floats:
+    """From values at the points of a quadrature to the nearest polynomial, `(nodes, points)`."""
+    points, weights = quadrature(dim, rule)
+    return orthonormal(degree, nodes(dim, degree)) @ (orthonormal(degree, points).T * weights)
+
+
+@cache
 def gradient_moments(dim: int, degree: int, given: int) -> Floats:
     """The mean of ψ_m ∂_j φ_n for ψ of degree `given` and φ of `degree`, as `(j, m, n)`."""
     points, weights = quadrature(dim, degree - 1 + given)

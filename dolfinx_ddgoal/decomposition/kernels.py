@@ -7,7 +7,6 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints, sum_by
 from dolfinx_ddgoal.core.cells import Cells, FreeBody
 from dolfinx_ddgoal.core.geometry import FREE_MODE_TOLERANCE
@@ -31,10 +30,9 @@ class Kernels:
     count: Ints
     physics: Physics
 
-    def at(self, piece: Ints, x: Floats, points: Floats) -> Floats:
-        """The modes at one barycentric point of each simplex `x`: `(points, components, modes)`."""
-        # Subtracting first keeps the digits of a tiny piece far from the origin.
-        local = np.einsum("nv,nvi->ni", points, x - self.centre[piece, None])
+    def at(self, piece: Ints, cells: Cells, rows: Ints, points: Floats) -> Floats:
+        """The modes at one barycentric point of each given cell: `(points, components, modes)`."""
+        local = cells.places(rows, points[:, None], self.centre[piece, None])[:, 0]
         modes = self.physics.rigid_modes(local / self.radius[piece, None])
         return modes @ self.basis[piece]
 
@@ -92,8 +90,9 @@ def find_kernels(cells: Cells, piece: Ints, num_pieces: int) -> Kernels:
     """The free modes of facet-connected pieces."""
     dim = cells.dim
     cell, facet = np.nonzero(cells.fixed.any(axis=2))
-    points = cells.x[cell[:, None], polynomials.facet_vertices(dim)[facet]].reshape(-1, dim)
-    owner = np.repeat(piece[cell], dim)
+    points = cells.on_facets(cell, facet)
+    nodes, points = points.shape[1], points.reshape(-1, dim)
+    owner = np.repeat(piece[cell], nodes)
     # A supported piece takes the frame of its supports, however small they are beside it.
     floating = ~np.isin(piece, owner)
     centre, radius = _frames(
@@ -102,7 +101,7 @@ def find_kernels(cells: Cells, piece: Ints, num_pieces: int) -> Kernels:
         num_pieces,
     )
     modes = cells.physics.rigid_modes((points - centre[owner]) / radius[owner, None])
-    modes *= np.repeat(cells.fixed[cell, facet], dim, axis=0)[:, :, None]
+    modes *= np.repeat(cells.fixed[cell, facet], nodes, axis=0)[:, :, None]
     values, vectors = np.linalg.eigh(sum_by(owner, modes.transpose(0, 2, 1) @ modes, num_pieces))
     free = values <= FREE_MODE_TOLERANCE * values[:, -1:]
     return Kernels(centre, radius, vectors * free[:, None], free.sum(axis=1), cells.physics)

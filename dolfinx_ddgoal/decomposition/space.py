@@ -1,24 +1,19 @@
 """The finite element space of all of a rank's subdomains, side by side."""
 
 from dataclasses import dataclass
-from functools import cache
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import scipy.sparse as sp
-import ufl
-from dolfinx import fem, la, mesh
+from dolfinx import fem
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks, sum_by
-from dolfinx_ddgoal.core.caches import jit_options
 from dolfinx_ddgoal.core.cells import Cells, Load
-from dolfinx_ddgoal.core.compiled import cellwise
-from dolfinx_ddgoal.core.geometry import Geometry
+from dolfinx_ddgoal.core.integrals import CellIntegrals
 from dolfinx_ddgoal.core.meshing import build_mesh
-from dolfinx_ddgoal.core.physics import Physics
+from dolfinx_ddgoal.decomposition.stiffness import assemble
 
 # Work arrays of this many numbers stay in the processor's cache.
 _IN_CACHE = 2**17
@@ -37,7 +32,8 @@ class TornSpace:
     """Lagrange fields on torn cells, with one dolfinx mesh per degree. Nothing here communicates.
 
     A vector is `(dofs, columns)`, with dof = node * components + component. A cell-wise field is
-    `(cells, columns, components, nodes)`: displacements of degree `degree`, stresses of one less.
+    `(cells, columns, components, nodes)`: displacements of degree `degree`, and stresses as in
+    `CellIntegrals`.
 
     Attributes:
         degree: the highest degree on any rank.
@@ -50,7 +46,8 @@ class TornSpace:
         self, cells: Cells, vertices: Ints, degrees: Ints, degree: int, *, keep_meshes: bool = False
     ) -> None:
         self.cells, self.degree = cells, degree
-        self.geometry = Geometry.of(cells.x)
+        self.integrals = CellIntegrals(cells, degree)
+        self.geometry = self.integrals.geometry
         self.blocks: list[_Block] = []
         self.function_spaces: list[fem.FunctionSpace] = []
         matrices = []
@@ -58,7 +55,7 @@ class TornSpace:
         for own in np.unique(degrees).tolist():
             index = np.flatnonzero(degrees == own)
             msh, rows = build_mesh(MPI.COMM_SELF, vertices[index], cells.x[index])
-            V, matrix = _assemble(msh, own, cells.physics, cells.hooke[index[rows]])
+            V, matrix = assemble(msh, own, self.integrals, index[rows])
             if keep_meshes:
                 self.function_spaces.append(V)
             dofmap = V.dofmap.list
@@ -143,19 +140,15 @@ class TornSpace:
         return field
 
     def stress(self, vector: Floats) -> Floats:
-        """Hε(vector) in `strain_basis`, as a cell-wise field."""
-        dim, nodal = self.cells.dim, self._by_node(vector)
-        points = polynomials.nodes(dim, self.degree - 1)
-        shape = (vector.shape[1], self.cells.hooke.shape[1], len(points))
+        """Hε(vector), as a cell-wise field."""
+        integrals, nodal = self.integrals, self._by_node(vector)
+        nodes = polynomials.count(self.cells.dim, integrals.stress_degree)
+        shape = (vector.shape[1], integrals.stress_components, nodes)
         field = np.empty((len(self.cells), *shape))
         for block in self.blocks:
-            table = polynomials.lagrange_gradient(block.degree, points).transpose(2, 1, 0)
             for part in chunks(len(block.cells), 2 * int(np.prod(shape)), _IN_CACHE):
-                index = block.cells[part]
-                own = np.take(nodal, block.nodes[part], axis=0)
-                gradient = np.tensordot((own - own[:, :1]).transpose(0, 3, 2, 1), table, 1)
-                gradient = gradient.reshape(len(index), shape[0], -1, len(points))
-                field[index] = (self.cells.hooke[index] @ self._strain(index))[:, None] @ gradient
+                own = np.take(nodal, block.nodes[part], axis=0).transpose(0, 3, 2, 1)
+                field[block.cells[part]] = integrals.stress(block.cells[part], own)
         return field
 
     def internal_forces(self, stress: Floats) -> Floats:
@@ -167,12 +160,11 @@ class TornSpace:
         dim, width = self.cells.dim, self.cells.num_components
         forces = np.zeros((self.num_nodes, width, stress.shape[1]))
         for block in self.blocks:
-            work = polynomials.gradient_moments(dim, block.degree, self.degree - 1)
+            work = polynomials.gradient_moments(dim, block.degree, self.integrals.stress_degree)
             local = np.empty((*block.nodes.shape, *forces.shape[1:]))
             for part in chunks(len(block.cells), 2 * stress[0].size, _IN_CACHE):
                 index = block.cells[part]
-                strain = self._strain(index) * self.geometry.volume[index, None, None]
-                pulled = cellwise(strain.transpose(0, 2, 1), stress[index])
+                pulled = self.integrals.flux(index, stress[index])
                 pulled = pulled.reshape(len(index), -1, width, *work.shape[:2])
                 local[part] = np.tensordot(pulled, work, 2).transpose(0, 3, 2, 1)
             forces += sum_by(block.nodes.ravel(), _rows(local), self.num_nodes)
@@ -181,49 +173,6 @@ class TornSpace:
     def _by_node(self, vector: Floats) -> Floats:
         return vector.reshape(self.num_nodes, self.cells.num_components, vector.shape[1])
 
-    def _strain(self, index: Ints) -> Floats:
-        return self.cells.physics.strain_map(self.geometry[index])
-
 
 def _rows(local: Floats) -> Floats:
     return local.reshape(local.shape[0] * local.shape[1], *local.shape[2:])
-
-
-@cache
-def _stiffness_form(
-    physics: Physics, degree: int
-) -> tuple[fem.forms.CompiledForm, ufl.Coefficient]:
-    """∫ Hε(u)·ε(v), compiled once for all meshes, and its coefficient H."""
-    dim = physics.dim
-    cell = polynomials.CELL_TYPES[dim]
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
-    V = ufl.FunctionSpace(domain, _element(physics, degree))
-    basis = physics.strain_basis
-    tensors = basix.ufl.element("DG", cell, 0, shape=(len(basis), len(basis)))
-    hooke = ufl.Coefficient(ufl.FunctionSpace(domain, tensors))
-
-    def strain(v: ufl.Argument) -> ufl.core.expr.Expr:
-        if physics.is_scalar:
-            return ufl.grad(v)
-        return ufl.as_vector([ufl.inner(ufl.as_matrix(b.tolist()), ufl.grad(v)) for b in basis])
-
-    a = ufl.inner(hooke * strain(ufl.TrialFunction(V)), strain(ufl.TestFunction(V))) * ufl.dx
-    return fem.compile_form(MPI.COMM_SELF, a, {"scalar_type": np.float64}, jit_options()), hooke
-
-
-def _element(physics: Physics, degree: int) -> basix.ufl._ElementBase:
-    cell = polynomials.CELL_TYPES[physics.dim]
-    return basix.ufl.element("Lagrange", cell, degree, shape=physics.shape or None)
-
-
-def _assemble(
-    msh: mesh.Mesh, degree: int, physics: Physics, hooke: Floats
-) -> tuple[fem.FunctionSpace, sp.csr_array]:
-    """The space and the stiffness matrix of a torn mesh."""
-    compiled, coefficient = _stiffness_form(physics, degree)
-    V = fem.functionspace(msh, _element(physics, degree))
-    material = fem.Function(fem.functionspace(msh, coefficient.ufl_element()), dtype=np.float64)
-    material.x.array.reshape(hooke.shape)[material.function_space.dofmap.list[:, 0]] = hooke
-    a = fem.create_form(compiled, [V, V], msh, {}, {coefficient: material}, {})
-    blocks = fem.assemble_matrix(a, block_mode=la.BlockMode.compact).to_scipy()
-    return V, sp.csr_array(blocks.tocsr(copy=True))

@@ -1,12 +1,14 @@
 """The substructured problem, as the interface solvers take it."""
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints, sum_by
-from dolfinx_ddgoal.core.cells import FreeBody
+from dolfinx_ddgoal.core.cells import FreeBody, Load
 from dolfinx_ddgoal.decomposition.interface import Interface, Scaling, hold
 from dolfinx_ddgoal.decomposition.kernels import Kernels, find_kernels
 from dolfinx_ddgoal.decomposition.layout import Layout
@@ -27,6 +29,7 @@ class Subdomains:
         is_whole_body: `(dofs,)` true in the pieces that have no interface.
         lifting: `(dofs,)` a continuous field with the prescribed values. The solvers add to it.
         loads: `(dofs, columns)`.
+        rests, caveats: as in `Projected`, for the loads of `space.cells`; no rests if all is exact.
         modes: `(dofs, coarse)` the rigid modes that make up the coarse problems.
         interface_modes: `(interface size, coarse)` the same on the master interface.
         num_dofs: over all ranks, counting a node of the master interface once.
@@ -41,6 +44,12 @@ class Subdomains:
         self.is_nested = self.comm.allreduce(bool(self.nested.any()), MPI.LOR)
         self.degrees = degrees[mesh.lineage.parent]
         highest = self.comm.allreduce(int(degrees.max(initial=degree)), MPI.MAX)
+        self.rests: tuple[Load, ...] = ()
+        self.caveats: tuple[tuple[str, ...], ...] = ((),) * len(cells.loads)
+        if cells.smooth is not None:
+            projected = cells.smooth.project(cells, highest)
+            cells = replace(cells, loads=projected.loads)
+            self.rests, self.caveats = projected.rests, projected.caveats
         self.space = space = TornSpace(cells, mesh.vertices, self.degrees, highest)
         self.interface = interface = Interface(mesh, degree)
 
@@ -96,7 +105,7 @@ class Subdomains:
         cell, facet = np.divmod(interface.sides[interface.copy_side], dim + 1)
         points = polynomials.on_facets(polynomials.nodes(dim - 1, interface.degree))
         points = points[facet, interface.copy_node]
-        modes = kernels.at(interface.piece, self.mesh.master.x[cell], points)
+        modes = kernels.at(interface.piece, self.mesh.master, cell, points)
         modes[interface.held] = 0.0
         piece = np.repeat(interface.piece, interface.width)
         return piece, modes.reshape(interface.size, modes.shape[-1])
@@ -120,7 +129,7 @@ def node_modes(
 ) -> tuple[Ints, Floats]:
     """Each dof's piece, given each cell's, and that piece's modes at the dof: `(dofs, modes)`."""
     owner = piece[space.node_cell]
-    modes = kernels.at(owner, space.cells.x[space.node_cell], space.node_point)
+    modes = kernels.at(owner, space.cells, space.node_cell, space.node_point)
     modes = modes.reshape(space.num_dofs, modes.shape[-1])
     modes[held] = 0.0
     return np.repeat(owner, kernels.physics.components), modes

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, ratio
+from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks, ratio
 from dolfinx_ddgoal.core.compiled import cellwise
+from dolfinx_ddgoal.core.distortion import model_geometry
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.recovery import split
-from dolfinx_ddgoal.recovery.cell_problems import Recovered
+from dolfinx_ddgoal.recovery.cell_problems import Recovered, StrictStress
+from dolfinx_ddgoal.recovery.mapped import MappedProblems, MappedStress
 from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.recovery.reference import body_on_split
 from dolfinx_ddgoal.recovery.sources import Moments
@@ -18,16 +20,63 @@ from dolfinx_ddgoal.solvers.fields import Fields
 
 @dataclass(frozen=True)
 class AdmissibleStress:
-    """σ̂ = σ_N + τ. Stresses on the split are `(cells, columns, strains, coefficients)`."""
+    """σ̂ = σ_N + τ on straight cells, and `on_curved` on the others.
+
+    Stresses on the split are `(cells, columns, strains, coefficients)`.
+    """
 
     mesh: GluedMesh
-    sigma_N: Floats
+    fields: Fields
     recovered: Recovered
+
+    @property
+    def sigma_N(self) -> Floats:
+        """As a cell-wise stress."""
+        return self.fields.sigma_N
+
+    @property
+    def mapped_degree(self) -> int:
+        """The degree of τ on curved cells, which need more than straight ones."""
+        return max(self.mesh.moments.degree, self.mesh.degree + 1)
+
+    def curved_chunks(self) -> list[Ints]:
+        """The curved cells, a few at a time."""
+        cells, rows = self.mesh.cells, self.mesh.integrals.curved
+        size = (self.mapped_degree + cells.order) ** cells.dim * cells.dim**3 * len(cells.loads)
+        return [rows[part] for part in chunks(len(rows), size)]
+
+    def chosen(self, rows: Ints) -> Floats:
+        """The sources of the tractions that the recovery adds to the loads of some cells."""
+        mesh, moments = self.mesh, self.mesh.moments
+        assert isinstance(self.recovered, StrictStress)
+        sources = self.recovered.sources[rows] - mesh.applied(self.fields, rows, moments)
+        sources += moments.of_stress(mesh.geometry[rows], self.sigma_N[rows], mesh.cells.physics)
+        sources[..., : moments.in_body] = 0.0
+        return sources
+
+    def on_curved(self, rows: Ints) -> MappedStress:
+        """σ̂ on some curved cells."""
+        mesh, geometry, dim = self.mesh, self.mesh.geometry[rows], self.mesh.cells.dim
+        degree = max(load.degrees[1] for load in mesh.cells.loads)
+        prestress = [
+            polynomials.elevate(load.prestress[rows], dim, degree) for load in mesh.cells.loads
+        ]
+        pull = geometry.inverse * geometry.volume[:, None, None]
+        flux = pull[:, None, None] @ np.array(prestress).transpose(1, 0, 3, 4, 2)
+        sources = mesh.applied(self.fields, rows, mesh.moments) - mesh.moments.of_flux(flux)
+        inverse = model_geometry(dim).jacobian[0] @ mesh.integrals.nearest_affine.inverse[rows]
+        return MappedProblems(mesh, rows, self.mapped_degree).solve(
+            sources + self.chosen(rows),
+            flux,
+            self.fields.u_D[rows],
+            mesh.cells.physics.on_forces(inverse),
+        )
 
     def on_split(self, stress: Floats) -> Floats:
         """A cell-wise stress in the basis of τ, projected if its degree is higher."""
         dim = self.mesh.cells.dim
         given = polynomials.degree_of(dim, stress.shape[-1])
+        stress = stress[:, :, : self.mesh.cells.physics.num_strains]
         return np.tensordot(stress, split.from_nodal(dim, given, self.recovered.degree), 1)
 
     def __getitem__(self, part: slice) -> Floats:
@@ -72,6 +121,10 @@ class EquilibriumCheck:
         self._inside[part] = _squares(divergence) + _squares(jumps)
         sources[..., moments.in_body :] -= outflow
         self._tractions[part] = moments.on_facets(sources)
+
+    def replace(self, rows: Ints, chosen: Floats, defect: Floats) -> None:
+        """Put the figures of curved cells in place. What τ misses there is bounded, not checked."""
+        self._tractions[rows], self._inside[rows] = -self._moments.on_facets(chosen), defect
 
     def defects(self) -> tuple[Floats, Floats]:
         """The force left over on each cell, `(cells, columns)`, and their norm, relative."""

@@ -56,7 +56,7 @@ class CellProblems:
         self.mesh, self.degree = mesh, mesh.moments.degree
         physics = mesh.cells.physics
         self.reference = reference_stresses(physics, mesh.degree, self.degree)
-        self.maps = CellMaps.of(mesh.geometry, mesh.compliance, physics)
+        self.maps = CellMaps.of(mesh.integrals.nearest_affine, mesh.compliance, physics)
 
     def stress(self, sources: Floats, part: slice) -> Floats:
         """The solutions on some cells, `(cells, columns, strains, coefficients)`."""

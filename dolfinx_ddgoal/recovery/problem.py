@@ -1,13 +1,12 @@
 """What a finite element stress leaves unbalanced: the data that every recovery starts from."""
 
-from functools import cached_property
 
 from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Bools, Floats, chunks
+from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, chunks
 from dolfinx_ddgoal.core.topology import Facets
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.recovery.sources import Moments
@@ -29,7 +28,12 @@ class GluedMesh:
     def __init__(self, subdomains: Subdomains, cut: Bools, degree: int) -> None:
         mesh = subdomains.mesh
         self.comm: MPI.Comm = mesh.comm
-        self.cells, self.geometry, self.degree = mesh.cells, subdomains.space.geometry, degree
+        self.integrals, self.rests = subdomains.space.integrals, subdomains.rests
+        self.cells, self.geometry, self.degree = (
+            self.integrals.cells,
+            self.integrals.geometry,
+            degree,
+        )
         self.solution_degrees = subdomains.degrees
         self.cut, self.vertices, self.facets = cut, mesh.master.vertices, mesh.facets
         self.is_cut = self.comm.allreduce(bool(cut.any()), MPI.LOR)
@@ -39,10 +43,10 @@ class GluedMesh:
         needed = [max(f + 1, s, t) for f, s, t in (load.degrees for load in self.cells.loads)]
         self.moments = Moments(self.cells.dim, max(degree, *needed))
 
-    @cached_property
+    @property
     def compliance(self) -> Floats:
         """H⁻¹, `(cells, strains, strains)`."""
-        return np.linalg.inv(self.cells.hooke)
+        return self.integrals.compliance
 
     def chunks(self, degree: int) -> list[slice]:
         """Runs of cells whose stresses of that degree fit in the processor's cache."""
@@ -50,14 +54,15 @@ class GluedMesh:
         size = cells.hooke.shape[1] * (cells.dim + 1) * polynomials.count(cells.dim, degree)
         return list(chunks(len(cells), size * len(cells.loads), budget=2**17))
 
-    def applied(self, fields: Fields, part: slice, moments: Moments) -> Floats:
+    def applied(self, fields: Fields, part: slice | Ints, moments: Moments) -> Floats:
         """The sources of the loads, and of the tractions that stand for cut neighbours."""
         geometry = self.geometry[part]
         sources = moments.of_loads(geometry, self.cells.loads, part)
         cell, facet = np.divmod(fields.cut_sides, self.cells.dim + 1)
-        here = np.flatnonzero((part.start <= cell) & (cell < part.stop))
+        rows = np.arange(part.start, part.stop) if isinstance(part, slice) else part
+        here = np.flatnonzero(np.isin(cell, rows))
         if len(here):
-            side = cell[here] - part.start, facet[here]
+            side = np.searchsorted(rows, cell[here]), facet[here]
             tractions = moments.of_traction(fields.cut_tractions[here].transpose(0, 3, 2, 1))
             moments.on_facets(sources)[side] += (
                 tractions * geometry.areas[side][:, None, None, None]

@@ -67,13 +67,24 @@ def reference_stresses(physics: Physics, degree: int, load_degree: int) -> Refer
     tractions = lift.reshape(width, moments.size, -1)[:, varied].transpose(1, 0, 2, 3)
     tractions = tractions.reshape(-1, lift.shape[1])
 
-    def products(stresses: Floats) -> Floats:
-        by_strain = stresses.reshape(len(stresses), strains, lift.shape[1] // strains)
-        pairs = np.tensordot(by_strain, by_strain, (2, 2)).transpose(1, 3, 0, 2)
-        return pairs.reshape(strains**2, -1)
-
     everything = np.vstack([bubbles, tractions])
-    return ReferenceStresses(lift, bubbles, tractions, products(everything), products(bubbles))
+    products = _products(everything, strains), _products(bubbles, strains)
+    return ReferenceStresses(lift, bubbles, tractions, *products)
+
+
+@cache
+def free_lift(physics: Physics, degree: int) -> tuple[Floats, Floats, Floats]:
+    """`lift`, `bubbles` and `bubble_products` for any divergence on the split and any outflow."""
+    terms = split.equilibrium(physics.dim, degree)
+    given = np.eye(terms.stacked.shape[2], terms.divergence.shape[2] + terms.outflow.shape[2])
+    lift, bubbles = _least_norm(physics, degree, np.kron(np.eye(physics.components), given))
+    return lift, bubbles, _products(bubbles, physics.num_strains)
+
+
+def _products(stresses: Floats, strains: int) -> Floats:
+    by_strain = stresses.reshape(len(stresses), strains, stresses.shape[1] // strains)
+    pairs = np.tensordot(by_strain, by_strain, (2, 2)).transpose(1, 3, 0, 2)
+    return pairs.reshape(strains**2, -1)
 
 
 def _equations(physics: Physics, degree: int) -> tuple[Floats, Floats]:

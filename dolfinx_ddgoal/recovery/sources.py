@@ -70,7 +70,7 @@ class Moments:
         shape = (*stress.shape[:2], physics.components, self.dim, stress.shape[-1])
         return self.of_flux(pulled.reshape(shape))
 
-    def of_loads(self, geometry: Geometry, loads: tuple[Load, ...], part: slice) -> Floats:
+    def of_loads(self, geometry: Geometry, loads: tuple[Load, ...], part: slice | Ints) -> Floats:
         """The sources of the loads on some of their cells; `geometry` is of those cells."""
         volume = geometry.volume
         sources = np.zeros((len(volume), len(loads), loads[0].force.shape[-1], self.size))

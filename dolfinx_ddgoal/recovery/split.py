@@ -46,6 +46,12 @@ def to_nodal(dim: int, degree: int) -> Floats:
     return polynomials.orthonormal(degree, polynomials.nodes(dim, degree)) * np.sqrt(dim + 1)
 
 
+def values_at(degree: int, points: Floats) -> Floats:
+    """From coefficients to values at the same points of every part, `(coefficients, points)`."""
+    count = points.shape[1]
+    return np.kron(np.eye(count), polynomials.orthonormal(degree, points).T * np.sqrt(count))
+
+
 def elevated(values: Floats, dim: int, degree: int, higher: int) -> Floats:
     """The same functions on the split in a higher degree, which only adds zeros to each part."""
     low, high = polynomials.count(dim, degree), polynomials.count(dim, higher)

@@ -1,4 +1,4 @@
-"""Exact balance of the cells of one star, by linear tractions along a tree of facets. Compiled."""
+"""Exact balance of the cells of one star, by tractions along a tree of facets. Compiled."""
 
 import numpy as np
 
@@ -14,27 +14,26 @@ _FREE = 1e-10
 def lever_arms(
     cell: Ints, vertex: Ints, x: Floats, hats: Floats, components: int, modes: int
 ) -> tuple[Floats, float]:
-    """R as `(cells, facets, rigid modes, components, linear moments)`, and its unit of length."""
+    """R as `(cells, facets, rigid modes, components, low moments)`, and its unit of length."""
     dim = x.shape[2]
     radius = 0.0
     for a in range(len(cell)):
         for v in range(dim + 1):
             for i in range(dim):
                 radius = max(radius, abs(x[cell[a], v, i] - x[cell[a], vertex[a], i]))
-    arms = np.zeros((len(cell), dim + 1, modes, components, dim))
+    arms = np.zeros((len(cell), dim + 1, modes, components, hats.shape[1]))
     for a in range(len(cell)):
         for f in range(dim + 1):
             for i in range(components):
                 arms[a, f, i, i, 0] = 1.0
             for m in range(components, modes):
                 i, j = (0, 1) if dim == 2 else ((m + 1) % 3, (m + 2) % 3)
-                for v in range(dim):
-                    own = v + (v >= f)
+                for own in range(x.shape[1]):
                     xi = (x[cell[a], own, i] - x[cell[a], vertex[a], i]) / radius
                     xj = (x[cell[a], own, j] - x[cell[a], vertex[a], j]) / radius
-                    for n in range(dim):
-                        arms[a, f, m, i, n] -= xj * hats[v, n]
-                        arms[a, f, m, j, n] += xi * hats[v, n]
+                    for n in range(hats.shape[1]):
+                        arms[a, f, m, i, n] -= xj * hats[f, n, own]
+                        arms[a, f, m, j, n] += xi * hats[f, n, own]
     return arms, radius
 
 
@@ -51,23 +50,26 @@ def balance(
     change: Floats,
 ) -> None:
     """Complete `change` so that every cell is balanced. Round-off ends in the stiffest cell."""
-    size, facets, modes, components, dim = arms.shape
-    columns, linear = change.shape[1], components * dim
+    size, facets, modes, components, low = arms.shape
+    columns, per_facet = change.shape[1], components * low
     moments = change.shape[2] // (facets * components)
     for a in range(size):
         for k in range(columns):
             for f in range(facets):
                 for m in range(modes):
                     for i in range(components):
-                        for n in range(dim):
+                        for n in range(low):
                             rest[a, k, m] += (
                                 arms[a, f, m, i, n]
                                 * change[a, k, (f * components + i) * moments + n]
                             )
 
     order, through = np.empty(size, np.int64), np.full(size, -2, np.int64)
-    rows, amounts = np.empty((modes, size * dim * linear)), np.empty((columns, size * dim * linear))
-    right, held = np.empty((columns, modes)), np.empty((size * dim, 2), np.int64)
+    rows, amounts = (
+        np.empty((modes, size * facets * per_facet)),
+        np.empty((columns, size * facets * per_facet)),
+    )
+    right, held = np.empty((columns, modes)), np.empty((size * facets, 2), np.int64)
     reached = 0
     # Cuts can leave a star in several parts, each balanced by itself.
     while reached < size:
@@ -103,24 +105,26 @@ def balance(
             for s in range(supports):
                 a, f = held[s, 0], held[s, 1]
                 for m in range(modes):
-                    for j in range(linear):
-                        rows[m, s * linear + j] = (
-                            arms[a, f, m, j // dim, j % dim] * fixed[cell[a], f, j // dim]
+                    for j in range(per_facet):
+                        rows[m, s * per_facet + j] = (
+                            arms[a, f, m, j // low, j % low] * fixed[cell[a], f, j // low]
                         )
-            least_norm(rows, supports * linear, right, _FREE, amounts)
+            least_norm(rows, supports * per_facet, right, _FREE, amounts)
             for s in range(supports):
-                _add_traction(held[s, 0], held[s, 1], 1.0, amounts, s * linear, arms, rest, change)
+                _add_traction(
+                    held[s, 0], held[s, 1], 1.0, amounts, s * per_facet, arms, rest, change
+                )
 
         for place in range(reached - 1, first, -1):
             a = order[place]
             f = through[a]
             for m in range(modes):
                 for i in range(components):
-                    for n in range(dim):
-                        rows[m, i * dim + n] = arms[a, f, m, i, n]
+                    for n in range(low):
+                        rows[m, i * low + n] = arms[a, f, m, i, n]
                 for k in range(columns):
                     right[k, m] = -rest[a, k, m]
-            least_norm(rows, linear, right, 0.0, amounts)
+            least_norm(rows, per_facet, right, 0.0, amounts)
             side = opposite[cell[a], f]
             _add_traction(a, f, 1.0, amounts, 0, arms, rest, change)
             _add_traction(
@@ -133,19 +137,19 @@ def _add_traction(
     a: int,
     f: int,
     sign: float,
-    linear: Floats,
+    amounts: Floats,
     first: int,
     arms: Floats,
     rest: Floats,
     change: Floats,
 ) -> None:
-    """Add the linear moments `linear[:, first:]` to a facet, and their resultant to `rest`."""
-    _, facets, modes, components, dim = arms.shape
+    """Add the low moments `amounts[:, first:]` to a facet, and their resultant to `rest`."""
+    _, facets, modes, components, low = arms.shape
     moments = change.shape[2] // (facets * components)
-    for k in range(len(linear)):
+    for k in range(len(amounts)):
         for i in range(components):
-            for n in range(dim):
-                value = sign * linear[k, first + i * dim + n]
+            for n in range(low):
+                value = sign * amounts[k, first + i * low + n]
                 change[a, k, (f * components + i) * moments + n] += value
                 for m in range(modes):
                     rest[a, k, m] += arms[a, f, m, i, n] * value

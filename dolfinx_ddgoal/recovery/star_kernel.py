@@ -38,12 +38,13 @@ def relax_stars(
         starts, corners: star `s` has `corners[starts[s] : starts[s + 1]]`, each of them
             cell * (dim + 1) + local vertex.
         slots, flexibility: the matrix A of each corner's cell is `flexibility[slots[corner]]`.
-        opposite, fixed, x: the cells' opposite sides, supports and coordinates.
-        hats: `(dim, dim)` a facet's barycentric coordinates in its orthonormal basis.
+        opposite, fixed, x: the cells' opposite sides, supports and `Maps.local`.
+        hats: `(dim + 1, moments, nodes)` the nodal basis of the maps, in each facet's orthonormal
+            one.
         imbalance: `(cells, dim + 1, columns, rigid modes)` b, the force and the moment about each
             vertex. Without rows, b is zero and no step may raise the energy.
     """
-    width, columns, unknowns = x.shape[1], gradient.shape[1], gradient.shape[2]
+    width, columns, unknowns = opposite.shape[1], gradient.shape[1], gradient.shape[2]
     where = np.empty(len(x), np.int64)
     for star in range(len(starts) - 1):
         own, slot = corners[starts[star] : starts[star + 1]], slots[starts[star] : starts[star + 1]]
@@ -100,7 +101,7 @@ def _star(
     columns, modes = imbalance.shape[2], imbalance.shape[3]
     cell, vertex = np.empty(size, np.int64), np.empty(size, np.int64)
     for a in range(size):
-        cell[a], vertex[a] = divmod(corners[a], x.shape[1])
+        cell[a], vertex[a] = divmod(corners[a], len(hats))
         where[cell[a]] = a
     arms, radius = lever_arms(cell, vertex, x, hats, components, modes)
     rest = np.zeros((size, columns, modes))

@@ -57,7 +57,7 @@ def minimise(
 ) -> None:
     """Fill `change` with the minimiser under the penalty."""
     size, columns, unknowns = change.shape
-    _, facets, modes, components, dim = arms.shape
+    _, facets, modes, components, low = arms.shape
     block = unknowns // facets
     moments = block // components
     linked = np.zeros((blocks, blocks), np.bool_)
@@ -87,7 +87,7 @@ def minimise(
                 for m in range(modes):
                     pull = links[a, e, 1] * penalty * rest[a, column, m]
                     for i in range(components):
-                        for n in range(dim):
+                        for n in range(low):
                             right[column, k * block + i * moments + n] -= pull * arms[a, f, m, i, n]
             for h in range(2 * facets):
                 if links[a, h, 0] < 0 or number[links[a, h, 0]] < k:
@@ -99,12 +99,12 @@ def minimise(
                     add_scaled(panels, to + r * stride, sign, matrices, at + r * unknowns, block)
                 for m in range(modes):
                     for i in range(components):
-                        for n in range(dim):
+                        for n in range(low):
                             arm = sign * penalty * arms[a, f, m, i, n]
                             if arm != 0.0:
                                 row = to + (i * moments + n) * stride
                                 for j in range(components):
-                                    for o in range(dim):
+                                    for o in range(low):
                                         panels[row + j * moments + o] += arm * arms[a, g, m, j, o]
 
     # A zero pivot holds the components that a support leaves free.

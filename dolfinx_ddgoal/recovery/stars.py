@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Bools, Floats, ratio
+from dolfinx_ddgoal.core.arrays import Bools, Floats, chunks, ratio
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.core.shares import largest_share
 from dolfinx_ddgoal.recovery.cell_problems import CellProblems, StrictStress
@@ -117,21 +117,26 @@ class StarRecovery:
 def vertex_imbalance(mesh: GluedMesh, sources: Floats) -> Floats:
     """Split each cell's unbalanced force and moment among its vertices' stars.
 
-    Vertex i takes the work of the sources on φ_i ρ, for each rigid mode ρ about that vertex. Over a
-    star this sums to zero, by finite element equilibrium. At degree 1 the space lacks φ_i times a
-    rotation, and its interpolant, zero, stands in; the moments dropped cancel within the cell.
+    Vertex i takes the work of the sources on the interpolant of φ_i ρ, for each rigid mode ρ about
+    that vertex. Over a star this sums to zero, by finite element equilibrium, and over a cell's
+    vertices to the work on ρ. At degree 1 the interpolant of φ_i times a rotation is zero.
 
     Returns:
         `(cells, dim + 1, columns, rigid modes)`.
     """
-    cells, dim, width = mesh.cells, mesh.cells.dim, mesh.cells.num_components
-    hats = polynomials.nodes(dim, 2)
-    table = np.einsum("mn,ni,nj->mij", mesh.moments.work(2), hats, hats)
-    imbalance = np.empty((len(cells), dim + 1, sources.shape[1], cells.physics.num_rigid_modes))
-    for part in mesh.chunks(mesh.moments.degree):
-        work = np.tensordot(sources[part], table, 1).transpose(0, 3, 1, 4, 2)
-        arms = cells.x[part, None, :] - cells.x[part, :, None]
-        arms *= (mesh.solution_degrees[part] > 1)[:, None, None, None]
-        modes = cells.physics.rigid_modes(arms).reshape(len(arms), dim + 1, (dim + 1) * width, -1)
-        imbalance[part] = work.reshape(*work.shape[:3], -1) @ modes
+    cells, dim, physics = mesh.cells, mesh.cells.dim, mesh.cells.physics
+    imbalance = np.empty((len(cells), dim + 1, sources.shape[1], physics.num_rigid_modes))
+    local, degrees = mesh.integrals.maps.local, mesh.solution_degrees
+    for degree in np.unique(degrees).tolist():
+        own = min(degree, 2) if cells.order == 1 else degree
+        nodes = polynomials.nodes(dim, own)
+        shapes = polynomials.lagrange(cells.order, nodes)
+        table = np.einsum("mn,ni,nj->mij", mesh.moments.work(own), nodes, shapes)
+        alike = np.flatnonzero(degrees == degree)
+        for part in chunks(len(alike), sources[:1].size + table[0].size * dim**2, 2**17):
+            rows = alike[part]
+            work = np.tensordot(sources[rows], table, 1).transpose(0, 3, 1, 4, 2)
+            modes = physics.rigid_modes(local[rows, None, :] - local[rows, : dim + 1, None])
+            modes = modes.reshape(len(rows), dim + 1, -1, modes.shape[-1])
+            imbalance[rows] = work.reshape(*work.shape[:3], -1) @ modes
     return imbalance

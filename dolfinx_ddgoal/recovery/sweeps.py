@@ -48,8 +48,10 @@ class Stars:
         self.halo = halo = Halo(problems.mesh)
         self._metric = halo.extend(problems.maps.metric)
         self._pull = halo.extend(problems.maps.pull)
-        hats = Moments(cells.dim, 1).of_traction(np.eye(cells.dim))
-        self._mesh = halo.opposite, halo.extend(cells.fixed), halo.extend(cells.x), hats
+        shape = Moments(cells.dim, cells.order)
+        hats = shape.work(cells.order)[shape.in_body :].reshape(cells.dim + 1, shape.per_facet, -1)
+        x = halo.extend(problems.mesh.integrals.maps.local)
+        self._mesh = halo.opposite, halo.extend(cells.fixed), x, np.ascontiguousarray(hats)
         self._unknowns = len(self._reference.tractions)
         self._matrices = np.empty((0, self._unknowns, self._unknowns))
         self._ready: _Batch | None = None

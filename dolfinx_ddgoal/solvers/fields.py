@@ -27,6 +27,7 @@ class Fields:
         sigma_D: its stress.
         sigma_N: the stress of u_N, in finite element equilibrium with the loads and λ_N.
         u_N_minus_u_D: `(dofs, columns)`, up to each subdomain's rigid modes.
+        curved_u_N_minus_u_D: the same as a cell-wise field, on the curved cells alone.
         lambda_N: the balanced reactions, an interface vector.
         cut_sides: the sides where the interface is cut, and `cut_tractions`,
             `(sides, facet nodes, components, columns)`, stand for the neighbour.
@@ -38,6 +39,7 @@ class Fields:
     sigma_D: Floats
     sigma_N: Floats
     u_N_minus_u_D: Floats
+    curved_u_N_minus_u_D: Floats
     lambda_N: Floats
     cut_sides: Ints
     cut_tractions: Floats
@@ -87,11 +89,13 @@ def admissible_fields(solver: BDD | FETI, cut: Bools) -> Fields:
     correction, sigma_N = polished(space, local.factors.neumann, forces, sigma_D)
     if paper is None or not subdomains.is_nested:
         paper = correction
+    curved = space.integrals.curved
     return Fields(
         u_D=space.values(u_D),
         sigma_D=sigma_D,
         sigma_N=sigma_N,
         u_N_minus_u_D=correction,
+        curved_u_N_minus_u_D=space.values(correction)[curved] if len(curved) else np.zeros(0),
         lambda_N=lambda_N,
         cut_sides=cut_sides,
         cut_tractions=cut_tractions,

@@ -1,0 +1,62 @@
+"""The energy products that a certificate is made of, cell by cell."""
+
+import numpy as np
+
+from dolfinx_ddgoal.bounds import curved_products
+from dolfinx_ddgoal.bounds.remainders import Remainders, lifted
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.arrays import Floats, Ints
+from dolfinx_ddgoal.core.compiled import cellwise
+from dolfinx_ddgoal.recovery.admissible import AdmissibleStress, EquilibriumCheck
+
+
+def cell_products(stress: AdmissibleStress, check: EquilibriumCheck) -> tuple[Floats, Remainders]:
+    """The products `(cells, 8, columns)`, and the remainders. Every cell goes through `check`.
+
+    With d = σ̂ − σ_D, and an index 0 for the forward problem, the products in the H⁻¹ norm are
+    (d, d), ‖σ̂ − σ_N‖², (σ̂, σ̂), (d₀, d), (d₀, σ_D), (d, σ_D), (σ_D₀, σ_D) and (σ_D, σ_D).
+    """
+    mesh, fields = stress.mesh, stress.fields
+    products = np.empty((len(mesh.cells), 8, len(mesh.cells.loads)))
+    for part in mesh.chunks(stress.recovered.degree):
+        compliance = mesh.compliance[part] * mesh.geometry.volume[part, None, None]
+        tau = stress.recovered.correction(part)
+        d = tau + stress.on_split(fields.sigma_N[part] - fields.sigma_D[part])
+        sigma_D = stress.on_split(fields.sigma_D[part])
+        strain, strain_D = cellwise(compliance, d), cellwise(compliance, sigma_D)
+        pairs = [(d, strain), (tau, cellwise(compliance, tau)), (sigma_D + d, strain_D + strain)]
+        pairs += [(strain[:, :1], d), (strain[:, :1], sigma_D), (strain, sigma_D)]
+        pairs += [(strain_D[:, :1], sigma_D), (strain_D, sigma_D)]
+        for k, pair in enumerate(pairs):
+            products[part, k] = np.einsum("cken,cken->ck", *pair)
+        check.add(part, sigma_D + d)
+    np.abs(products[:, :3], out=products[:, :3])
+    remainders = Remainders.of_loads(mesh)
+    for rows in stress.curved_chunks():
+        products[rows] = _on_curved(stress, rows, check, remainders)
+    return products, remainders
+
+
+def _on_curved(
+    stress: AdmissibleStress, rows: Ints, check: EquilibriumCheck, remainders: Remainders
+) -> Floats:
+    """The products of some curved cells, whose remainders are added to those given."""
+    mesh, fields, integrals = stress.mesh, stress.fields, stress.mesh.integrals
+    mapped, chosen, u = stress.on_curved(rows), stress.chosen(rows), fields.u_D[rows]
+    check.replace(rows, chosen, mapped.defect)
+    errors = curved_products.of_differences(integrals, rows, mapped.tau, u)
+    whole = curved_products.of_displacements(integrals, rows, u)
+    u_N = u + fields.curved_u_N_minus_u_D[np.searchsorted(integrals.curved, rows)]
+    of_mesh = curved_products.of_differences(integrals, rows, mapped.tau, u_N, is_rough=True)
+    remainders.delta[rows] += lifted(mesh, rows, mapped.leftover)
+    remainders.quadrature[:] += np.sum(whole.error + errors.error / 2, axis=0)
+
+    # The work of the sources stands for that of σ̂, which misses them by the remainder.
+    sources = mesh.applied(fields, rows, mesh.moments) + chosen
+    forces = np.tensordot(
+        sources, mesh.moments.work(polynomials.degree_of(mesh.cells.dim, u.shape[-1])), 1
+    )
+    forward_work = np.einsum("can,ckan->ck", forces[:, 0], u) - whole.with_first
+    own_work = np.einsum("ckan,ckan->ck", forces, u) - whole.own
+    products = [errors.norm**2, of_mesh.own, (errors.norm + whole.norm) ** 2, errors.with_first]
+    return np.stack([*products, forward_work, own_work, whole.with_first, whole.own], axis=1)

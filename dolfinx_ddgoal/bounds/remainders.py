@@ -1,0 +1,69 @@
+"""Bounds on the stress that would balance what σ̂ leaves of the load on each cell.
+
+docs/curved.md derives them. Curved cells and data that are not polynomial fill the same slot.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks
+from dolfinx_ddgoal.core.distortion import CONSTANTS, Distortion, flexibility, model_geometry
+from dolfinx_ddgoal.recovery.mapped import Leftover
+from dolfinx_ddgoal.recovery.problem import GluedMesh
+
+
+@dataclass(frozen=True)
+class Remainders:
+    """What the certificate allows for, beside the stress that it has integrated.
+
+    Attributes:
+        delta: `(cells, columns)` δ_K, the norm of a stress on K that makes σ̂ admissible.
+        quadrature: `(columns,)` this rank's part of what quadrature leaves out of each goal.
+    """
+
+    delta: Floats
+    quadrature: Floats
+
+    @classmethod
+    def of_loads(cls, mesh: GluedMesh) -> "Remainders":
+        """For what the polynomials that stand for the loads leave out."""
+        count, columns = len(mesh.cells), len(mesh.cells.loads)
+        delta, has_rest = np.zeros((count, columns)), np.zeros(count, dtype=bool)
+        for rest in mesh.rests:
+            for array in (rest.force, rest.prestress, rest.traction):
+                has_rest |= array.any(axis=tuple(range(1, array.ndim)))
+        rows = np.flatnonzero(has_rest)
+        for part in chunks(len(rows), 2**10):
+            delta[rows[part]] = lifted(mesh, rows[part], _rests(mesh, rows[part]))
+        return cls(delta, np.zeros(columns))
+
+
+def lifted(mesh: GluedMesh, rows: Ints, leftover: Leftover) -> Floats:
+    """δ_K for sources that do no work on the cell's rigid modes, `(rows, columns)`."""
+    physics, maps = mesh.cells.physics, mesh.integrals.maps[rows]
+    model = model_geometry(physics.dim)
+    in_body, on_boundary = CONSTANTS[physics.dim, physics.is_scalar]
+    distortion = Distortion.of(maps, physics)
+    forces = in_body * leftover.force / np.sqrt(model.volume[0])
+    forces += on_boundary * np.sqrt(leftover.traction**2 @ (1 / model.areas[0]))
+    margin = np.where(distortion.coupling < 1, 1 - distortion.coupling, np.nan)[:, None]
+    factor = distortion.skew * flexibility(maps, mesh.compliance[rows], physics)
+    return factor[:, None] * (forces / margin + leftover.flux / np.sqrt(model.volume[0]))
+
+
+def _rests(mesh: GluedMesh, rows: Ints) -> Leftover:
+    """The norms of the rests, by the triangle inequality over their components."""
+    geometry, physics = mesh.geometry[rows], mesh.cells.physics
+    edges = model_geometry(physics.dim).jacobian[0]
+    pull = physics.on_forces(edges @ mesh.integrals.nearest_affine.inverse[rows])
+    first, second = np.linalg.norm(pull, axis=1), np.linalg.norm(edges @ geometry.inverse, axis=1)
+    force, prestress, traction = (
+        np.array([getattr(rest, name)[rows] for rest in mesh.rests])
+        for name in ("force", "prestress", "traction")
+    )
+    return Leftover(
+        np.einsum("kcna,ca,c->ck", force, first, geometry.volume),
+        np.einsum("kcfna,ca,cf->ckf", traction, first, geometry.areas),
+        np.einsum("kcnai,ca,ci,c->ck", prestress, first, second, geometry.volume),
+    )

@@ -1,0 +1,98 @@
+"""How far curved cells are from a model simplex, and the constants that hold on that simplex.
+
+docs/curved.md derives the bound that these figures enter.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.arrays import Bools, Floats, chunks
+from dolfinx_ddgoal.core.enclosures import bernstein, spectral_norm, taylor_sizes
+from dolfinx_ddgoal.core.geometry import Geometry
+from dolfinx_ddgoal.core.maps import Maps
+from dolfinx_ddgoal.core.physics import Physics
+
+# Simplices that split into half-size copies of themselves, with a longest edge of 1.
+MODEL_SIMPLEX = {
+    2: np.array([[0, 0], [1, 0], [0.5, 0.75**0.5]]),
+    3: np.array([[0, 0, 0], [0.5, 0.5, -0.5], [1, 0, 0], [0.5, 0.5, 0.5]]),
+}
+# ‖w − Πw‖ over the model simplex and over its boundary is at most this times ‖ε(w)‖, where Π
+# projects on the rigid modes. By dimension, and whether w is a scalar; rounded up.
+CONSTANTS = {
+    (2, False): (0.4108, 5.076),
+    (3, False): (0.4388, 8.072),
+    (2, True): (0.3184, 1.406),
+    (3, True): (0.3184, 1.954),
+}
+# A cell is split while C γ, or the variation of its determinant, is above these.
+_MOST_COUPLING, _MOST_VARIATION = 0.6, 0.7
+
+
+@cache
+def model_geometry(dim: int) -> Geometry:
+    """The map from the reference simplex to the model simplex."""
+    return Geometry.of(MODEL_SIMPLEX[dim][None])
+
+
+@dataclass(frozen=True)
+class Distortion:
+    """Bounds over each cell, `(cells,)`. They are infinite where det J is not proved positive.
+
+    Attributes:
+        coupling: C γ, where γ bounds J⁻¹ D²F on the model simplex.
+        skew: bounds J⁻¹ J₀ there, where J₀ is the mean Jacobian.
+        variation: bounds the sum of the Taylor terms of det J, over its value at the centre.
+    """
+
+    coupling: Floats
+    skew: Floats
+    variation: Floats
+
+    @classmethod
+    def of(cls, maps: Maps, physics: Physics) -> "Distortion":
+        """From Bernstein coefficients."""
+        figures = np.empty((3, len(maps)))
+        size = polynomials.count(maps.dim, maps.density_degree) * maps.dim**3
+        for part in chunks(len(maps), size):
+            figures[:, part] = _distortion(maps[part], physics)
+        return cls(*figures)
+
+    @property
+    def is_excessive(self) -> Bools:
+        """The cells to split before a bound is worth having."""
+        return ~((self.coupling <= _MOST_COUPLING) & (self.variation <= _MOST_VARIATION))
+
+
+def _distortion(maps: Maps, physics: Physics) -> Floats:
+    dim, model = maps.dim, model_geometry(maps.dim)
+    edges, inverse = model.jacobian[0], model.inverse[0]
+    density = bernstein(maps.nodal_density, dim)
+    centre, terms = taylor_sizes(maps.nodal_density, dim)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        figures = np.array([np.zeros(len(maps)), np.ones(len(maps)), terms.sum(axis=1) / centre])
+        if not physics.is_scalar:
+            # A quotient of polynomials is a convex mix of the quotients of their coefficients.
+            nodes = polynomials.nodes(dim, maps.density_degree)
+            cofactors = edges @ maps.cofactors(maps.jacobian(nodes))
+            strains = inverse @ physics.strain_basis @ inverse.T
+            curvature = np.tensordot(maps.hessian(nodes), strains, ((3, 4), (1, 2)))
+            mean = (maps.mean.jacobian @ inverse)[:, None]
+            for row, factor in enumerate((curvature, mean)):
+                numerator = bernstein(cofactors @ factor, dim).swapaxes(2, 3)
+                figures[row] = np.max(spectral_norm(numerator) / density, axis=1)
+            figures[0] *= CONSTANTS[dim, False][0]
+    return np.where(density.min(axis=1) > 0, figures, np.inf)
+
+
+def flexibility(maps: Maps, compliance: Floats, physics: Physics) -> Floats:
+    """μ: the most that a stress of unit norm on the model simplex can have in the energy norm."""
+    dim, model = maps.dim, model_geometry(maps.dim)
+    degree = (1 if physics.is_scalar else 2) * (maps.order - 1)
+    push = physics.push(maps.jacobian(polynomials.nodes(dim, degree)) @ model.inverse[0])
+    root = np.linalg.cholesky(compliance).swapaxes(1, 2)[:, None]
+    largest = spectral_norm(root @ bernstein(push, dim)).max(axis=1)
+    return largest * np.sqrt(model.volume[0] / bernstein(maps.nodal_density, dim).min(axis=1))

@@ -1,0 +1,116 @@
+"""The owner of cell integrals. Straight cells have closed forms, and curved ones use quadrature."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks
+from dolfinx_ddgoal.core.cells import Cells
+from dolfinx_ddgoal.core.compiled import cellwise
+from dolfinx_ddgoal.core.geometry import Geometry
+from dolfinx_ddgoal.core.maps import Maps
+
+
+class CellIntegrals:
+    """The geometry and the material of some cells, for displacements up to a degree.
+
+    A cell-wise stress is `(cells, columns, components, nodes)` in `Physics.gradient_basis`. On a
+    straight mesh it has the components of a strain. On a curved one it is the first Piola stress
+    on the straight simplices, projected on polynomials. That is not symmetric, and it does the
+    same work as the true stress on every displacement of that degree.
+
+    Attributes:
+        geometry: of the straight simplices.
+        curved: the rows of the curved cells, ascending.
+        stress_degree, stress_components: of a cell-wise stress.
+    """
+
+    def __init__(self, cells: Cells, degree: int) -> None:
+        self.cells, self.physics, self.degree = cells, cells.physics, degree
+        self.geometry = Geometry.of(cells.x)
+        self.curved = np.flatnonzero(cells.is_curved)
+        self.stress_degree, self.stress_components = degree - 1, self.physics.num_strains
+        if cells.bend is not None:
+            self.stress_degree, self.stress_components = degree, len(self.physics.gradient_basis)
+
+    @cached_property
+    def maps(self) -> Maps:
+        """Of all cells."""
+        return Maps.of(self.cells.x, self.cells.bend)
+
+    @cached_property
+    def compliance(self) -> Floats:
+        """H⁻¹, `(cells, strains, strains)`."""
+        return np.linalg.inv(self.cells.hooke)
+
+    @cached_property
+    def nearest_affine(self) -> Geometry:
+        """The affine maps that stand in for the cells where only sharpness is at stake."""
+        return self.geometry if self.cells.bend is None else self.maps.mean
+
+    @property
+    def rule_degree(self) -> int:
+        """The quadrature that defines the stiffness of a curved cell. No bound relies on it."""
+        return 2 * self.degree + 2
+
+    def stress(self, rows: Ints, u: Floats) -> Floats:
+        """The cell-wise stress of displacements `(rows, columns, components, nodes)`."""
+        dim, strains = self.cells.dim, self.physics.num_strains
+        points = polynomials.nodes(dim, self.stress_degree)
+        law = self.cells.hooke[rows] @ self.physics.strain_map(self.geometry[rows])
+        stress = law[:, None] @ _gradients(u, points).reshape(*u.shape[:2], -1, len(points))
+        if self.cells.bend is None:
+            return stress
+        stress = np.pad(stress, [(0, 0), (0, 0), (0, self.stress_components - strains), (0, 0)])
+        bent = np.flatnonzero(self.cells.bend[rows].any(axis=(1, 2)))
+        size = len(polynomials.quadrature(dim, self.rule_degree)[1]) * u.shape[1] * dim**2
+        for part in chunks(len(bent), size):
+            stress[bent[part]] = self._piola(rows[bent[part]], u[bent[part]])
+        return stress
+
+    def flux(self, rows: Ints, stress: Floats) -> Floats:
+        """What a cell-wise stress puts against the gradients on the reference cell, in the mean."""
+        geometry = self.geometry[rows]
+        pull = self.physics.strain_map(geometry, stress.shape[2]) * geometry.volume[:, None, None]
+        return cellwise(pull.transpose(0, 2, 1), stress)
+
+    def weighted_strain(self, cofactors: Floats, u: Floats, points: Floats) -> Floats:
+        """ε(u) times the density, which is a polynomial: `(rows, points, columns, strains)`.
+
+        Args:
+            cofactors: `Maps.cofactors` at the points.
+        """
+        count, dim = len(u), self.cells.dim
+        gradient = _gradients(u, points).transpose(0, 4, 1, 2, 3)
+        gradient = gradient.reshape(count, len(points), -1, dim) @ cofactors
+        basis = self.physics.strain_basis.reshape(self.physics.num_strains, -1)
+        strain = gradient.reshape(-1, basis.shape[1]) @ basis.T
+        return strain.reshape(count, len(points), u.shape[1], len(basis))
+
+    def weighted_stress(self, rows: Ints, cofactors: Floats, u: Floats, points: Floats) -> Floats:
+        """As `weighted_strain`, for Hε(u)."""
+        strain = self.weighted_strain(cofactors, u, points)
+        stress = strain.reshape(len(rows), -1, strain.shape[-1]) @ self.cells.hooke[rows]
+        return stress.reshape(strain.shape)
+
+    def _piola(self, rows: Ints, u: Floats) -> Floats:
+        dim, maps, geometry = self.cells.dim, self.maps[rows], self.geometry[rows]
+        points = polynomials.quadrature(dim, self.rule_degree)[0]
+        cofactors = maps.cofactors(maps.jacobian(points))
+        stress = self.weighted_stress(rows, cofactors, u, points)
+        stress /= (maps.density(points) * geometry.volume[:, None])[..., None, None]
+        tensor = np.tensordot(stress, self.physics.strain_basis, 1)
+        pull = (geometry.jacobian[:, None] @ cofactors).swapaxes(2, 3)
+        piola = (tensor.reshape(len(rows), len(points), -1, dim) @ pull).reshape(tensor.shape)
+        piola = np.tensordot(piola, self.physics.gradient_basis, ((3, 4), (1, 2)))
+        return np.tensordot(
+            piola, polynomials.projection(dim, self.degree, self.rule_degree), (1, 1)
+        )
+
+
+def _gradients(u: Floats, points: Floats) -> Floats:
+    """On the reference cell, `(rows, columns, components, dim, points)`."""
+    degree = polynomials.degree_of(points.shape[1] - 1, u.shape[-1])
+    table = polynomials.lagrange_gradient(degree, points).transpose(2, 1, 0)
+    return np.tensordot(u - u[..., :1], table, 1)

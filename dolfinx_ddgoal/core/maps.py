@@ -1,0 +1,109 @@
+"""The polynomial maps from the reference simplex onto curved cells."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import factorial
+
+import numpy as np
+
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.arrays import Floats
+from dolfinx_ddgoal.core.geometry import Geometry
+
+
+def adjugate(matrices: Floats) -> Floats:
+    """The inverses of `(..., dim, dim)`, each times its determinant."""
+    if matrices.shape[-1] == 2:
+        return matrices[..., ::-1, ::-1].swapaxes(-1, -2) * np.array([[1.0, -1.0], [-1.0, 1.0]])
+    result = np.empty(matrices.shape)
+    for i, j in np.ndindex(3, 3):
+        a, b, c, d = (j + 1) % 3, (j + 2) % 3, (i + 1) % 3, (i + 2) % 3
+        result[..., i, j] = (
+            matrices[..., a, c] * matrices[..., b, d] - matrices[..., a, d] * matrices[..., b, c]
+        )
+    return result
+
+
+@dataclass(frozen=True)
+class Maps:
+    """Means over the reference simplex, weighted by `density`, are integrals over the cells.
+
+    Attributes:
+        local: `(cells, nodes, dim)` where each node lies, seen from the cell's first vertex.
+    """
+
+    local: Floats
+
+    @classmethod
+    def of(cls, x: Floats, bend: Floats | None) -> "Maps":
+        """From straight simplices, and the polynomials that are added to their points."""
+        if bend is None:
+            return cls(x - x[:, :1])
+        dim = x.shape[-1]
+        nodes = polynomials.nodes(dim, polynomials.degree_of(dim, bend.shape[1]))
+        return cls(nodes @ (x - x[:, :1]) + (bend - bend[:, :1]))
+
+    def __len__(self) -> int:
+        return len(self.local)
+
+    def __getitem__(self, index: slice | np.ndarray) -> "Maps":
+        return Maps(self.local[index])
+
+    @property
+    def dim(self) -> int:
+        """2 or 3."""
+        return self.local.shape[-1]
+
+    @property
+    def order(self) -> int:
+        """The degree of the maps."""
+        return polynomials.degree_of(self.dim, self.local.shape[1])
+
+    @property
+    def density_degree(self) -> int:
+        """The degree of `density`."""
+        return self.dim * (self.order - 1)
+
+    @property
+    def cofactor_degree(self) -> int:
+        """The degree of `cofactors`."""
+        return (self.dim - 1) * (self.order - 1)
+
+    @cached_property
+    def mean(self) -> Geometry:
+        """The affine maps with the mean Jacobians."""
+        points, weights = polynomials.quadrature(self.dim, self.order - 1)
+        edges = np.einsum("q,cqij->cji", weights, self.jacobian(points))
+        return Geometry.of(np.concatenate([np.zeros_like(edges[:, :1]), edges], axis=1))
+
+    @cached_property
+    def orientation(self) -> Floats:
+        """`(cells,)` the sign of the determinant at the centre."""
+        return np.sign(np.linalg.det(self.jacobian(polynomials.nodes(self.dim, 0))[:, 0]))
+
+    @cached_property
+    def nodal_density(self) -> Floats:
+        """`density` as a polynomial, `(cells, nodes)`. It is positive in a valid cell."""
+        jacobian = self.jacobian(polynomials.nodes(self.dim, self.density_degree))
+        return np.einsum("cqi,cqi->cq", self.cofactors(jacobian)[:, :, 0], jacobian[..., 0])
+
+    def density(self, points: Floats) -> Floats:
+        """|det J| times the volume of the reference simplex, `(cells, points)`."""
+        return self.nodal_density @ polynomials.lagrange(self.density_degree, points).T
+
+    def jacobian(self, points: Floats) -> Floats:
+        """J, `(cells, points, dim, dim)`."""
+        table = polynomials.lagrange_gradient(self.order, points)
+        return np.ascontiguousarray(np.tensordot(self.local, table, (1, 2)).swapaxes(1, 2))
+
+    def cofactors(self, jacobian: Floats) -> Floats:
+        """J⁻¹ times `density`, given J at some points."""
+        return adjugate(jacobian) * (self.orientation / factorial(self.dim))[:, None, None, None]
+
+    def hessian(self, points: Floats) -> Floats:
+        """The second derivatives of each coordinate, `(cells, points, dim, dim, dim)`."""
+        if self.order == 1:
+            return np.zeros((len(self), len(points), *[self.dim] * 3))
+        jacobian = self.jacobian(polynomials.nodes(self.dim, self.order - 1))
+        table = polynomials.lagrange_gradient(self.order - 1, points)
+        return np.tensordot(jacobian - jacobian[:, :1], table, (1, 2)).transpose(0, 3, 1, 2, 4)
