@@ -94,8 +94,10 @@ def is_double(bc: "DirichletBC") -> bool:
     return isinstance(bc._cpp_object, cpp.fem.DirichletBC_float64)
 
 
-def mesh_in_place(comm: MPI.Comm, cells: np.ndarray, x: np.ndarray) -> "Mesh":
-    """An affine simplex mesh whose cells stay on the rank that gives them. Collective.
+def mesh_in_place(
+    comm: MPI.Comm, cells: np.ndarray, x: np.ndarray, element: object = None
+) -> "Mesh":
+    """A simplex mesh whose cells stay on the rank that gives them. Collective.
 
     There are no ghost cells, and a rank may give no cells or no points. dolfinx reorders the cells
     of a rank: `topology.original_cell_index` holds their rows in the concatenation of `cells`.
@@ -104,11 +106,14 @@ def mesh_in_place(comm: MPI.Comm, cells: np.ndarray, x: np.ndarray) -> "Mesh":
         comm: the communicator of the mesh.
         cells: `(cells, tdim + 1)` rows of the concatenation of `x` over the ranks.
         x: `(points, gdim)` coordinates.
+        element: the coordinate element of curved cells, whose rows then list all their nodes.
     """
-    return mesh_on_ranks(comm, cells, x, np.full((len(cells), 1), comm.rank))
+    return mesh_on_ranks(comm, cells, x, np.full((len(cells), 1), comm.rank), element)
 
 
-def mesh_on_ranks(comm: MPI.Comm, cells: np.ndarray, x: np.ndarray, ranks: np.ndarray) -> "Mesh":
+def mesh_on_ranks(
+    comm: MPI.Comm, cells: np.ndarray, x: np.ndarray, ranks: np.ndarray, element: object = None
+) -> "Mesh":
     """As `mesh_in_place`, but each cell goes where its row of `ranks` says. Collective.
 
     A row has the owner first, then the ranks that get the cell as a ghost. -1 stands for none.
@@ -123,8 +128,10 @@ def mesh_on_ranks(comm: MPI.Comm, cells: np.ndarray, x: np.ndarray, ranks: np.nd
             ranks[ranks >= 0].astype(np.int32), starts.astype(np.int32)
         )
 
-    shape = {2: "interval", 3: "triangle", 4: "tetrahedron"}[cells.shape[1]]
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(x.shape[1],)))
+    if element is None:
+        shape = {2: "interval", 3: "triangle", 4: "tetrahedron"}[cells.shape[1]]
+        element = basix.ufl.element("Lagrange", shape, 1, shape=(x.shape[1],))
+    domain = ufl.Mesh(element)
     return mesh.create_mesh(comm, cells, domain, x, destinations if comm.size > 1 else None)
 
 

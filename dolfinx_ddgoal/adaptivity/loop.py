@@ -91,11 +91,6 @@ class Run:
         """Its size."""
         return self._state.num_dofs
 
-    @property
-    def is_refined(self) -> bool:
-        """Whether it is finer than the user's mesh."""
-        return len(self.goals[0].steps) > 1 or any((self._options.refine or {}).values())
-
     def finish(self) -> None:
         """Refine to the tolerance, if there is one, or until something stops the run."""
         comm, options = self._model.comm, self._options

@@ -41,9 +41,9 @@ class Defects:
             "Extreme stiffness contrasts, ν within 1e-8 of ½, nearly flat cells, very slender "
             "parts and inexact local solvers do this."
             for what, defect, allowed in (
+                ("displacement is discontinuous", checks.continuity, checks.continuity_tolerance),
                 ("stress is out of equilibrium", checks.equilibrium, checks.tolerance),
                 ("stress misses the work of the load", checks.work, checks.work_tolerance),
-                ("displacement is discontinuous", checks.continuity, checks.continuity_tolerance),
             )
             if allowed is not None and not defect <= allowed
         )

@@ -50,6 +50,8 @@ class RoundOff:
         # The relative change of a cell's map when its vertices are rounded.
         corner = np.abs(cells.x[:, 0]) + np.abs(geometry.jacobian).sum(axis=2)
         warp = EPS * np.einsum("cij,cj->c", np.abs(geometry.inverse), corner)[:, None]
+        if cells.offset is not None:
+            warp += cells.offset[:, None]
         value, slope = largest(u), largest(u - u[..., :1]) * steepness
         symmetric = fields.sigma_D[:, :, : cells.physics.num_strains]
         stress, strain = largest(fields.sigma_D), largest(cellwise(mesh.compliance, symmetric))

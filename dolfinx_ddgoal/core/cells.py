@@ -95,6 +95,7 @@ class Cells:
         tag: `(cells,)` the subdomain, int64.
         body: `(cells,)` the number of the facet-connected body, int64.
         guess: `(cells, nodes, columns, components)`, continuous fields to start iterating from.
+        offset: `(cells,)` how far the user's map may be from the cell's, relative, if anywhere.
         bend: `(cells, nodes, dim)`, a continuous polynomial that takes each point of the straight
             simplex `x` to its place in the curved cell. `None` on all ranks if no cell is curved.
             Loads are then per unit volume and area of the straight simplices.
@@ -114,6 +115,7 @@ class Cells:
     tag: Ints
     body: Ints
     guess: Floats | None = None
+    offset: Floats | None = None
     bend: Floats | None = None
     smooth: SmoothLoads | None = None
     root: Ints | None = None

@@ -14,6 +14,7 @@ from dolfinx_ddgoal.core.enclosures import bernstein, spectral_norm, taylor_size
 from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.maps import Maps
 from dolfinx_ddgoal.core.physics import Physics
+from dolfinx_ddgoal.errors import InputError
 
 # Simplices that split into half-size copies of themselves, with a longest edge of 1.
 MODEL_SIMPLEX = {
@@ -28,6 +29,8 @@ CONSTANTS = {
     (2, True): (0.3184, 1.406),
     (3, True): (0.3184, 1.954),
 }
+# A determinant below this share of its largest value in the cell is taken for zero.
+_FLATTEST = 1e-6
 # A cell is split while C γ, or the variation of its determinant, is above these.
 _MOST_COUPLING, _MOST_VARIATION = 0.6, 0.7
 
@@ -86,6 +89,24 @@ def _distortion(maps: Maps, physics: Physics) -> Floats:
                 figures[row] = np.max(spectral_norm(numerator) / density, axis=1)
             figures[0] *= CONSTANTS[dim, False][0]
     return np.where(density.min(axis=1) > 0, figures, np.inf)
+
+
+def refuse_inverted(maps: Maps, places: Floats) -> None:
+    """Raise if a determinant vanishes or changes its sign at a node. Splitting finds the others."""
+    density = maps.nodal_density
+    bad = ~(density.min(axis=1) > _FLATTEST * np.abs(density).max(axis=1))
+    if bad.any():
+        raise inverted_cell(places[bad.argmax()])
+
+
+def inverted_cell(place: Floats) -> InputError:
+    """The error for a curved cell that is no cell."""
+    where = ", ".join(f"{coordinate + 0.0:.6g}" for coordinate in place)
+    return InputError(
+        f"The curved cell near ({where}) is inverted or pinched: its Jacobian is zero or negative "
+        "somewhere. In Gmsh, set Mesh.HighOrderOptimize to 2, or raise Mesh.MeshSizeFromCurvature. "
+        "Quarter-point cells are pinched too; use rtol to resolve a crack tip."
+    )
 
 
 def flexibility(maps: Maps, compliance: Floats, physics: Physics) -> Floats:

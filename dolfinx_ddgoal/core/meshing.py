@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import mesh
+from dolfinx import fem, mesh
 
 from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.core import polynomials
@@ -29,6 +29,24 @@ def build_mesh(comm: MPI.Comm, vertices: Ints, x: Floats) -> tuple[mesh.Mesh, In
         inverse, points = sharing.number[inverse], points[sharing.owner == comm.rank]
     msh = compat.mesh_in_place(comm, inverse.reshape(vertices.shape).astype(np.int64), points)
     return msh, np.asarray(msh.topology.original_cell_index) - offset(comm, len(vertices))
+
+
+def build_curved_mesh(comm: MPI.Comm, vertices: Ints, nodes: Floats) -> tuple[mesh.Mesh, Ints]:
+    """As `build_mesh`, for the places `(cells, nodes, gdim)` of the nodes of any degree."""
+    dim, gdim = vertices.shape[1] - 1, nodes.shape[2]
+    straight, rows = build_mesh(comm, vertices, nodes[:, : dim + 1])
+    if nodes.shape[1] == dim + 1:
+        return straight, rows
+    # A Lagrange space numbers the nodes that neighbours share.
+    V = fem.functionspace(
+        straight, ("Lagrange", polynomials.degree_of(dim, nodes.shape[1]), (gdim,))
+    )
+    index_map, dofs = V.dofmap.index_map, V.dofmap.list
+    points = np.empty((index_map.size_local + index_map.num_ghosts, gdim))
+    points[dofs] = nodes[rows]
+    cells = index_map.local_to_global(dofs.ravel()).reshape(dofs.shape)
+    msh = compat.mesh_in_place(comm, cells, points[: index_map.size_local], V.ufl_element())
+    return msh, rows[np.asarray(msh.topology.original_cell_index) - offset(comm, len(vertices))]
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from dolfinx_ddgoal.core.cells import Cells
 from dolfinx_ddgoal.core.footprint import bytes_per_cell, shortage
 from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.decomposition import partition
+from dolfinx_ddgoal.decomposition.taming import tamed
 from dolfinx_ddgoal.decomposition.tearing import TornMesh, tear
 from dolfinx_ddgoal.errors import InputError, TooLargeError, UnsupportedError
 
@@ -45,6 +46,11 @@ class Layout:
         """
         degree = _solution_degree(cells, degree, options)
         _check_size(comm, cells, comm.allreduce(len(cells)) / comm.size, degree)
+        if cells.bend is not None and options.recovery == "flux_free":
+            raise UnsupportedError(
+                'recovery="flux_free" does not work on curved cells. Use "star" or "eet".'
+            )
+        cells = tamed(comm, cells) if is_bounded else cells
         if not isinstance(options.subdomains, MeshTags):
             count = options.subdomains or _automatic_count(comm, cells, degree, options)
             cells = partition.partition(comm, cells, int(count))
@@ -76,6 +82,7 @@ class Layout:
     def rebalanced(self, cells: Cells) -> "Layout":
         """The layout for a conforming refinement of the master mesh."""
         comm, options = self.mesh.comm, self.options
+        cells = tamed(comm, cells)
         if _keeps_names(options):
             cells, parents = partition.split_heavy(comm, cells, self.degree)
             names = self.names[parents]
@@ -128,7 +135,7 @@ def _by_name(values: Mapping[int, int] | None, names: Ints) -> Ints:
 
 
 def _solution_degree(cells: Cells, degree: int, options: Options) -> int:
-    """The degree asked for, or more where the supports' values need it to be met exactly."""
+    """The degree asked for, or more if the supports' values or the cells' rigid modes need it."""
     asked = int(options.degree or degree)
     limit = limits.MAX_DEGREE[cells.dim]
     highest = max(asked, *(options.enrich or {0: 0}).values())
@@ -143,7 +150,7 @@ def _solution_degree(cells: Cells, degree: int, options: Options) -> int:
                 f"enrich gives subdomain {tag} degree {own}, below the degree {asked} of the "
                 "interfaces. Lower degree= and enrich the others instead."
             )
-    return max(asked, polynomials.degree_of(cells.dim - 1, cells.prescribed.shape[2]))
+    return max(asked, cells.order, polynomials.degree_of(cells.dim - 1, cells.prescribed.shape[2]))
 
 
 def _check_size(comm: MPI.Comm, cells: Cells, count: float, degree: int) -> None:

@@ -11,6 +11,7 @@ from dolfinx_ddgoal.core.cells import Cells
 from dolfinx_ddgoal.core.meshing import Lineage, refine
 from dolfinx_ddgoal.core.parallel import offset
 from dolfinx_ddgoal.core.topology import Facets, fans, linked_cells
+from dolfinx_ddgoal.decomposition.taming import too_curved
 
 # An automatic partition is also cut where the stiffness jumps by more than this: the
 # preconditioners are robust to jumps between subdomains, not inside one.
@@ -67,8 +68,13 @@ class TornMesh:
 
     def refined(self, marked: Bools) -> "TornMesh":
         """Refine the marked `cells`. It stops at the interfaces, so ranks do not communicate."""
-        if not marked.any():
-            return self
+        mesh, rounds = self, 0
+        while marked.any():
+            mesh, rounds = mesh._halved(marked), rounds + 1
+            marked = too_curved(mesh.cells, rounds)
+        return mesh
+
+    def _halved(self, marked: Bools) -> "TornMesh":
         torn = replace(self.cells, vertices=self.vertices)
         cells, lineage = refine(MPI.COMM_SELF, torn, marked)
         # Pieces that stay whole keep the master's vertex order, which their neighbours share.

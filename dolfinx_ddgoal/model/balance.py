@@ -54,8 +54,9 @@ def check_balance(
     radius = np.array([body.radius for body in bodies])
     noise = ROUND_OFF * np.abs(centre + shift).max(axis=1)
     rounded = ROUND_OFF + noise / np.maximum(total(comm, reach, MPI.MAX), radius)
+    whole = cells.loads if cells.smooth is None else cells.smooth.project(cells, cells.order).loads
     for column, load in enumerate(cells.loads):
-        per_cell = _work(load.map(lambda array: array[rows]), geometry, free)
+        per_cell = _work(whole[column].map(lambda array: array[rows]), geometry, free)
         work, size = (_sum_by_body(comm, place, values, len(bodies)) for values in per_cell)
         share = ratio(np.abs(work), size).max(axis=1)
         unbalanced = share > (APPROXIMATED if inexact[column] else NEARLY_BALANCED + noise / radius)
@@ -69,7 +70,7 @@ def check_balance(
         if inexact[column] or caveats[column]:
             gram = rigid.mean_squares(comm, place, free, geometry, len(bodies))
             amounts = np.linalg.pinv(gram, hermitian=True) @ work[:, :, None]
-            degree = max(1, load.degrees[0])
+            degree = max(cells.order, load.degrees[0])
             force = polynomials.elevate(load.force, cells.dim, degree).copy()
             excess = (free @ amounts[place, None])[..., 0]
             force[rows] -= polynomials.elevate(excess, cells.dim, degree)
@@ -103,18 +104,23 @@ def _imbalance(subject: str, is_load: bool, where: str) -> InputError:
 def _work(load: Load, geometry: Geometry, free: Floats) -> tuple[Floats, Floats]:
     """Each cell's work on the motions, and a bound on its terms, `(cells, modes)` each."""
     dim = geometry.inverse.shape[-1]
+    order = polynomials.degree_of(dim, free.shape[1])
     force_degree, prestress_degree, traction_degree = load.degrees
     volume = geometry.volume[:, None, None]
-    force = volume * polynomials.apply(polynomials.mass(dim, 1, force_degree), load.force)
-    stress = polynomials.apply(polynomials.mass(dim, 0, prestress_degree), load.prestress)[:, 0]
-    stress = volume * stress
-    traction = polynomials.apply(polynomials.mass(dim - 1, 1, traction_degree), load.traction, 2)
+    force = volume * polynomials.apply(polynomials.mass(dim, order, force_degree), load.force)
+    stress = polynomials.apply(polynomials.mass(dim, order - 1, prestress_degree), load.prestress)
+    stress = volume[..., None] * stress
+    traction = polynomials.apply(
+        polynomials.mass(dim - 1, order, traction_degree), load.traction, 2
+    )
     traction = traction * geometry.areas[:, :, None, None]
-    gradient = np.einsum("cvim,cvj->cijm", free[:, 1:] - free[:, :1], geometry.inverse)
-    if gradient.shape[1] == dim:
+    table = polynomials.lagrange_gradient(order, polynomials.nodes(dim, order - 1))
+    gradient = polynomials.apply(table, free - free[:, :1])
+    gradient = np.einsum("cnvim,cvj->cnijm", gradient, geometry.inverse)
+    if order == 1 and gradient.shape[2] == dim:
         # A rigid motion has no strain, and the round-off of one would work against the stress.
-        gradient = (gradient - gradient.swapaxes(1, 2)) / 2
-    on_facets = free[:, polynomials.facet_vertices(dim)]
+        gradient = (gradient - gradient.swapaxes(2, 3)) / 2
+    on_facets = free[:, polynomials.facet_nodes(dim, order)]
     work, size = np.zeros((2, len(free), free.shape[-1]))
     # The motions are of size 1 at the supports, and no more accurate where they are smaller.
     for data, motion, least in ((force, free, 1), (stress, gradient, 0), (traction, on_facets, 1)):

@@ -109,7 +109,8 @@ def power(exponent: float) -> Elementary:
 def _wave(value: np.ufunc, slope: np.ufunc) -> Elementary:
     """By the addition formula, which is alike for sin, cos, sinh and cosh."""
     return Elementary(
-        value, lambda c, r: 2 * np.abs(value(c)) * np.sinh(r / 2) ** 2 + np.abs(slope(c)) * np.sinh(r)
+        value,
+        lambda c, r: 2 * np.abs(value(c)) * np.sinh(r / 2) ** 2 + np.abs(slope(c)) * np.sinh(r),
     )
 
 

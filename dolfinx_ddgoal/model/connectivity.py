@@ -20,8 +20,13 @@ def determinant(rows: Floats) -> Floats:
     return np.einsum("...i,...i->...", rows[..., 0, :], np.cross(rows[..., 1, :], rows[..., 2, :]))
 
 
+def orientation(x: Floats) -> Floats:
+    """The sign of the Jacobian of straight simplices."""
+    return np.sign(determinant(x[:, 1:] - x[:, :1]))
+
+
 def checked_facets(
-    comm: MPI.Comm, vertices: Ints, shared: Bools, x: Floats, shift: Floats
+    comm: MPI.Comm, vertices: Ints, shared: Bools, x: Floats, turn: Floats, shift: Floats
 ) -> Facets:
     """The facets of a mesh that neither branches, folds nor hinges. Collective.
 
@@ -30,12 +35,12 @@ def checked_facets(
         vertices: `(cells, dim + 1)` global numbers, ascending along each row.
         shared: `(cells, dim + 1)`, true at least where another rank has the vertex too.
         x: `(cells, dim + 1, dim)` coordinates, less `shift`.
+        turn: `(cells,)` the sign of each cell's Jacobian.
         shift: `(dim,)`.
     """
     facets = Facets(comm, vertices)
     branching = _branching(facets, vertices, shared)
-    turn = np.sign(determinant(x[:, 1:] - x[:, :1])).astype(np.int8)
-    side = turn[:, None] * (-1) ** np.arange(vertices.shape[1], dtype=np.int8)
+    side = turn.astype(np.int8)[:, None] * (-1) ** np.arange(vertices.shape[1], dtype=np.int8)
     folded = facets.across(side) == side
     with together(comm):
         if branching.any():
@@ -49,7 +54,7 @@ def checked_facets(
             where = point(x[folded.any(axis=1).argmax()].mean(axis=0) + shift)
             raise InputError(
                 f"The cell near {where} is inverted, or its neighbour is: they overlap. Repair "
-                "the mesh."
+                "the mesh; if Gmsh curved it, set Mesh.HighOrderOptimize to 2."
             )
     hinged = _hinged(facets, vertices, shared)
     with together(comm):

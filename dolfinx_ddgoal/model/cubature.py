@@ -121,7 +121,9 @@ def _cover(
         bounds = noise[taken] + 2 * tails[taken, :, level], half_tails[taken, :, level]
         errors = (np.where(done[taken, None], bound, 0.0) for bound in bounds)
         if len(taken):
-            yield _Accepted(owner[taken], corners[taken], share, tried[level], *errors, ~done[taken])
+            yield _Accepted(
+                owner[taken], corners[taken], share, tried[level], *errors, ~done[taken]
+            )
         if is_last or done.all():
             return
         mass += weighted[done].sum()
@@ -146,7 +148,7 @@ def _enclose(
             with np.errstate(all="ignore"):
                 tails[part, k] = ball.tails(degrees)
             if formula.degree is not None:
-                tails[part, k] = np.where(degrees >= formula.degree, 0.0, np.inf)
+                tails[part, k, degrees >= formula.degree] = 0.0
             noise[part, k] = ball.noise
             centre[part] = np.fmax(centre[part], np.abs(ball.centre))
             size[part] = np.maximum(size[part], ball.size)
@@ -159,7 +161,12 @@ def _squarable(taylor: Ints) -> Ints:
 
 
 def _by_rules(
-    formulas: Sequence[Formula], dim: int, rows: Ints, corners: Floats | None, taylor: Ints, degree: int
+    formulas: Sequence[Formula],
+    dim: int,
+    rows: Ints,
+    corners: Floats | None,
+    taylor: Ints,
+    degree: int,
 ) -> tuple[Floats, Floats]:
     """The projections on the patches, and the norms that the rules give to the rests."""
     nodal = np.empty((len(rows), polynomials.count(dim, degree), len(formulas)))
@@ -167,7 +174,10 @@ def _by_rules(
     for own in np.unique(taylor).tolist():
         rule = max(own + degree, 2 * degree, 2 * int(_squarable(own)))
         points, weights = polynomials.quadrature(dim, rule)
-        onto, back = polynomials.projection(dim, degree, rule).T, polynomials.lagrange(degree, points).T
+        onto, back = (
+            polynomials.projection(dim, degree, rule).T,
+            polynomials.lagrange(degree, points).T,
+        )
         alike = np.flatnonzero(taylor == own)
         for part in chunks(len(alike), max(len(points), 256), 2**18):
             some = alike[part]

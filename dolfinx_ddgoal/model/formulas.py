@@ -110,7 +110,9 @@ class Patches:
         with np.errstate(all="ignore"):
             for atoms, factor in formula.terms.items():
                 # The nodal values are rounded, relative to the largest on the whole simplex.
-                noise = self._own(factor.margin) + 4 * EPS * degrees.largest(self._own(factor.values))
+                noise = self._own(factor.margin) + 4 * EPS * degrees.largest(
+                    self._own(factor.values)
+                )
                 own = Ball.of_polynomial(self._restricted(factor), self._dim, noise)
                 for atom in atoms:
                     if atom not in self._balls:

@@ -105,7 +105,7 @@ def _stretch(simplices: Simplices, part: Part) -> Formula:
         return weights * _polynomial(dim, dim, density / _sizes(simplices, part)[:, None])
     cell, facet = np.divmod(part.rows, dim + 1)
     pieces = simplices.pieces[cell]
-    bent = pieces.bent_facets(facet)
+    bent = pieces.facet(facet).is_curved
     if not bent.any():
         return weights
     normals = pieces.normals(facet, 2 * pieces.maps.cofactor_degree)
@@ -166,9 +166,13 @@ def _prestress(
         tensor[:, :, i, j] = own.terms[()].at(degree) / 2
     tensor = (tensor - tensor.swapaxes(2, 3)) @ degrees.at_degree(pull, dim, degree).swapaxes(2, 3)
     table = polynomials.lagrange_gradient(degree, polynomials.nodes(dim, degree - 1))
-    force = -np.einsum("mrn,cnaj,crj->acm", table, tensor - tensor[:, :1], geometry.inverse, optimize=True)
+    force = -np.einsum(
+        "mrn,cnaj,crj->acm", table, tensor - tensor[:, :1], geometry.inverse, optimize=True
+    )
     normals = geometry.normals / geometry.areas[..., None]
-    traction = np.einsum("cfnaj,cfj->acfn", tensor[:, polynomials.facet_nodes(dim, degree)], normals)
+    traction = np.einsum(
+        "cfnaj,cfj->acfn", tensor[:, polynomials.facet_nodes(dim, degree)], normals
+    )
     sides = (part.rows[:, None] * (dim + 1) + np.arange(dim + 1)).ravel()
     on_sides = [_polynomial(dim - 1, dim, own.reshape(len(sides), -1)) for own in traction]
     return [

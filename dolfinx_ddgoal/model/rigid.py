@@ -12,6 +12,7 @@ from dolfinx_ddgoal.core.arrays import EPS, Floats, Ints, sum_by
 from dolfinx_ddgoal.core.cells import Cells, FreeBody
 from dolfinx_ddgoal.core.geometry import FREE_MODE_TOLERANCE, Geometry, num_rigid_modes, rigid_modes
 from dolfinx_ddgoal.core.parallel import together, total
+from dolfinx_ddgoal.core.physics import Physics
 from dolfinx_ddgoal.errors import UnsupportedError
 from dolfinx_ddgoal.model import messages
 from dolfinx_ddgoal.model.supports import Pins
@@ -33,37 +34,39 @@ class BodyPins:
     Attributes:
         origin: `(pins, 2)` a user's cell that has the pin, as in `Cells.origin`.
         x: `(pins, dim)` shifted coordinates.
+        flat: the same in the straight simplices.
         component, value: `(pins,)`.
     """
 
     origin: Ints
     x: Floats
+    flat: Floats
     component: Ints
     value: Floats
 
 
-def motions(body: FreeBody, x: Floats, num_components: int) -> Floats:
+def motions(body: FreeBody, x: Floats, physics: Physics) -> Floats:
     """The body's free motions at points, `(..., components, free)`."""
-    return rigid_modes((x - body.centre) / body.radius, num_components) @ body.modes
+    return physics.rigid_modes((x - body.centre) / body.radius) @ body.modes
 
 
 def find_free_bodies(comm: MPI.Comm, cells: Cells, num_bodies: int) -> tuple[FreeBody, ...]:
     """The bodies that can move without moving their supports. Collective."""
     dim = cells.dim
     cell, side = np.nonzero(cells.fixed.any(axis=2))
-    x = cells.x[cell[:, None], polynomials.facet_vertices(dim)[side]]
+    x = cells.on_facets(cell, side)
     body = cells.body[cell]
     # The frame is that of the supports, or of the body itself if it has none.
     loose = total(comm, np.bincount(body, minlength=num_bodies))[cells.body] == 0
     points = np.concatenate([x.reshape(-1, dim), cells.x[loose].reshape(-1, dim)])
-    owner = np.concatenate([np.repeat(body, dim), np.repeat(cells.body[loose], dim + 1)])
+    owner = np.concatenate([np.repeat(body, x.shape[1]), np.repeat(cells.body[loose], dim + 1)])
     count = total(comm, np.bincount(owner, minlength=num_bodies))
     centre = total(comm, sum_by(owner, points, num_bodies)) / count[:, None]
     squares = np.sum((points - centre[owner]) ** 2, axis=1)
     radius = np.sqrt(total(comm, sum_by(owner, squares, num_bodies)) / count)
 
     local = (x - centre[body, None]) / radius[body, None, None]
-    modes = rigid_modes(local, cells.num_components) * cells.fixed[cell, side][:, None, :, None]
+    modes = cells.physics.rigid_modes(local) * cells.fixed[cell, side][:, None, :, None]
     gram = total(comm, sum_by(body, np.einsum("fvim,fvin->fmn", modes, modes), num_bodies))
     # One rank decides, so that all get the same bits.
     strength, vectors = comm.bcast(tuple(np.linalg.eigh(gram)) if comm.rank == 0 else None)
@@ -85,7 +88,7 @@ def barely_held(
         return ()
     supported = np.flatnonzero(cells.fixed.any(axis=(1, 2)))
     rows, place, free = by_body(cells, bodies, supported)
-    on_facets = free[:, polynomials.facet_vertices(cells.dim)]
+    on_facets = free[:, polynomials.facet_nodes(cells.dim, cells.order)]
     on_supports = np.abs(on_facets) * cells.fixed[rows][:, :, None, :, None]
     moved = np.zeros(len(bodies))
     np.maximum.at(moved, place, on_supports.max(axis=(1, 2, 3, 4)))
@@ -115,19 +118,19 @@ def check_pins(
         ):
             if count > free.get(number, 0):
                 raise refusal(pins.x[first])
-    local = (body, cells.origin[pins.cell], pins.x, pins.component, pins.value)
+    local = (body, cells.origin[pins.cell], pins.x, pins.flat, pins.component, pins.value)
     body, *arrays = (np.concatenate(a) for a in zip(*comm.allgather(local), strict=True))
     found = tuple(BodyPins(*(array[body == b.number] for array in arrays)) for b in bodies)
     for free_body, own in zip(bodies, found, strict=True):
         if len(own.x):
-            rows = _at_pins(free_body, own, cells.num_components)
+            rows = _at_pins(free_body, own, cells.physics)
             if np.linalg.matrix_rank(rows, tol=np.sqrt(FREE_MODE_TOLERANCE)) < len(rows):
                 raise refusal(own.x[-1])
     return found
 
 
-def _at_pins(body: FreeBody, pins: BodyPins, num_components: int) -> Floats:
-    return motions(body, pins.x, num_components)[np.arange(len(pins.x)), pins.component]
+def _at_pins(body: FreeBody, pins: BodyPins, physics: Physics) -> Floats:
+    return motions(body, pins.x, physics)[np.arange(len(pins.x)), pins.component]
 
 
 def by_body(
@@ -135,24 +138,27 @@ def by_body(
 ) -> tuple[Ints, Ints, Floats]:
     """The cells of free bodies, the place of each one's body in `bodies`, and the free motions.
 
-    These are `(cells, dim + 1, components, rigid modes)` at the vertices, padded with zeros.
+    These are `(cells, nodes, components, rigid modes)` at the nodes of the maps, padded with zeros.
     """
     numbers = np.array([body.number for body in bodies])
     rows = np.arange(len(cells.body)) if among is None else among
     rows = rows[np.isin(cells.body[rows], numbers)]
     place = np.searchsorted(numbers, cells.body[rows])
-    count = num_rigid_modes(cells.dim, cells.num_components)
+    count = cells.physics.num_rigid_modes
     modes = np.array([np.pad(b.modes, [(0, 0), (0, count - b.modes.shape[1])]) for b in bodies])
     centre, radius = np.array([b.centre for b in bodies]), np.array([b.radius for b in bodies])
-    local = (cells.x[rows] - centre[place, None]) / radius[place, None, None]
-    return rows, place, rigid_modes(local, cells.num_components) @ modes[place, None]
+    local = cells.places(rows, polynomials.nodes(cells.dim, cells.order), centre[place, None])
+    local /= radius[place, None, None]
+    return rows, place, cells.physics.rigid_modes(local) @ modes[place, None]
 
 
 def mean_squares(
     comm: MPI.Comm, place: Ints, free: Floats, geometry: Geometry, count: int
 ) -> Floats:
     """The mean-square products of each body's motions, `(bodies, modes, modes)`."""
-    weighted = polynomials.apply(polynomials.mass(free.shape[1] - 1, 1, 1), free)
+    dim = geometry.inverse.shape[-1]
+    order = polynomials.degree_of(dim, free.shape[1])
+    weighted = polynomials.apply(polynomials.mass(dim, order, order), free)
     products = np.einsum("c,cvim,cvin->cmn", geometry.volume, weighted, free)
     return total(comm, sum_by(place, products, count))
 
@@ -172,7 +178,7 @@ def pinned(
     rows, place, free = by_body(cells, bodies)
     geometry = Geometry.of(cells.x[rows])
     gram = mean_squares(comm, place, free, geometry, len(bodies))
-    moments = polynomials.apply(polynomials.mass(dim, 1, degree), values[rows])
+    moments = polynomials.apply(polynomials.mass(dim, cells.order, degree), values[rows])
     products = np.einsum("c,cvi,cvim->cm", geometry.volume, moments, free)
     mean = total(comm, sum_by(place, products, len(bodies)))
     seen = comm.allgather([_seen_at(own, cells, values) for own in pins])
@@ -181,7 +187,7 @@ def pinned(
     for k, (body, own) in enumerate(zip(bodies, pins, strict=True)):
         depth, value = np.stack([rank[k] for rank in seen], axis=1)
         missing = own.value - value[depth.argmax(axis=0), np.arange(len(own.x))]
-        count, at_pins = body.modes.shape[1], _at_pins(body, own, cells.num_components)
+        count, at_pins = body.modes.shape[1], _at_pins(body, own, cells.physics)
         scale = np.trace(gram[k])
         system = np.block(
             [[gram[k, :count, :count] / scale, at_pins.T], [at_pins, np.zeros((len(own.x),) * 2)]]
@@ -197,7 +203,7 @@ def _seen_at(pins: BodyPins, cells: Cells, values: Floats) -> Floats:
     """How deep each pin is in this rank's best cell for it, and the field there: `(2, pins)`."""
     degree = polynomials.degree_of(cells.dim, values.shape[1])
     seen = np.full((2, len(pins.x)), -np.inf)
-    for k, (origin, x) in enumerate(zip(pins.origin, pins.x, strict=True)):
+    for k, (origin, x) in enumerate(zip(pins.origin, pins.flat, strict=True)):
         rows = np.flatnonzero((cells.origin[:, 0] == origin[0]) & (cells.origin[:, 1] == origin[1]))
         if len(rows):
             along = np.einsum(

@@ -1,7 +1,7 @@
-"""The user's mesh as straight simplices."""
+"""The user's mesh as simplices, straight or bent."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 from mpi4py import MPI
 
@@ -13,6 +13,9 @@ from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints
 from dolfinx_ddgoal.core.geometry import Geometry
+from dolfinx_ddgoal.core.distortion import refuse_inverted
+from dolfinx_ddgoal.core.maps import Maps
+from dolfinx_ddgoal.model.shapes import corner_weights, read_shapes
 from dolfinx_ddgoal.core.parallel import together, total
 from dolfinx_ddgoal.core.topology import Facets
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
@@ -20,9 +23,6 @@ from dolfinx_ddgoal.model import connectivity
 from dolfinx_ddgoal.model.ghosts import Ghosts
 from dolfinx_ddgoal.model.messages import point
 
-# A cell is straight, plane or affine if it is so to this share of its size. Gmsh places nodes to
-# about 1e-12 of the size of the whole part.
-STRAIGHT = 1e-9
 # A cell is degenerate if its height is below this share of its width.
 FLAT = 1e-12
 
@@ -35,25 +35,55 @@ class Pieces:
         x: `(pieces, vertices, dim)` shifted coordinates.
         corner: `(pieces, vertices)` which corner of the user's cell each vertex is.
         hull: `(pieces, corners, dim)` shifted coordinates of the corners of the user's cell.
-        affine: `(pieces,)` whether the user's cell is an affine image of its reference cell.
+        affine: `(pieces,)` whether the piece's own coordinates are affine in those of the cell.
+        bend: `(pieces, nodes, dim)` as in `Cells`, with no nodes if the mesh is straight.
     """
 
     x: Floats
     corner: Ints
     hull: Floats
     affine: Bools
+    bend: Floats
 
     def __len__(self) -> int:
         return len(self.x)
 
     def __getitem__(self, index: slice | np.ndarray) -> "Pieces":
-        return Pieces(self.x[index], self.corner[index], self.hull[index], self.affine[index])
+        return Pieces(*(array[index] for array in vars(self).values()))
 
     def facet(self, facet: Ints) -> "Pieces":
         """One facet of each piece."""
         rows = np.arange(len(self))[:, None]
         local = polynomials.facet_vertices(self.x.shape[-1])[facet]
-        return Pieces(self.x[rows, local], self.corner[rows, local], self.hull, self.affine)
+        bend = self.bend[rows, self._facet_nodes[facet]] if self.bend.shape[1] else self.bend
+        return Pieces(self.x[rows, local], self.corner[rows, local], self.hull, self.affine, bend)
+
+    @property
+    def is_curved(self) -> Bools:
+        """`(pieces,)`."""
+        return self.bend.any(axis=(1, 2))
+
+    @cached_property
+    def maps(self) -> Maps:
+        """Of whole simplices."""
+        return Maps.of(self.x, self.bend if self.bend.shape[1] else None)
+
+    def normals(self, facet: Ints, degree: int) -> Floats:
+        """The outward normal times the area, at a facet's nodes of a degree: `(pieces, nodes, dim)`.
+
+        It is a polynomial of degree `maps.cofactor_degree`.
+        """
+        dim, rows = self.x.shape[-1], np.arange(len(self))
+        points = polynomials.on_facets(polynomials.nodes(dim - 1, degree))
+        cofactors = self.maps.cofactors(self.maps.jacobian(np.vstack(points)))
+        cofactors = cofactors.reshape(len(self), dim + 1, -1, dim, dim)[rows, facet]
+        gradients = np.vstack([-np.ones(dim), np.eye(dim)])
+        return -dim * np.einsum("pj,pnji->pni", gradients[facet], cofactors)
+
+    @property
+    def _facet_nodes(self) -> Ints:
+        dim = self.x.shape[-1]
+        return polynomials.facet_nodes(dim, polynomials.degree_of(dim, self.bend.shape[1]))
 
 
 @dataclass(frozen=True)
@@ -67,6 +97,7 @@ class Simplices:
         vertices: `(cells, dim + 1)` global numbers, ascending along each row.
         parent: `(cells,)` the user's cell.
         parent_facet: `(cells, dim + 1)` the facet of the user's cell that holds a side, or -1.
+        offset: `(cells,)` how far the user's cell may be from `pieces`.
     """
 
     mesh: Mesh
@@ -78,6 +109,7 @@ class Simplices:
     parent_facet: Ints
     geometry: Geometry
     facets: Facets
+    offset: Floats
 
     def __len__(self) -> int:
         return len(self.vertices)
@@ -103,23 +135,35 @@ class Simplices:
         spread[self.parent_facet < 0] = 0
         return spread
 
+    def places(self, parent: Ints, points: Floats) -> tuple[Floats, Floats]:
+        """Where reference points `(cells, points, dim)` of the user's cells lie, less `shift`.
+
+        Returns:
+            Their places in the straight simplices, and in the cells as they are bent.
+        """
+        first = parent * self.per_parent
+        if not self.pieces.bend.shape[1]:
+            return (corner_weights(self.cell_type, points) @ self.pieces.hull[first],) * 2
+        own = first[:, None] + np.arange(self.per_parent)
+        vertices = np.asarray(basix.geometry(self.cell_type))[self.pieces.corner[own]]
+        inverse = np.linalg.inv(vertices[:, :, 1:] - vertices[:, :, :1])
+        along = (points[:, None] - vertices[:, :, :1]) @ inverse
+        inside = np.concatenate([1 - along.sum(axis=3, keepdims=True), along], axis=3)
+        best = inside.min(axis=3).argmax(axis=1)
+        inside = np.take_along_axis(inside, best[:, None, :, None], axis=1)[:, 0]
+        simplex = first[:, None] + best
+        basis = polynomials.lagrange(
+            polynomials.degree_of(self.dim, self.pieces.bend.shape[1]), inside
+        )
+        flat = np.einsum("cpv,cpvi->cpi", inside, self.pieces.x[simplex])
+        return flat, flat + np.einsum("cpn,cpni->cpi", basis, self.pieces.bend[simplex])
+
     def near(self, cell: int) -> str:
         """Where a simplex is, for a message."""
         return point(self.pieces.x[cell].mean(axis=0) + self.shift[: self.dim])
 
 
 _SIMPLICES_PER_CELL = {"triangle": 1, "tetrahedron": 1, "quadrilateral": 2, "hexahedron": 6}
-
-
-def corner_weights(cell_type: basix.CellType, points: Floats) -> Floats:
-    """The weights of a cell's corners at reference points, `(..., corners)`."""
-    if _SIMPLICES_PER_CELL[cell_type.name] == 1:
-        return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
-    weights = np.ones((*points.shape[:-1], 1))
-    for axis in range(points.shape[-1]):
-        along = points[..., axis, None]
-        weights = np.concatenate([weights * (1 - along), weights * along], axis=-1)
-    return weights
 
 
 def read_mesh(mesh: Mesh) -> Simplices:
@@ -145,22 +189,34 @@ def read_mesh(mesh: Mesh) -> Simplices:
                 "The mesh is periodic: one vertex has several places. Use a mesh whose geometry "
                 "is continuous."
             )
-        affine = _check_shapes(mesh, cell_type, x, shift[:dim])
-        corner = _split(cell_type, numbers)
-        parent = np.repeat(np.arange(owned), _SIMPLICES_PER_CELL[cell_type.name])
-        rows = parent[:, None]
-        pieces = Pieces(hull[rows, corner], corner, hull[parent], affine[parent])
+    corner = _split(cell_type, numbers)
+    parent = np.repeat(np.arange(owned), _SIMPLICES_PER_CELL[cell_type.name])
+    shapes, rows = read_shapes(mesh, x, shift[:dim], parent, corner), parent[:, None]
+    pieces = Pieces(hull[rows, corner], corner, hull[parent], shapes.affine[parent], shapes.bend)
+    with together(comm):
         with np.errstate(all="ignore"):
             geometry = Geometry.of(pieces.x)
             _check_heights(pieces.x, geometry, shift[:dim])
+        if shapes.bend.shape[1]:
+            refuse_inverted(pieces.maps, pieces.x.mean(axis=1) + shift[:dim])
 
     vertices = numbers[rows, corner]
     shared = ghosts.shared[local_vertices[rows, corner]]
-    facets = connectivity.checked_facets(comm, vertices, shared, pieces.x, shift[:dim])
+    turn = pieces.maps.orientation if shapes.bend.shape[1] else connectivity.orientation(pieces.x)
+    facets = connectivity.checked_facets(comm, vertices, shared, pieces.x, turn, shift[:dim])
     corner_sets = (1 << corner).sum(axis=1, keepdims=True) - (1 << corner)
     parent_facet = _facet_of_corners(cell_type)[corner_sets]
     return Simplices(
-        mesh, cell_type, shift, pieces, vertices, parent, parent_facet, geometry, facets
+        mesh,
+        cell_type,
+        shift,
+        pieces,
+        vertices,
+        parent,
+        parent_facet,
+        geometry,
+        facets,
+        shapes.offset,
     )
 
 
@@ -195,54 +251,6 @@ def _shift(mesh: Mesh) -> Floats:
             )
         shift[2] = low[2]
     return shift
-
-
-def _check_shapes(mesh: Mesh, cell_type: basix.CellType, x: Floats, shift: Floats) -> Bools:
-    """Refuse curved, warped and non-convex cells, and tell which cells are affine."""
-    dim = x.shape[-1]
-    if x.shape[1] == dim + 1:
-        return np.ones(len(x), dtype=bool)
-    reference = np.asarray(basix.geometry(cell_type))
-    local = x - x[:, :1]
-    hull = local[:, : len(reference)]
-    slack = STRAIGHT * _largest(hull) + 16 * EPS * _largest(x[:, :1] + shift)
-
-    def near(bad: Bools) -> str:
-        return point(x[bad.argmax(), : len(reference)].mean(axis=0) + shift)
-
-    points = mesh.ufl_domain().ufl_coordinate_element().basix_element.points
-    curved = _largest(local - corner_weights(cell_type, points) @ hull) > slack
-    if curved.any():
-        raise UnsupportedError(
-            f"The cell near {near(curved)} is curved, or its nodes are unevenly spaced. The "
-            "guarantee holds on polyhedra: use a mesh of geometric order 1."
-        )
-    if len(reference) == dim + 1:
-        return np.ones(len(x), dtype=bool)
-
-    corners, axes = np.arange(len(reference))[:, None], 1 << np.arange(dim)
-    turns = np.sign(connectivity.determinant(hull[:, corners | axes] - hull[:, corners & ~axes]))
-    folded = np.abs(turns.sum(axis=1)) < len(reference)
-    if folded.any():
-        raise InputError(
-            f"The cell near {near(folded)} is degenerate, inverted or not convex. Repair the mesh; "
-            "dolfinx takes the corners in tensor-product order, not around the cell."
-        )
-    if dim == 3:
-        a, b, c, d = hull[:, np.array(basix.topology(cell_type)[2]).T].transpose(1, 0, 2, 3)
-        normal = np.cross(d - a, c - b)
-        warp = np.einsum("cfi,cfi->cf", normal, b - a) / np.linalg.norm(normal, axis=-1)
-        warped = _largest(warp) > slack
-        if warped.any():
-            raise UnsupportedError(
-                f"The hexahedron near {near(warped)} has a warped face, so it is a curved cell. "
-                "Use hexahedra with plane faces, or tetrahedra."
-            )
-    return _largest(hull - reference @ hull[:, axes]) <= slack
-
-
-def _largest(values: Floats) -> Floats:
-    return np.abs(values).max(axis=tuple(range(1, values.ndim)))
 
 
 def _check_heights(x: Floats, geometry: Geometry, shift: Floats) -> None:

@@ -53,7 +53,9 @@ class Formulas:
         degrees = np.full((len(terms), 3), -1)
         for column, own in enumerate(terms):
             for term in own:
-                known = [_ANY_DEGREE if f.degree is None else f.degree for f in term.formulas.values()]
+                known = [
+                    _ANY_DEGREE if f.degree is None else f.degree for f in term.formulas.values()
+                ]
                 degrees[column, term.kind] = max(degrees[column, term.kind], *known)
         self._degrees = total(simplices.comm, degrees, MPI.MAX)
 
@@ -86,8 +88,13 @@ class Formulas:
         """One load on the cells asked for, its rest, and where that is only an estimate."""
         simplices, dim, count = self._simplices, self._simplices.dim, len(asked.parent)
         shapes = [(count, width), (count, width, dim), (count * (dim + 1), width)]
-        nodes = [polynomials.count(d, max(n, 0)) for d, n in zip((dim, dim, dim - 1), degrees, strict=True)]
-        values = [np.zeros((rows, n, *tail)) for (rows, *tail), n in zip(shapes, nodes, strict=True)]
+        nodes = [
+            polynomials.count(d, max(n, 0))
+            for d, n in zip((dim, dim, dim - 1), degrees, strict=True)
+        ]
+        values = [
+            np.zeros((rows, n, *tail)) for (rows, *tail), n in zip(shapes, nodes, strict=True)
+        ]
         rests = [np.zeros((rows, 1, *tail)) for rows, *tail in shapes]
         noise, places = np.zeros((count, 4)), []
         volume = simplices.geometry.volume[asked.parent] * np.abs(np.linalg.det(asked.corners))
@@ -107,7 +114,9 @@ class Formulas:
             places += [simplices.near(asked.parent[c]) for c in cell[found.failed][:1]]
 
         def load(force: Floats, prestress: Floats, traction: Floats, noise: Floats) -> Load:
-            return Load(force, prestress, traction.reshape(count, dim + 1, *traction.shape[1:]), noise)
+            return Load(
+                force, prestress, traction.reshape(count, dim + 1, *traction.shape[1:]), noise
+            )
 
         return load(*values, noise), load(*rests, noise[:, :0]), tuple(places)
 
@@ -133,7 +142,9 @@ def _sum(first: Load, second: Load) -> Load:
     force, prestress, traction = np.maximum(first.degrees, second.degrees).tolist()
 
     def both(name: str, dim: int, degree: int, axis: int) -> Floats:
-        left, right = (polynomials.elevate(getattr(x, name), dim, degree, axis) for x in (first, second))
+        left, right = (
+            polynomials.elevate(getattr(x, name), dim, degree, axis) for x in (first, second)
+        )
         return left + right
 
     return Load(

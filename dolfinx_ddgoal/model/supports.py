@@ -26,11 +26,13 @@ class Pins:
     Attributes:
         cell: `(pins,)` a simplex of a user's cell that has the dof.
         x: `(pins, dim)` shifted coordinates.
+        flat: the same in the straight simplices.
         component, value: `(pins,)`.
     """
 
     cell: Ints
     x: Floats
+    flat: Floats
     component: Ints
     value: Floats
 
@@ -185,9 +187,8 @@ def _pins(
     row, component = np.nonzero(pinned[dofs] & owned[:, None])
     cell, local = np.divmod(first[row], space.dofmap.list.shape[1])
     simplex = cells[cell] * simplices.per_parent
-    weights = corner_weights(simplices.cell_type, space.element.interpolation_points[local])
-    x = np.einsum("pc,pci->pi", weights, simplices.pieces.hull[simplex])
-    return Pins(simplex, x, component, values[dofs[row], component])
+    flat, x = simplices.places(cells[cell], space.element.interpolation_points[local][:, None])
+    return Pins(simplex, x[:, 0], flat[:, 0], component, values[dofs[row], component])
 
 
 def _prescribed(

@@ -82,6 +82,19 @@ class AdmissibleStress:
     def __getitem__(self, part: slice) -> Floats:
         return self.recovered.correction(part) + self.on_split(self.sigma_N[part])
 
+    def values_on_curved(self, rows: Ints, points: Floats) -> Floats:
+        """σ̂ at the same points of each part of the split: `(rows, points, columns, strains)`."""
+        maps, inside = (
+            self.mesh.integrals.maps[rows],
+            np.vstack(points @ split.parts(points.shape[1] - 1)),
+        )
+        tau = np.tensordot(self.on_curved(rows).tau, split.values_at(self.mapped_degree, points), 1)
+        push = (
+            self.mesh.cells.physics.push(maps.jacobian(inside))
+            / maps.density(inside)[..., None, None]
+        )
+        return np.moveaxis(tau, 3, 1) @ push.swapaxes(2, 3)
+
 
 class EquilibriumCheck:
     """Holds a stress against the loads: divergence, inner jumps and every facet's traction.

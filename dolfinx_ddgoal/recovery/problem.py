@@ -1,6 +1,5 @@
 """What a finite element stress leaves unbalanced: the data that every recovery starts from."""
 
-
 from mpi4py import MPI
 
 import numpy as np

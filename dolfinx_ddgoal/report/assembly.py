@@ -19,7 +19,8 @@ def results_of(
     """Each goal's result by name. `u` receives the solution."""
     layout, certificate = run.layout, run.outcome.certificate
     cells, stress = layout.mesh.cells, certificate.stress
-    output = OutputMesh(model, layout.mesh, is_users=not (run.is_refined or model.is_split))
+    is_users = not model.is_split and total(model.comm, len(cells) - len(model.cells)) == 0
+    output = OutputMesh(model, layout.mesh, stress.mesh.cells, is_users=is_users)
     fields = certificate.u_D.transpose(1, 0, 3, 2)
     forward = model.pinned(cells, fields[0])
     if u is not None:

@@ -11,8 +11,9 @@ from dolfinx import fem
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints
 from dolfinx_ddgoal.core.cells import Cells
-from dolfinx_ddgoal.core.geometry import strain_basis
-from dolfinx_ddgoal.core.meshing import build_mesh, restrict
+from dolfinx_ddgoal.core.geometry import Geometry
+from dolfinx_ddgoal.core.maps import Maps
+from dolfinx_ddgoal.core.meshing import build_curved_mesh, restrict
 from dolfinx_ddgoal.core.parallel import Route, offset
 from dolfinx_ddgoal.decomposition.tearing import TornMesh
 from dolfinx_ddgoal.model import Model
@@ -25,11 +26,12 @@ class OutputMesh:
     """The mesh last used, in dolfinx. Refined subdomains are detached along their interfaces.
 
     Args:
+        cells: those of `mesh`, with their whole loads.
         is_users: the solved cells are the user's, whose mesh then serves.
     """
 
-    def __init__(self, model: Model, mesh: TornMesh, *, is_users: bool) -> None:
-        self._model, self._cells, self._is_users = model, mesh.cells, is_users
+    def __init__(self, model: Model, mesh: TornMesh, cells: Cells, *, is_users: bool) -> None:
+        self._model, self._cells, self._is_users = model, cells, is_users
         self._vertices = mesh.glued_vertices(mesh.is_refined)
         self._spaces: dict[int, fem.FunctionSpace] = {}
         if is_users:
@@ -37,8 +39,9 @@ class OutputMesh:
             self._spaces[model.degree] = model.space
         else:
             # A plane mesh keeps its third coordinate, if the user's has one.
-            x = _padded(self._cells.x, len(model.shift)) + model.shift
-            self.msh, self._rows = build_mesh(model.comm, self._vertices, x)
+            x = cells.places(slice(None), polynomials.nodes(cells.dim, cells.order))
+            x = _padded(x, len(model.shift)) + model.shift
+            self.msh, self._rows = build_curved_mesh(model.comm, self._vertices, x)
 
     def displacement(self, field: Floats, name: str) -> fem.Function:
         """A continuous field `(cells, nodes, components)`."""
@@ -65,28 +68,35 @@ class OutputMesh:
         """σ̂ of one column, discontinuous, on the barycentric split."""
         cells, comm, degree = self._cells, self._model.comm, stress.recovered.degree
         dim = cells.dim
+        if cells.bend is not None:
+            degree = stress.mapped_degree + 1
         first = comm.allreduce(int(self._vertices.max(initial=0)), MPI.MAX) + 1
         centre = first + offset(comm, len(cells)) + np.arange(len(cells))
         local = np.column_stack([polynomials.facet_vertices(dim), np.full(dim + 1, dim + 1)])
-        x = cells.x + self._model.shift[:dim]
-        msh, rows = build_mesh(
+        nodes = polynomials.nodes(dim, cells.order)
+        x = cells.places(slice(None), np.vstack(nodes @ split.parts(dim))) + self._model.shift[:dim]
+        msh, rows = build_curved_mesh(
             comm,
             np.column_stack([self._vertices, centre])[:, local].reshape(-1, dim + 1),
-            np.hstack([x, x.mean(axis=1, keepdims=True)])[:, local].reshape(-1, dim + 1, dim),
+            x.reshape(-1, len(nodes), dim),
         )
-        basis = strain_basis(dim, cells.num_components)
+        basis = cells.physics.strain_basis
         to_nodal = split.to_nodal(dim, degree)
         values = np.empty((len(cells), dim + 1, len(to_nodal), basis[0].size))
         for part in stress.mesh.chunks(degree):
-            own = stress[part][:, column].reshape(-1, len(basis), dim + 1, len(to_nodal))
+            own = split.elevated(stress[part][:, column], dim, stress.recovered.degree, degree)
+            own = own.reshape(-1, len(basis), dim + 1, len(to_nodal))
             values[part] = np.tensordot(own @ to_nodal.T, basis.reshape(len(basis), -1), (1, 0))
+        for curved in stress.curved_chunks():
+            own = stress.values_on_curved(curved, polynomials.nodes(dim, degree))[:, :, column]
+            values[curved] = (own @ basis.reshape(len(basis), -1)).reshape(-1, *values.shape[1:])
         element = basix.ufl.element(
             "Lagrange",
             msh.basix_cell(),
             degree,
             basix.LagrangeVariant.gll_warped,
             discontinuous=True,
-            shape=(dim,) if cells.num_components == 1 else (dim, dim),
+            shape=(dim,) if cells.physics.is_scalar else (dim, dim),
         )
         function = fem.Function(fem.functionspace(msh, element), name="admissible_stress")
         _fill(function, rows, values.reshape(len(cells) * (dim + 1), *values.shape[2:]))
@@ -95,7 +105,7 @@ class OutputMesh:
     def stress_law(self) -> StressLaw:
         """The material and the load's prestress, on the owned cells of `msh`."""
         cells, dim = self._cells, self._cells.dim
-        arrays = cells.hooke, cells.loads[0].prestress
+        arrays = cells.hooke, _true_prestress(cells)
         if not self._is_users:
             return StressLaw(*(array[self._rows] for array in arrays))
         route = Route(self._model.comm, cells.origin[:, 0])
@@ -123,6 +133,18 @@ def on_users_cells(
     np.add.at(function.x.array, dofs, route.forward(values))
     function.x.scatter_forward()
     return function
+
+
+def _true_prestress(cells: Cells) -> Floats:
+    """The load's prestress on the cells as they are bent, interpolated."""
+    prestress = cells.loads[0].prestress
+    if cells.bend is None or not prestress.any():
+        return prestress
+    maps, straight = Maps.of(cells.x, cells.bend), Geometry.of(cells.x)
+    nodes = polynomials.nodes(cells.dim, cells.loads[0].degrees[1])
+    gradient = maps.jacobian(nodes) @ straight.inverse[:, None]
+    stretch = maps.density(nodes) / straight.volume[:, None]
+    return prestress @ gradient.swapaxes(2, 3) / stretch[..., None, None]
 
 
 def _fill(function: fem.Function, rows: Ints, values: Floats) -> None:

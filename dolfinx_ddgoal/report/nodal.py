@@ -12,7 +12,8 @@ from dolfinx import fem, mesh
 from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, chunks
-from dolfinx_ddgoal.core.geometry import Geometry, strain_basis
+from dolfinx_ddgoal.core.geometry import Geometry
+from dolfinx_ddgoal.core.physics import Physics
 from dolfinx_ddgoal.report import picture, vtk_cells
 from dolfinx_ddgoal.report.record import RecordWithFields
 from dolfinx_ddgoal.report.vtk_files import Piece
@@ -125,7 +126,7 @@ def _inverse_jacobians(tangents: Floats) -> Floats:
 def _stress(law: StressLaw, x: Floats, u: Floats, nodes: Floats) -> Floats:
     """`(cells, nodes, 3, 3)`, or `(cells, nodes, 1, 3)` for diffusion. A plane's z terms are 0."""
     width, dim = u.shape[2], x.shape[2]
-    basis = strain_basis(dim, width)
+    basis = Physics(dim, width).strain_basis
     to_nodes = polynomials.lagrange(polynomials.degree_of(dim, law.prestress.shape[1]), nodes)
     stress = np.zeros((*x.shape[:2], 1 if width == 1 else 3, 3))
     for part in chunks(len(x), 9 * len(nodes)):
