@@ -8,7 +8,6 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from dolfinx_ddgoal.core.compiled import cellwise
-from dolfinx_ddgoal.core.geometry import rigid_modes
 from dolfinx_ddgoal.recovery import stars
 from dolfinx_ddgoal.recovery.cell_problems import CellProblems, flexibilities
 from dolfinx_ddgoal.recovery.dense import least_norm
@@ -53,7 +52,7 @@ def plain_star(problems, vertex, gradient, imbalance):
     work = moments.work(1)[moments.in_body :].reshape(dim + 1, -1, dim + 1)
     balance, conditions = [], []
     for a, (cell, corner) in enumerate(zip(cells, corners, strict=True)):
-        modes = rigid_modes(mesh.cells.x[cell] - mesh.cells.x[cell, corner], dim)
+        modes = mesh.cells.physics.rigid_modes(mesh.cells.x[cell] - mesh.cells.x[cell, corner])
         balance.append(np.einsum("fmn,nir,fimu->ru", work, modes, unknown[a]))
         for facet in range(dim + 1):
             other, side = divmod(mesh.facets.opposite[cell, facet], dim + 1)

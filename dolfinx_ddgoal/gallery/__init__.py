@@ -12,6 +12,7 @@ last levels and a second mesh, not a bound.
 
 from dolfinx_ddgoal.gallery.case import Case, Reference
 from dolfinx_ddgoal.gallery.classics import bracket3d, cook, poisson_l
+from dolfinx_ddgoal.gallery.curved import elbow, holed_plate, nafems_le1
 from dolfinx_ddgoal.gallery.engineering import inclusion, notched_plate, orthotropic, thermal_strip
 from dolfinx_ddgoal.gallery.paper import crack, gamma, square
 
@@ -21,8 +22,11 @@ __all__ = [
     "bracket3d",
     "cook",
     "crack",
+    "elbow",
     "gamma",
+    "holed_plate",
     "inclusion",
+    "nafems_le1",
     "notched_plate",
     "orthotropic",
     "poisson_l",

@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints
 from dolfinx_ddgoal.model import degrees
+from dolfinx_ddgoal.model.formulas import Patches
 from dolfinx_ddgoal.model.piecewise import (
     Doubts,
     Piecewise,
@@ -69,7 +70,7 @@ def compare(
 
     `outcomes` is told of the slivers, and may ask for what holds in them.
     """
-    difference = left + -right
+    difference = _settled(left + -right)
     if difference.degree == 0 and difference.noise is None:
         return Condition(relation(left.values, right.values), difference.doubts)
     powers, coefficients, margin = _enclosure(left, right, difference)
@@ -94,7 +95,7 @@ def extremum(
     relation: np.ufunc, left: Piecewise, right: Piecewise, name: Callable[[], str]
 ) -> Piecewise:
     """The greater or the less of two, as `relation` says."""
-    difference = left + -right
+    difference = _settled(left + -right)
     if difference.degree == 0 and difference.noise is None:
         return Condition(relation(left.values, right.values), difference.doubts).choose(left, right)
     _, coefficients, margin = _enclosure(left, right, difference)
@@ -105,6 +106,17 @@ def extremum(
     # The other one wins by no more than this.
     depth = np.where(unsure | difference.vanishes, 0.0, np.maximum(margin - low, 0.0))
     return replace(chosen, noise=total_noise(chosen.noise, depth))
+
+
+def _settled(difference: Piecewise) -> Piecewise:
+    """With a constant of the same sign wherever the formula is proved to have one sign."""
+    if difference.exact is None:
+        return difference
+    rows = np.arange(len(difference.values))
+    ball = Patches(difference.domain.dim, rows).ball(difference.exact)
+    sure = anywhere(difference.doubts) & (np.abs(ball.centre) > ball.radii[:, 0] + ball.noise)
+    constant = Piecewise.of(difference.domain, np.where(sure, ball.centre, 0.0)[:, None])
+    return select(sure, constant, difference)
 
 
 def _decided(

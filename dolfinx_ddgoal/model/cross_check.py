@@ -20,6 +20,7 @@ from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.errors import CertificationError
 from dolfinx_ddgoal.model import messages
+from dolfinx_ddgoal.model.formulas import Patches
 from dolfinx_ddgoal.model.interpreter import Factors, Unknown
 from dolfinx_ddgoal.model.piecewise import Piecewise
 from dolfinx_ddgoal.model.terminals import Batch
@@ -36,7 +37,7 @@ def cross_check(
     integrand: Any, batch: Batch, unknowns: Mapping[int, Unknown], factors: Factors
 ) -> None:
     """Raise unless `factors` are those of the integrand, in one entity of the batch."""
-    if any(f.doubts or not np.isfinite(f.values).all() for f in factors.values()):
+    if any(not f.is_known or not np.isfinite(f.values).all() for f in factors.values()):
         return  # There will be a caveat or a refusal anyway.
     if _steps(integrand) > MAX_STEPS:
         return
@@ -97,7 +98,9 @@ def cross_check(
         dropped += weight * float(factor.margin.max())
     # Terms that cancel, as in T − T₀ at the reference temperature, leave only their round-off.
     gap = abs(found - expected) - dropped
-    if gap > TOLERANCE * size and not any(abs(by_ufl(NOISE) - expected) > gap for _ in range(3)):
+    if gap > TOLERANCE * max(size, abs(found)) and not any(
+        abs(by_ufl(NOISE) - expected) > gap for _ in range(3)
+    ):
         raise CertificationError(
             f"The integrand {messages.term(integrand)} was read as {found:.9g} where UFL "
             f"evaluates it to {expected:.9g}. Write the term in another way, and please report it."
@@ -121,6 +124,9 @@ def _for_ufl(values: Any) -> Any:
 
 
 def _at(scalar: Piecewise, row: int, point: Floats) -> float:
+    if scalar.exact is not None:
+        patch = Patches(scalar.domain.dim, np.array([row]))
+        return float(patch.values(scalar.exact, point[None], {})[0, 0])
     values = scalar.values[row if len(scalar.values) > 1 else 0]
     return float(
         values[0] + polynomials.lagrange(scalar.degree, point[None])[0] @ (values - values[0])

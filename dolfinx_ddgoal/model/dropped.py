@@ -9,8 +9,9 @@ from dolfinx_ddgoal.core.arrays import Floats, Ints
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.model import slivers
 from dolfinx_ddgoal.model.forms import Part, present
+from dolfinx_ddgoal.model.formulas import Patches
 from dolfinx_ddgoal.model.interpreter import Symbol
-from dolfinx_ddgoal.model.piecewise import anywhere
+from dolfinx_ddgoal.model.piecewise import Piecewise, anywhere
 from dolfinx_ddgoal.model.simplices import Simplices
 
 FORCE, PRESTRESS, PEAK_PRESTRESS, CONSTANT = range(4)
@@ -55,9 +56,7 @@ class Dropped:
             for symbols in present(values[0]) | part.factors:
                 change = values[0][symbols]
                 with np.errstate(all="ignore"):
-                    if symbols in part.factors:
-                        change = change + -part.factors[symbols].on(within)
-                    jump = np.where(anywhere(change.doubts), np.inf, change.bound)
+                    jump = _jump(change, part.factors.get(symbols), within)
                 jump = np.where(share > 0, weights[within] * jump, 0.0)
                 self._add_term(part, symbols, rows, jump, share)
 
@@ -72,8 +71,10 @@ class Dropped:
         if order:
             self.add(PEAK_PRESTRESS, on_sides, rows, jump)
 
-    def noise(self, force: Floats, prestress: Floats, traction: Floats) -> Floats | None:
-        """`Load.noise` for the load that is kept, or `None` if it is not negligible. Collective."""
+    def noise(
+        self, force: Floats, prestress: Floats, traction: Floats, enclosed: list[Part]
+    ) -> Floats | None:
+        """`Load.noise`, or `None` if it is not negligible beside what is kept. Collective."""
         simplices, comm = self._simplices, self._simplices.comm
         if not comm.allreduce(self._noise is not None, MPI.LOR):
             return np.zeros((len(simplices), 0))
@@ -83,9 +84,28 @@ class Dropped:
         length = float(total(comm, volume.sum())) ** (1 / dim)
         kept = volume @ (_magnitude(force, dim) + _magnitude(prestress, dim) / length)
         kept += simplices.geometry.areas.ravel() @ _magnitude(traction, dim - 1)
+        for part in enclosed:
+            sizes = (
+                part.weights
+                * (volume if part.kind == "cell" else simplices.geometry.areas.ravel())[part.rows]
+            )
+            for symbols, factor in part.factors.items():
+                if symbols:
+                    own = np.sum(sizes * _magnitude(factor.values, factor.domain.dim))
+                    kept += own / length ** len(symbols[0].axes)
         lost = volume @ (noise[:, FORCE] + noise[:, PRESTRESS] / length)
         kept, lost = total(comm, [kept, lost if np.isfinite(noise).all() else np.inf])
         return noise if lost <= slivers.NEGLIGIBLE * kept else None
+
+
+def _jump(inside: Piecewise, kept: Piecewise | None, rows: Ints) -> Floats:
+    """A bound on the difference between a factor in slivers and the one kept, in these rows."""
+    both = [(inside, np.arange(len(rows))), *([] if kept is None else [(kept, rows)])]
+    if any(own.doubts for own, _ in both) and all(own.is_known for own, _ in both):
+        balls = [Patches(own.domain.dim, at).ball(own.formula) for own, at in both]
+        return np.sum([ball.size + ball.noise for ball in balls], axis=0)
+    change = inside if kept is None else inside + -kept.on(rows)
+    return np.where(anywhere(change.doubts), np.inf, change.bound)
 
 
 def _magnitude(values: Floats, dim: int) -> Floats:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from dolfinx_ddgoal.core import limits
-from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks
+from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, chunks
 from dolfinx_ddgoal.core.parallel import together
 from dolfinx_ddgoal.errors import DDGoalError, InputError, UnsupportedError
 from dolfinx_ddgoal.model import functions, messages, regions
@@ -41,6 +41,7 @@ class Part:
         factors: the integrand, without the factors of arguments that are exactly zero.
         two_sided: whether the other side of each facet is read too, with "+" and "-" swapped.
         slivers: the entities in which a condition goes the other way in a sliver, if any.
+        is_curved: whether the entities are in curved cells, or next to one.
     """
 
     kind: str
@@ -49,6 +50,7 @@ class Part:
     factors: Factors
     two_sided: bool
     slivers: Slivers[Factors] | None = None
+    is_curved: bool = False
 
 
 def integrals_of(form: Any, subject: str) -> tuple[Any, ...]:
@@ -211,25 +213,39 @@ def read_parts(
         rows = np.flatnonzero(weights)
         inner = kind == "interior_facet"
         beyond = Batch.beyond(simplices, data, rows) if inner else None
+        curved = simplices.pieces.is_curved[rows if kind == "cell" else rows // corners]
+        if beyond is not None:
+            curved |= beyond.pieces.is_curved
         listed = isinstance(integral.subdomain_data(), list)
         two_sided = inner and (not listed or integral.subdomain_id() == "everywhere")
         with together(simplices.comm), _about(subject):
-            for chunk in chunks(len(rows), 1, BATCH_SIZE):
+            for chunk, is_first, is_curved in _batches(curved):
                 some = rows[chunk]
                 cells, facet = (some, None) if kind == "cell" else np.divmod(some, corners)
                 sides = {"+": Batch.of(simplices, data, cells, facet)}
                 if beyond is not None:
                     sides["-"] = beyond[chunk]
+                sides = {side: replace(own, is_curved=is_curved) for side, own in sides.items()}
                 outcomes = Outcomes(len(some))
                 factors = _evaluate(integrand, sides, unknowns, outcomes)
-                if chunk.start == 0 and not inner:
+                if is_first and not inner:
                     cross_check(integrand, sides["+"], unknowns, factors)
                 slivers = None
                 if len(cut := np.flatnonzero(outcomes.count)):
                     sides = {side: batch[cut] for side, batch in sides.items()}
                     slivers = Slivers(some[cut], partial(_evaluate, integrand, sides, unknowns))
-                parts.append(Part(kind, some, weights[some], present(factors), two_sided, slivers))
+                parts.append(
+                    Part(kind, some, weights[some], present(factors), two_sided, slivers, is_curved)
+                )
     return parts
+
+
+def _batches(curved: Bools) -> Iterator[tuple[Ints, bool, bool]]:
+    """Straight entities, then curved ones: their places, if they are first, and if curved."""
+    for is_curved in (False, True):
+        alike = np.flatnonzero(curved == is_curved)
+        for chunk in chunks(len(alike), 1, BATCH_SIZE // (8 if is_curved else 1)):
+            yield alike[chunk], chunk.start == 0, is_curved
 
 
 def present(factors: Factors) -> Factors:

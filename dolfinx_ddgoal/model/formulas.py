@@ -96,7 +96,7 @@ class Patches:
 
     Args:
         rows: the simplex of the batch that holds each.
-        corners: `(patches, vertices, vertices)` their barycentric vertices, or `None` for whole ones.
+        corners: `(patches, vertices, vertices)` their barycentric vertices; `None` if whole.
     """
 
     def __init__(self, dim: int, rows: Ints, corners: Floats | None = None) -> None:

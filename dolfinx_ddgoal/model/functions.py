@@ -8,12 +8,13 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_ddgoal.core import limits, polynomials
-from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints, chunks, row_codes
+from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints, chunks
 from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.model import degrees
 from dolfinx_ddgoal.model.ghosts import Ghosts
-from dolfinx_ddgoal.model.simplices import Pieces, Simplices, corner_weights
+from dolfinx_ddgoal.model.shapes import corner_weights, patterns
+from dolfinx_ddgoal.model.simplices import Pieces, Simplices
 
 type Element = basix.finite_element.FiniteElement
 
@@ -91,20 +92,13 @@ def block_of_component(space: fem.FunctionSpace) -> Ints:
     return np.array([symmetry[index] for index in np.ndindex(shape)]).reshape(shape)
 
 
-def patterns(corner: Ints) -> list[Ints]:
-    """The rows of `(pieces, vertices)` grouped by where they lie in their reference cell."""
-    codes = row_codes(corner).astype(np.int16)
-    order = np.argsort(codes, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(order) else []
-
-
 def on_pieces(element: Element, dofs: Floats, pieces: Pieces) -> tuple[Floats, Bools]:
     """`enclosed`, without the noise."""
     return enclosed(element, dofs, pieces)[:2]
 
 
 def enclosed(element: Element, dofs: Floats, pieces: Pieces) -> tuple[Floats, Bools, Floats]:
-    """A finite element function as a polynomial in x on each piece.
+    """A finite element function as a polynomial in the barycentric coordinates of each piece.
 
     Args:
         element: the scalar element on the user's cells.
@@ -148,7 +142,7 @@ def enclosed(element: Element, dofs: Floats, pieces: Pieces) -> tuple[Floats, Bo
 def skew_noise(element: Element, values: Floats, pieces: Pieces, shift: Floats) -> Floats:
     """What `enclosed` misses on simplices of cells that count as affine, but are only nearly so."""
     hull, dim = pieces.hull - pieces.hull[:, :1], pieces.x.shape[2]
-    if hull.shape[1] == dim + 1 or values.shape[1] == 1:
+    if hull.shape[1] == dim + 1 or pieces.bend.shape[1] or values.shape[1] == 1:
         return np.zeros(len(pieces))
     reference = np.asarray(basix.geometry(element.cell_type))
     skew = degrees.largest(hull - reference @ hull[:, 1 << np.arange(dim)])

@@ -1,7 +1,7 @@
 """Reads a load or a goal as a force, a prestress and a traction."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -12,11 +12,11 @@ from ufl.algorithms.analysis import extract_coefficients
 from ufl.classes import Zero
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import EPS, Floats
+from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats
 from dolfinx_ddgoal.core.cells import Load
 from dolfinx_ddgoal.core.parallel import together
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
-from dolfinx_ddgoal.model import degrees, forms, messages
+from dolfinx_ddgoal.model import degrees, forms, messages, pullback, smooth
 from dolfinx_ddgoal.model.dropped import CONSTANT, FORCE, PEAK_PRESTRESS, PRESTRESS, Dropped
 from dolfinx_ddgoal.model.forms import Part
 from dolfinx_ddgoal.model.interpreter import Symbol, Unknown
@@ -29,11 +29,26 @@ LOAD = "the load `L`"
 
 @dataclass(frozen=True)
 class Functional:
-    """The affine functional v -> load(v) + constant, and what is inexact about it."""
+    """The affine functional v -> load(v) + constant, and what is inexact about it.
+
+    Attributes:
+        terms: this rank's part of the load on curved cells, and of data that are not polynomial.
+    """
 
     load: Load
+    terms: tuple[smooth.Term, ...]
     constant: float
     caveats: tuple[str, ...]
+
+    @property
+    def has_traction(self) -> Bools:
+        """`(cells, dim + 1, components)`."""
+        found = self.load.traction.any(axis=2)
+        for term in self.terms:
+            for index, formula in term.formulas.items() if term.kind == smooth.TRACTION else ():
+                for factor in formula.terms.values():
+                    found.reshape(-1, found.shape[2])[term.rows, *index] |= ~factor.vanishes
+        return found
 
 
 class PresentValues(fem.Function):
@@ -131,15 +146,35 @@ def _read(
     comm, dim, opening = simplices.comm, simplices.dim, messages.capital(subject)
     parts = forms.read_parts(simplices, forms.lowered(form, subject), subject, unknowns or {})
     dropped = Dropped(simplices)
+    plain, enclosed, reasons = [], [], []
     with together(comm):
         for part in parts:
             for symbols, factor in part.factors.items():
                 _check_term(part, symbols, opening, num_components, unknowns is not None)
-                part.factors[symbols] = _checked_factor(simplices, part, factor, opening)
+                _check_finite(simplices, part, factor, opening)
             dropped.add_part(part)
+            names = [name for factor in part.factors.values() for name in factor.doubts]
+            if (
+                names
+                and (why := pullback.obstacle(simplices, part, num_components == 1)) is not None
+            ):
+                unknown = [
+                    name for f in part.factors.values() if not f.is_known for name in f.doubts
+                ]
+                reasons += [name + why for name in unknown or names]
+                part.factors.update({key: _approximated(f) for key, f in part.factors.items()})
+                names = []
+            if part.is_curved or names:
+                enclosed.append(part)
+            else:
+                part.factors.update({key: _within_limit(f) for key, f in part.factors.items()})
+                plain.append(part)
+        pulled = [pullback.pulled_back(simplices, part, num_components == 1) for part in enclosed]
+        for part, own in zip(enclosed, pulled, strict=True):
+            dropped.add(CONSTANT, part.kind != "cell", part.rows, own.error)
 
-    in_cells = [part for part in parts if part.kind == "cell"]
-    on_facets = [part for part in parts if part.kind != "cell"]
+    in_cells = [part for part in plain if part.kind == "cell"]
+    on_facets = [part for part in plain if part.kind != "cell"]
     count, sides = len(simplices), len(simplices) * (dim + 1)
     force, lost = _summed(comm, in_cells, dim, count, (num_components,))
     dropped.add(FORCE, False, np.arange(count), lost)
@@ -149,17 +184,17 @@ def _read(
     traction, lost = _summed(comm, on_facets, dim - 1, sides, (num_components,))
     dropped.add(FORCE, True, np.arange(sides), lost)
     if any(i.integral_type() == "interior_facet" for i in forms.integrals_of(form, subject)):
-        _check_sides(simplices, [part for part in on_facets if part.two_sided], opening, dropped)
-    noise = dropped.noise(force, prestress, traction)
+        _check_sides(simplices, [part for part in parts if part.two_sided], opening, dropped)
+    constant = _constant(simplices, plain, dropped) + sum(own.constant for own in pulled)
+    noise = dropped.noise(force, prestress, traction, enclosed)
     traction = traction.reshape(count, dim + 1, *traction.shape[1:])
     load = Load(force, prestress, traction, np.zeros((count, 0)) if noise is None else noise)
 
-    terms = (name for part in parts for factor in part.factors.values() for name in factor.doubts)
     caveats = tuple(
-        f"{opening} is not polynomial on each cell, because of {name}. The interval is that of a "
-        "polynomial approximation. For a guarantee, interpolate the term into a Function on a "
-        "mesh of simplices, or let mesh lines and tags bound the region."
-        for name in messages.agreed(comm, terms)
+        f"{opening} is not polynomial on each cell, and cannot be enclosed, because of {reason}. "
+        "The interval is that of a polynomial approximation. For a guarantee, interpolate the term "
+        "into a Function on a mesh of simplices, or let mesh lines and tags bound the region."
+        for reason in messages.agreed(comm, reasons)
     )
     if noise is None and not caveats:
         caveats = (
@@ -168,8 +203,8 @@ def _read(
             "For a guarantee, let mesh lines bound the feature, write a line load with ds or dS, "
             "or interpolate the term into a Function.",
         )
-    constant = comm.allreduce(_constant(simplices, parts)) if unknowns else 0.0
-    return Functional(load, constant, caveats)
+    terms = tuple(term for own in pulled for term in own.terms)
+    return Functional(load, terms, comm.allreduce(constant) if unknowns else 0.0, caveats)
 
 
 def _check_term(
@@ -197,15 +232,23 @@ def _check_term(
         )
 
 
-def _checked_factor(simplices: Simplices, part: Part, factor: Piecewise, opening: str) -> Piecewise:
+def _check_finite(simplices: Simplices, part: Part, factor: Piecewise, opening: str) -> None:
     if not np.isfinite(factor.values).all():
         row = part.rows[np.isfinite(factor.values).all(axis=1).argmin()]
         cell = row if part.kind == "cell" else row // (simplices.dim + 1)
         raise InputError(
             f"{opening} is NaN or infinite near {simplices.near(cell)}. Check its data."
         )
-    if factor.doubts and factor.degree > APPROXIMATION_DEGREE[simplices.dim]:
-        return projected(factor.domain, factor.sampled(), factor.doubts)
+
+
+def _approximated(factor: Piecewise) -> Piecewise:
+    """A polynomial in place of a factor that cannot be enclosed."""
+    if factor.doubts and factor.degree > APPROXIMATION_DEGREE[factor.domain.mesh_dim]:
+        return projected(factor.domain, factor.sampled(), {})
+    return replace(factor, doubts={}, exact=None)
+
+
+def _within_limit(factor: Piecewise) -> Piecewise:
     if factor.degree > factor.domain.max_degree:
         factor = factor.trimmed()
         factor.domain.check(factor.degree)
@@ -247,7 +290,8 @@ def _summed(
     return np.ascontiguousarray(degrees.at_degree(values, dim, degree)), lost
 
 
-def _constant(simplices: Simplices, parts: list[Part]) -> float:
+def _constant(simplices: Simplices, parts: list[Part], dropped: Dropped) -> float:
+    """This rank's part of the term without the unknown. Its terms may cancel, and leave noise."""
     constant = 0.0
     for part in parts:
         if (factor := part.factors.get(())) is not None:
@@ -255,6 +299,8 @@ def _constant(simplices: Simplices, parts: list[Part]) -> float:
             measure = geometry.volume if part.kind == "cell" else geometry.areas.ravel()
             mean = factor.values @ polynomials.mass(factor.domain.dim, 0, factor.degree)[0]
             constant += float(np.sum(mean * part.weights * measure[part.rows]))
+            rounding = EPS * (factor.values.shape[1] + np.log2(2 * len(part.rows))) * factor.bound
+            dropped.add(CONSTANT, part.kind != "cell", part.rows, part.weights * rounding)
     return constant
 
 

@@ -12,8 +12,8 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints, chunks
-from dolfinx_ddgoal.core.geometry import strain_basis
 from dolfinx_ddgoal.core.parallel import together, total
+from dolfinx_ddgoal.core.physics import Physics
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.model import degrees, forms, messages, slivers
 from dolfinx_ddgoal.model.forms import Part
@@ -61,7 +61,7 @@ def read_material(
         noise = np.zeros((len(simplices), 2))
         for part in parts:
             noise[part.rows, 1] += part.weights * _variation(simplices, part, hint)
-        basis = strain_basis(simplices.dim, num_components)
+        basis = Physics(simplices.dim, num_components).strain_basis
         hooke = np.empty((len(simplices), len(basis), len(basis)))
         for cells in chunks(len(hooke), basis[0].size ** 2):
             tensor = _gradient_tensor(parts, cells, num_components, simplices.dim)

@@ -3,12 +3,23 @@
 from collections.abc import Callable
 from functools import reduce
 from itertools import product
+from operator import mul
 
 import numpy as np
 import scipy.special
 
 from dolfinx_ddgoal.core.arrays import Bools, Floats
-from dolfinx_ddgoal.model.piecewise import Piecewise, anywhere, merged, only, projected, select
+from dolfinx_ddgoal.model import balls
+from dolfinx_ddgoal.model.formulas import Formula
+from dolfinx_ddgoal.model.piecewise import (
+    Piecewise,
+    anywhere,
+    merged,
+    only,
+    projected,
+    select,
+    with_formula,
+)
 
 # An operand that varies by less than this share of its value is a constant with noise.
 NEARLY_CONSTANT = 1e-11
@@ -23,15 +34,33 @@ def applied(
     domain = operands[0].domain
     doubts = merged(*(operand.doubts for operand in operands))
     values = function(*(operand.values[:, :1] for operand in operands))
-    if all(operand.degree == 0 and operand.noise is None for operand in operands):
-        return Piecewise.of(domain, values, doubts)
+    if not doubts and all(operand.degree == 0 and operand.noise is None for operand in operands):
+        return Piecewise.of(domain, values)
     change, varies = _change(function, operands, values[:, 0])
     exact = Piecewise.of(domain, values, doubts, change)
-    if not varies.any():
+    unknown = varies | anywhere(doubts)
+    if not unknown.any():
         return exact
     samples = function(*(operand.sampled() for operand in operands))
-    doubts = merged(doubts, only({name(): varies}, ~anywhere(doubts)))
-    return select(varies, projected(domain, samples, doubts), exact)
+    approximation = projected(
+        domain, samples, merged(doubts, only({name(): varies}, ~anywhere(doubts)))
+    )
+    if all(operand.is_known for operand in operands):
+        approximation.exact = _formula(function, operands)
+    return select(unknown, approximation, exact)
+
+
+def _formula(function: Callable[..., Floats], operands: tuple[Piecewise, ...]) -> Formula | None:
+    """The function of the operands' formulas, if it is one that can be enclosed."""
+    if function is not np.power:
+        known = balls.ELEMENTARY.get(function)
+        return None if known is None else operands[0].formula.mapped(known)
+    base, exponent = operands
+    count = float(exponent.values[0, 0])
+    if np.all(exponent.values == count) and not exponent.doubts and exponent.noise is None:
+        return base.formula.mapped(balls.power(count))
+    logarithm = base.formula.mapped(balls.ELEMENTARY[np.log])
+    return (exponent.formula * logarithm).mapped(balls.ELEMENTARY[np.exp])
 
 
 def _change(
@@ -62,7 +91,8 @@ def quotient(numerator: Piecewise, divisor: Piecewise, name: Callable[[], str]) 
     size = numerator.size / np.abs(divisor.values).min()
     noise = None if numerator.noise is None else numerator.noise / np.abs(divisor.values[:, 0])
     values = numerator.values / divisor.values
-    return Piecewise(numerator.domain, values, size, numerator.doubts, noise)
+    result = Piecewise(numerator.domain, values, size, numerator.doubts, noise)
+    return with_formula(result, mul, numerator, Piecewise.of(divisor.domain, 1 / divisor.values))
 
 
 def power(base: Piecewise, exponent: Piecewise, name: Callable[[], str]) -> Piecewise:
@@ -74,7 +104,7 @@ def power(base: Piecewise, exponent: Piecewise, name: Callable[[], str]) -> Piec
     constant = base.degree == 0 and (base.noise is None or count > base.domain.max_degree)
     if not natural or constant or exponent.doubts or exponent.noise is not None:
         return applied(np.power, name, base, exponent)
-    if base.doubts and base.degree * count > base.domain.max_degree:
+    if (base.doubts or base.domain.is_curved) and base.degree * count > base.domain.max_degree:
         return applied(np.power, name, base, exponent)
     base.domain.check(base.degree * count)
     return reduce(

@@ -2,13 +2,15 @@
 
 Sums and products are carried out at the degree that they need, so a result is polynomial by
 construction and not by sampling. Any other operation is exact only where its operands are
-constant. Elsewhere it is approximated, and the result carries a doubt that names the term.
+constant. Elsewhere it is approximated, and the result carries a doubt that names the term and, if
+there is one, its exact formula.
 Variations as small as round-off are dropped, and the result carries a bound on them, its noise.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cache, reduce
+from operator import add, mul, neg
 
 import numpy as np
 
@@ -16,9 +18,12 @@ from dolfinx_ddgoal.core import limits, polynomials
 from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints
 from dolfinx_ddgoal.errors import UnsupportedError
 from dolfinx_ddgoal.model import degrees
+from dolfinx_ddgoal.model.formulas import Formula
 
 # The degree of the polynomials that stand in for other data, by the dimension of the mesh.
 APPROXIMATION_DEGREE = {2: 4, 3: 3}
+
+HIGH_DEGREE = "a polynomial of high degree on curved cells"
 
 # For each term that was approximated, the simplices on which that matters.
 type Doubts = Mapping[str, Bools]
@@ -30,6 +35,7 @@ class Domain:
 
     dim: int
     mesh_dim: int
+    is_curved: bool = False
 
     @property
     def max_degree(self) -> int:
@@ -91,6 +97,7 @@ class Piecewise:
         size: a bound on the terms that were added to get it, which sets its round-off.
         noise: `(simplices,)` or `(1,)`, a bound on |true − stored| on each. `None` for zero.
         given: whether the values are the user's own bits, which no operation has rounded.
+        exact: with doubts, what the values approximate, if that is known.
     """
 
     domain: Domain
@@ -99,6 +106,7 @@ class Piecewise:
     doubts: Doubts = field(default_factory=dict)
     noise: Floats | None = None
     given: bool = False
+    exact: Formula | None = None
 
     @classmethod
     def of(
@@ -115,6 +123,17 @@ class Piecewise:
     def degree(self) -> int:
         """The degree at which it is stored."""
         return polynomials.degree_of(self.domain.dim, self.values.shape[1])
+
+    @property
+    def is_known(self) -> bool:
+        """Whether it has a `formula`."""
+        return not self.doubts or self.exact is not None
+
+    @property
+    def formula(self) -> Formula:
+        """Its exact values."""
+        assert self.is_known
+        return self.exact or Formula({(): self})
 
     @property
     def vanishes(self) -> Bools:
@@ -162,10 +181,10 @@ class Piecewise:
         """The same at the lowest degree that holds it but for noise."""
         dim = self.domain.dim
         values, lost = degrees.lowered(self.values, dim, degrees.lowest_degree(self.values, dim))
-        return Piecewise(self.domain, values, self.size, self.doubts, total_noise(self.noise, lost))
+        return replace(self, values=values, noise=total_noise(self.noise, lost), given=False)
 
     def __neg__(self) -> "Piecewise":
-        return Piecewise(self.domain, -self.values, self.size, self.doubts, self.noise, self.given)
+        return with_formula(replace(self, values=-self.values), neg, self)
 
     def __add__(self, other: "Piecewise") -> "Piecewise":
         if self.values.shape[1] == other.values.shape[1]:
@@ -175,9 +194,13 @@ class Piecewise:
             values = self.at(degree) + other.at(degree)
         noise = total_noise(self.noise, other.noise, _bared(self, values), _bared(other, values))
         doubts = merged(self.doubts, other.doubts)
-        return Piecewise(self.domain, values, self.size + other.size, doubts, noise)
+        result = Piecewise(self.domain, values, self.size + other.size, doubts, noise)
+        return with_formula(result, add, self, other)
 
     def __mul__(self, other: "Piecewise") -> "Piecewise":
+        return with_formula(self._times(other), mul, self, other)
+
+    def _times(self, other: "Piecewise") -> "Piecewise":
         domain, size = self.domain, self.size * other.size
         doubts = merged(self.doubts, other.doubts)
         if doubts:
@@ -188,12 +211,21 @@ class Piecewise:
         if left.degree + right.degree > domain.max_degree:
             left, right = left.trimmed(), right.trimmed()
         degree = left.degree + right.degree
-        if doubts and degree > domain.max_degree:
-            everywhere = dict.fromkeys(doubts, np.ones(1, dtype=bool))
+        if (doubts or domain.is_curved) and degree > domain.max_degree:
+            everywhere = dict.fromkeys(doubts or [HIGH_DEGREE], np.ones(1, dtype=bool))
             return projected(domain, left.sampled() * right.sampled(), everywhere)
         domain.check(degree)
         values = left.at(degree) * right.at(degree)
         return Piecewise(domain, values, size, doubts, _noise(left, right))
+
+
+def with_formula(
+    result: Piecewise, operation: Callable[..., Formula], *operands: Piecewise
+) -> Piecewise:
+    """An operation's result, given the formula that it approximates if the operands have theirs."""
+    if result.doubts and all(operand.is_known for operand in operands):
+        result.exact = operation(*(operand.formula for operand in operands))
+    return result
 
 
 def _bared(term: Piecewise, total: Floats) -> Floats | None:
@@ -231,4 +263,10 @@ def select(first: Bools, left: Piecewise, right: Piecewise) -> Piecewise:
     values = np.where(first[:, None], left.at(degree), right.at(degree))
     doubts = merged(only(left.doubts, first), only(right.doubts, ~first))
     noise = total_noise(np.where(first, left.margin, right.margin))
-    return Piecewise(left.domain, values, max(left.size, right.size), doubts, noise)
+    result = Piecewise(left.domain, values, max(left.size, right.size), doubts, noise)
+    # A branch's doubts may all lie where it is not taken.
+    taken = [
+        own if only(own.doubts, where) else replace(own, doubts={}, exact=None)
+        for own, where in ((left, first), (right, ~first))
+    ]
+    return with_formula(result, lambda a, b: a.only(first) + b.only(~first), *taken)

@@ -13,6 +13,7 @@ from dolfinx.mesh import MeshTags
 
 from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.core.cells import Cells, FreeBody
+from dolfinx_ddgoal.core.meshing import Lineage
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.model import (
     contact,
@@ -26,7 +27,9 @@ from dolfinx_ddgoal.model import (
     transfer,
 )
 from dolfinx_ddgoal.model.balance import check_balance
+from dolfinx_ddgoal.model.faceting import faceted_note
 from dolfinx_ddgoal.model.simplices import Simplices, read_mesh
+from dolfinx_ddgoal.model.smooth import Formulas
 from dolfinx_ddgoal.model.supports import read_supports
 
 
@@ -134,7 +137,7 @@ def read_model(
         else:
             solution = None if is_load else u
             columns.append(loads.read_goal(simplices, space, goal, num_components, solution, name))
-    loaded = columns[0].load.traction.any(axis=2)
+    loaded = columns[0].has_traction
     integrals = [i for form in (a, L, *goals) for i in forms.integrals_of(form, "a form")]
     groups = regions.facet_groups(simplices, integrals)
     supports = read_supports(simplices, space, bcs, loaded, groups)
@@ -151,6 +154,9 @@ def read_model(
         origin=np.column_stack([np.full(len(simplices), comm.rank), simplices.parent]),
         tag=tag,
         body=body,
+    )
+    cells = _with_shapes(
+        simplices, cells, Formulas(simplices, [c.terms for c in columns], ["the load", *names])
     )
     shift = simplices.shift[:dim]
     bodies = rigid.find_free_bodies(comm, cells, num_bodies)
@@ -176,6 +182,7 @@ def read_model(
         caveats=(of_model + caveats[0], *caveats[1:]),
         notes=(
             *touching,
+            *faceted_note(simplices),
             *description.increment_note(space, a, L, u),
             *description.periodic_note(loose),
         ),
@@ -189,3 +196,16 @@ def read_model(
         _simplices=simplices,
         _pins=pins,
     )
+
+
+def _with_shapes(simplices: Simplices, cells: Cells, formulas: Formulas) -> Cells:
+    """The cells with their bends, and with the loads that are projected on each mesh."""
+    if simplices.comm.allreduce(bool(simplices.offset.any()), MPI.LOR):
+        steepness = np.abs(simplices.geometry.inverse).sum(axis=(1, 2))
+        cells = replace(cells, offset=simplices.offset * steepness)
+    if simplices.pieces.bend.shape[1]:
+        cells = replace(cells, bend=simplices.pieces.bend)
+    if formulas.is_empty:
+        return cells
+    whole = Lineage.identity(len(cells), cells.dim)
+    return replace(cells, smooth=formulas, root=whole.parent, within=whole.corners.copy())

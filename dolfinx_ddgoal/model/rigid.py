@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import EPS, Floats, Ints, sum_by
 from dolfinx_ddgoal.core.cells import Cells, FreeBody
-from dolfinx_ddgoal.core.geometry import FREE_MODE_TOLERANCE, Geometry, num_rigid_modes, rigid_modes
+from dolfinx_ddgoal.core.geometry import FREE_MODE_TOLERANCE, Geometry
 from dolfinx_ddgoal.core.parallel import together, total
 from dolfinx_ddgoal.core.physics import Physics
 from dolfinx_ddgoal.errors import UnsupportedError

@@ -84,7 +84,8 @@ def read_shapes(mesh: Mesh, x: Floats, shift: Floats, parent: Ints, corner: Ints
             if (folded := _is_folded(hull)).any():
                 raise InputError(
                     f"The cell near {near(folded)} is degenerate, inverted or not convex. Repair "
-                    "the mesh; dolfinx takes the corners in tensor-product order, not around the cell."
+                    "the mesh; dolfinx takes the corners in tensor-product order, not around "
+                    "the cell."
                 )
     if not (is_curved or is_warped):
         skew = 0 if is_simplex else largest(hull - reference @ hull[:, 1 << np.arange(dim)])

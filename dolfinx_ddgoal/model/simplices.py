@@ -12,16 +12,16 @@ from dolfinx.mesh import Mesh
 from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints
-from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.distortion import refuse_inverted
+from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.maps import Maps
-from dolfinx_ddgoal.model.shapes import corner_weights, read_shapes
 from dolfinx_ddgoal.core.parallel import together, total
 from dolfinx_ddgoal.core.topology import Facets
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.model import connectivity
 from dolfinx_ddgoal.model.ghosts import Ghosts
 from dolfinx_ddgoal.model.messages import point
+from dolfinx_ddgoal.model.shapes import corner_weights, read_shapes
 
 # A cell is degenerate if its height is below this share of its width.
 FLAT = 1e-12
@@ -69,7 +69,7 @@ class Pieces:
         return Maps.of(self.x, self.bend if self.bend.shape[1] else None)
 
     def normals(self, facet: Ints, degree: int) -> Floats:
-        """The outward normal times the area, at a facet's nodes of a degree: `(pieces, nodes, dim)`.
+        """The outward normal times the area, at a facet's nodes: `(pieces, nodes, dim)`.
 
         It is a polynomial of degree `maps.cofactor_degree`.
         """

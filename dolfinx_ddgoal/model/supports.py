@@ -16,7 +16,7 @@ from dolfinx_ddgoal.model import degrees, functions, messages
 from dolfinx_ddgoal.model.dirichlet import AGREEMENT, held_dofs
 from dolfinx_ddgoal.model.ghosts import Ghosts
 from dolfinx_ddgoal.model.held import Touched, find_supports
-from dolfinx_ddgoal.model.simplices import Simplices, corner_weights
+from dolfinx_ddgoal.model.simplices import Simplices
 
 
 @dataclass(frozen=True)

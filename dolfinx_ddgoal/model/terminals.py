@@ -1,6 +1,8 @@
 """The values of coordinates, normals and Functions on a batch of cells or facets."""
 
 from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -13,8 +15,8 @@ from dolfinx_ddgoal.core.arrays import Floats, Ints
 from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.parallel import Route
 from dolfinx_ddgoal.errors import UnsupportedError
-from dolfinx_ddgoal.model import degrees, functions
-from dolfinx_ddgoal.model.piecewise import Domain, Doubts, Piecewise
+from dolfinx_ddgoal.model import degrees, functions, nonlinear
+from dolfinx_ddgoal.model.piecewise import Domain, Doubts, Piecewise, select
 from dolfinx_ddgoal.model.simplices import Pieces, Simplices
 
 # Functions, each with the array to read it from.
@@ -28,12 +30,14 @@ class Batch:
     Attributes:
         facet: `(rows,)` the facet of each simplex, or `None` for the simplices themselves.
         dofs: for each Function, by its UFL count, `(rows, scalar dofs, block)`.
+        is_curved: whether the cells are read with their maps. Otherwise all are straight.
     """
 
     pieces: Pieces
     facet: Ints | None
     dofs: dict[int, Floats]
     shift: Floats
+    is_curved: bool = False
 
     @classmethod
     def of(cls, simplices: Simplices, data: Data, cells: Ints, facet: Ints | None) -> "Batch":
@@ -59,25 +63,46 @@ class Batch:
     def __getitem__(self, rows: slice | Ints) -> "Batch":
         facet = None if self.facet is None else self.facet[rows]
         dofs = {count: values[rows] for count, values in self.dofs.items()}
-        return Batch(self.pieces[rows], facet, dofs, self.shift)
+        return Batch(self.pieces[rows], facet, dofs, self.shift, self.is_curved)
 
     @property
     def domain(self) -> Domain:
         """What the integrand is a polynomial on."""
         dim = self.pieces.x.shape[-1]
-        return Domain(dim if self.facet is None else dim - 1, dim)
+        return Domain(dim if self.facet is None else dim - 1, dim, self.is_curved)
 
     def evaluate(self, terminal: Any, order: int) -> np.ndarray:
         """A terminal's gradient of that order, as an array of `Piecewise` in its UFL shape."""
-        dim = self.pieces.x.shape[-1]
+        if (
+            self.is_curved
+            and isinstance(terminal, uc.FacetNormal)
+            and self.facet is not None
+            and not order
+        ):
+            return self._padded_scalars(self._curved_normal)
         doubts: Doubts = {}
         noise = None
         if isinstance(terminal, ufl.Coefficient):
             values, doubts, noise = self._function(terminal, order)
         else:
             values = self._geometry(terminal)
+        if not (self.is_curved and order and values.shape[1] > 1):
+            for _ in range(order):
+                values = self._gradient(values)
+            return self._scalars(terminal, values, doubts, noise)
+        # Each derivative is a polynomial over a power of the density.
+        power = 0
         for _ in range(order):
-            values = self._gradient(values)
+            values, power = self._curved_gradient(values, power)
+            values = self._padded(values)
+        weight = reduce(mul, [self._reciprocal_density] * power)
+        return self._scalars(terminal, values, doubts, noise) * np.array(weight, dtype=object)
+
+    def _scalars(
+        self, terminal: Any, values: Floats, doubts: Doubts, noise: Floats | None
+    ) -> np.ndarray:
+        """Polynomials on the cells, as `Piecewise` on the domain."""
+        dim = self.pieces.x.shape[-1]
         if self.facet is not None and values.shape[1] > 1:
             nodes = polynomials.facet_nodes(dim, polynomials.degree_of(dim, values.shape[1]))
             values = values[np.arange(len(values))[:, None], nodes[self.facet]]
@@ -88,7 +113,7 @@ class Batch:
             if isinstance(terminal, ufl.Coefficient) and np.all(own == own[:, :1]):
                 own = own[:, :1]
             scalar = scalars[index] = Piecewise.of(self.domain, own, doubts, noise)
-            scalar.given = isinstance(terminal, uc.SpatialCoordinate)
+            scalar.given = isinstance(terminal, uc.SpatialCoordinate) and not self.is_curved
         return scalars
 
     def _function(self, function: Any, order: int) -> tuple[Floats, Doubts, Floats | None]:
@@ -109,6 +134,13 @@ class Batch:
         x, hull = self.pieces.x, self.pieces.hull
         rows, is_simplex = np.arange(len(x)), hull.shape[1] == x.shape[1]
         match terminal:
+            case uc.SpatialCoordinate() if self.is_curved:
+                nodes = polynomials.nodes(x.shape[2], self.pieces.maps.order)
+                return (
+                    self._padded(x[:, :1] + nodes @ (x - x[:, :1]) + self.pieces.bend) + self.shift
+                )
+            case _ if self.is_curved:
+                pass
             case uc.SpatialCoordinate():
                 return self._padded(x) + self.shift
             case uc.FacetNormal() if self.facet is not None:
@@ -135,6 +167,55 @@ class Batch:
         reference = np.moveaxis(polynomials.apply(table, values - values[:, :1]), 2, -1)
         gradient = reference.reshape(len(values), -1, dim) @ Geometry.of(self.pieces.x).inverse
         return self._padded(gradient.reshape(reference.shape))
+
+    def _curved_gradient(self, values: Floats, power: int) -> tuple[Floats, int]:
+        """The gradient of `values` over a power of the density, in the same form."""
+        maps, dim = self.pieces.maps, self.pieces.maps.dim
+        given = polynomials.degree_of(dim, values.shape[1])
+        nodes = polynomials.nodes(
+            dim, given - 1 + maps.cofactor_degree + bool(power) * maps.density_degree
+        )
+        flat = values.reshape(*values.shape[:2], -1)
+        slope = polynomials.apply(polynomials.lagrange_gradient(given, nodes), flat - flat[:, :1])
+        if power:
+            table = polynomials.lagrange_gradient(maps.density_degree, nodes)
+            rise = polynomials.apply(table, maps.nodal_density)[..., None]
+            slope *= maps.density(nodes)[..., None, None]
+            slope -= power * rise * (polynomials.lagrange(given, nodes) @ flat)[:, :, None]
+        gradient = slope.swapaxes(2, 3) @ maps.cofactors(maps.jacobian(nodes))
+        return gradient.reshape(len(values), len(nodes), *values.shape[2:], dim), power + 1 + bool(
+            power
+        )
+
+    @cached_property
+    def _reciprocal_density(self) -> Piecewise:
+        density = self._scalars(None, self.pieces.maps.nodal_density, {}, None).item()
+        return nonlinear.applied(np.reciprocal, lambda: "a gradient on curved cells", density)
+
+    @cached_property
+    def _curved_normal(self) -> list[Piecewise]:
+        assert self.facet is not None
+        pieces, degree = self.pieces, self.pieces.maps.cofactor_degree
+        normals, fine = (pieces.normals(self.facet, k * degree) for k in (1, 2))
+        squares = Piecewise.of(self.domain, np.sum(fine**2, axis=2))
+        half = Piecewise.of(self.domain, np.full((1, 1), -0.5))
+        scale = nonlinear.applied(np.power, lambda: "the normal of a curved facet", squares, half)
+        straight = Geometry.of(pieces.x).normals[np.arange(len(pieces)), self.facet]
+        straight /= np.linalg.norm(straight, axis=1, keepdims=True)
+        # A bent cell may lie on either side of its straight simplex's facet.
+        straight *= np.sign(np.sum(straight * normals[:, 0], axis=1, keepdims=True))
+        return [
+            select(
+                pieces.facet(self.facet).is_curved,
+                Piecewise.of(self.domain, np.ascontiguousarray(normals[..., i])) * scale,
+                Piecewise.of(self.domain, straight[:, i, None]),
+            )
+            for i in range(normals.shape[2])
+        ]
+
+    def _padded_scalars(self, vector: list[Piecewise]) -> np.ndarray:
+        zeros = [Piecewise.of(self.domain, np.zeros((1, 1)))] * (len(self.shift) - len(vector))
+        return np.array(vector + zeros, dtype=object)
 
     def _padded(self, vectors: Floats) -> Floats:
         """With a zero z component, if the mesh is plane but stored with three coordinates."""

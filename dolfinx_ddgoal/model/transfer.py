@@ -14,7 +14,8 @@ from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.model import degrees, functions
 from dolfinx_ddgoal.model.ghosts import Ghosts
 from dolfinx_ddgoal.model.material import OUT_OF_PLANE
-from dolfinx_ddgoal.model.simplices import Simplices, corner_weights
+from dolfinx_ddgoal.model.shapes import corner_weights
+from dolfinx_ddgoal.model.simplices import Simplices
 
 
 def check_field(function: fem.Function, simplices: Simplices, space: fem.FunctionSpace) -> None:
@@ -66,7 +67,7 @@ def write(simplices: Simplices, cells: Cells, values: Floats, function: fem.Func
     weights = corner_weights(simplices.cell_type, space.element.interpolation_points)
     at_dofs = _from_same_cells(simplices, cells, values, weights)
     if at_dofs is None:
-        at_dofs = _from_descendants(simplices, cells, values, weights)
+        at_dofs = _from_descendants(simplices, cells, values, space.element.interpolation_points)
     array = function.x.array.reshape(-1, space.dofmap.index_map_bs)
     array[:, values.shape[2] :] = 0.0
     array[space.dofmap.list[: len(at_dofs)], : values.shape[2]] = at_dofs
@@ -98,26 +99,27 @@ def _from_same_cells(
 
 
 def _from_descendants(
-    simplices: Simplices, cells: Cells, values: Floats, weights: Floats
+    simplices: Simplices, cells: Cells, values: Floats, reference: Floats
 ) -> Floats:
     """`(user's cells, dofs, components)`, each dof from the descendant that it is deepest in."""
     first, family = unique_rows(cells.origin)
     route = Route(simplices.comm, cells.origin[first, 0])
     asked = route.forward(cells.origin[first, 1])
-    points = weights @ route.backward(simplices.pieces.hull[asked * simplices.per_parent])
+    everywhere = np.broadcast_to(reference, (len(asked), *reference.shape))
+    points = route.backward(simplices.places(asked, everywhere)[0])
     inverse = Geometry.of(cells.x).inverse
 
     def barycentric(cell: Ints | slice, x: Floats) -> Floats:
         along = np.einsum("...ij,...j->i...", inverse[cell], x - cells.x[cell, 0])
         return np.concatenate([1 - along.sum(axis=0, keepdims=True), along])
 
-    depth = np.empty((len(cells), len(weights)))
-    for rows in chunks(len(cells), len(weights) * cells.dim):
+    depth = np.empty((len(cells), len(reference)))
+    for rows in chunks(len(cells), len(reference) * cells.dim):
         depth[rows] = barycentric(rows, points[family[rows]].swapaxes(0, 1)).min(axis=0).T
-    best, dofs = _deepest(family, depth, len(first)), np.arange(len(weights))
+    best, dofs = _deepest(family, depth, len(first)), np.arange(len(reference))
     degree = polynomials.degree_of(cells.dim, values.shape[1])
     found = np.empty((*best.shape, values.shape[2]))
-    for rows in chunks(len(best), len(weights) * values[:1].size):
+    for rows in chunks(len(best), len(reference) * values[:1].size):
         inside = np.moveaxis(barycentric(best[rows], points[rows]), 0, -1)
         basis = polynomials.lagrange(degree, inside)
         found[rows] = np.einsum("pdn,pdni->pdi", basis, values[best[rows]])

@@ -11,7 +11,7 @@ from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
-from dolfinx_ddgoal.model import forms, functions, loads, regions
+from dolfinx_ddgoal.model import forms, functions, loads, pullback, regions
 from dolfinx_ddgoal.model.ghosts import Ghosts
 from dolfinx_ddgoal.model.simplices import read_mesh
 from dolfinx_ddgoal.model.supports import read_supports
@@ -22,7 +22,14 @@ def measure_of(mesh: Mesh, region: ufl.Measure) -> float:
     simplices = read_mesh(mesh)
     weights = regions.weights(simplices, region, "the goal")
     sizes = simplices.geometry.volume if weights.ndim == 1 else simplices.geometry.areas
-    size = float(total(mesh.comm, np.sum(weights * sizes)))
+    curved = simplices.pieces.is_curved.reshape(-1, *[1] * (weights.ndim - 1))
+    size = float(np.sum(weights * sizes * ~curved))
+    if len(rows := np.flatnonzero(weights * curved)):
+        part = forms.Part(
+            region.integral_type(), rows, weights.ravel()[rows], {}, False, None, True
+        )
+        size += pullback.measure_of(simplices, part)
+    size = float(total(mesh.comm, size))
     if size == 0:
         raise InputError("The region of the goal is empty. Choose one that the mesh has.")
     return size

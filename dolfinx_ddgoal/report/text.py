@@ -13,6 +13,7 @@ _ASSUMPTIONS = "for the linear model on the meshed domain, with the Dirichlet va
 _REMEDIES = {
     "discretization": "a finer mesh or a higher degree narrows the interval",
     "solver": "more iterations narrow the interval",
+    "remainder": "a finer mesh where cells are curved, or data steep, narrows the interval",
     "interface": "only a finer interface between the subdomains narrows the interval",
 }
 
@@ -92,7 +93,11 @@ def _width(bounds: Record | Step) -> str:
 
 
 def _split(error: ErrorSplit) -> str:
-    sources = [source for source in _REMEDIES if source != "interface" or error.interface]
+    sources = [
+        source
+        for source in _REMEDIES
+        if source in ("discretization", "solver") or getattr(error, source)
+    ]
     parts = ", ".join(f"{source} {getattr(error, source):.1e}" for source in sources)
     return f"{rounding.upwards(error.total)} in energy ({parts})"
 

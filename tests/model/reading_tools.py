@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.geometry import Geometry, strain_basis
+from dolfinx_ddgoal.core.geometry import Geometry
 
 comm = MPI.COMM_WORLD
 DIM = {"triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
@@ -160,7 +160,7 @@ def energy(cells, nodal):
     """The bilinear form of a field with itself."""
     degree = polynomials.degree_of(cells.dim, nodal.shape[1])
     points, weights = polynomials.quadrature(cells.dim, 2 * degree)
-    basis = strain_basis(cells.dim, cells.num_components)
+    basis = cells.physics.strain_basis
     strain = np.einsum("sij,cqij->cqs", basis, _gradients(cells, nodal, points))
     density = np.einsum("cqs,cst,cqt->cq", strain, cells.hooke, strain)
     return comm.allreduce(Geometry.of(cells.x).volume @ density @ weights)
