@@ -1,6 +1,7 @@
 """The user's mesh as simplices, straight or bent."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, fields
 from functools import cache, cached_property
 
 from mpi4py import MPI
@@ -49,7 +50,11 @@ class Pieces:
         return len(self.x)
 
     def __getitem__(self, index: slice | np.ndarray) -> "Pieces":
-        return Pieces(*(array[index] for array in vars(self).values()))
+        return self.map(lambda array: array[index])
+
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Pieces":
+        """The pieces with `function` applied to each array."""
+        return Pieces(*(function(getattr(self, field.name)) for field in fields(self)))
 
     def facet(self, facet: Ints) -> "Pieces":
         """One facet of each piece."""

@@ -56,7 +56,7 @@ class Batch:
         twin = facets.across(np.arange(facets.inner.size).reshape(-1, corners)).ravel()[sides]
         route = Route(simplices.comm, rank)
         asked = cls.of(simplices, data, route.forward(twin) // corners, None)
-        pieces = Pieces(*map(route.backward, vars(asked.pieces).values()))
+        pieces = asked.pieces.map(route.backward)
         dofs = {count: route.backward(values) for count, values in asked.dofs.items()}
         return cls(pieces, twin % corners, dofs, simplices.shift)
 
