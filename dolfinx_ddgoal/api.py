@@ -11,11 +11,12 @@ from dolfinx import fem, mesh
 from dolfinx_ddgoal.adaptivity.budget import Budget
 from dolfinx_ddgoal.adaptivity.loop import Run
 from dolfinx_ddgoal.bounds.records import Step
-from dolfinx_ddgoal.calls import collective_call, read
+from dolfinx_ddgoal.calls import collective_call, read_with_goals
 from dolfinx_ddgoal.core import guard
 from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.core.timing import stage
 from dolfinx_ddgoal.errors import InputError
+from dolfinx_ddgoal.goals.protocol import Goal
 from dolfinx_ddgoal.report import text
 from dolfinx_ddgoal.report.assembly import results_of
 from dolfinx_ddgoal.result import Result
@@ -24,7 +25,7 @@ from dolfinx_ddgoal.result import Result
 def solve(
     a: ufl.Form,
     L: ufl.Form,
-    goal: ufl.Form,
+    goal: ufl.Form | Goal,
     *,
     bcs: Sequence[fem.DirichletBC] | None = None,
     u: fem.Function | None = None,
@@ -52,7 +53,8 @@ def solve(
 
     Args:
         a, L, bcs: as for `LinearProblem`: linear elasticity or scalar diffusion.
-        goal: a form linear in the test or the trial function, or a functional affine in `u`.
+        goal: a form linear in the test or the trial function, a functional affine in `u`, or
+            anything that `ddg.goals` returns.
         u: a function in the trial space that receives the solution.
         rtol, atol: refine until `half_width <= max(atol, rtol * abs(value))`. With neither, the
             mesh stays as given.
@@ -88,7 +90,7 @@ def solve(
 def solve_goals(
     a: ufl.Form,
     L: ufl.Form,
-    goals: Mapping[str, ufl.Form],
+    goals: Mapping[str, ufl.Form | Goal],
     *,
     bcs: Sequence[fem.DirichletBC] | None = None,
     u: fem.Function | None = None,
@@ -109,7 +111,7 @@ def solve_goals(
         if unknown := set(keywords) - {field.name for field in fields(Options)}:
             raise TypeError(f"solve_goals() got an unexpected keyword argument {min(unknown)!r}")
         options = Options(**keywords)
-        model = read(a, L, list(goals.values()), bcs, u, options)
+        model, placed = read_with_goals(a, L, list(goals.values()), bcs, u, options)
 
         def report(index: int, steps: Sequence[Step]) -> None:
             named = dict(zip(goals, steps, strict=True))
@@ -121,7 +123,7 @@ def solve_goals(
                 with guard.users_code():
                     callback(named)
 
-        run = Run(model, options, Budget(model.comm, options.time_limit, started), report)
+        run = Run(model, placed, options, Budget(model.comm, options.time_limit, started), report)
         run.finish()
         with stage("report"):
             return results_of(model, run, options, list(goals), u)

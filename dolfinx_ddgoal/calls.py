@@ -16,7 +16,9 @@ from dolfinx_ddgoal.core.memory import is_out_of_memory
 from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.core.timing import stage
 from dolfinx_ddgoal.errors import TooLargeError
+from dolfinx_ddgoal.goals.protocol import PlacedGoal, as_goal
 from dolfinx_ddgoal.model import Model, read_model
+from dolfinx_ddgoal.model.reader import goal_names
 
 
 @contextmanager
@@ -44,11 +46,39 @@ def read(
     bcs: Sequence[fem.DirichletBC] | None,
     u: fem.Function | None,
     options: Options,
+    names: Sequence[str] | None = None,
 ) -> Model:
     """The model, with the options' subdomain tags if they have any."""
     tags = options.subdomains if isinstance(options.subdomains, mesh.MeshTags) else None
     with stage("read"):
-        return read_model(a, L, goals, bcs=() if bcs is None else bcs, u=u, subdomains=tags)
+        return read_model(
+            a, L, goals, bcs=() if bcs is None else bcs, u=u, subdomains=tags, names=names
+        )
+
+
+def read_with_goals(
+    a: ufl.Form,
+    L: ufl.Form,
+    given: Sequence[Any],
+    bcs: Sequence[fem.DirichletBC] | None,
+    u: fem.Function | None,
+    options: Options,
+) -> tuple[Model, list[PlacedGoal]]:
+    """The model with the columns of all the goals, and the goals prepared for it."""
+    goals = [as_goal(goal) for goal in given]
+    functionals: list[Any] = []
+    names, places = [], []
+    for goal, name in zip(goals, goal_names(len(goals)), strict=True):
+        own = goal.columns()
+        places.append(range(1 + len(functionals), 1 + len(functionals) + len(own)))
+        functionals += own
+        names += [name] * len(own)
+    model, placed = read(a, L, functionals, bcs, u, options, names), []
+    with stage("read"):
+        for goal, columns in zip(goals, places, strict=True):
+            model, prepared = goal.prepare(model, columns)
+            placed.append(PlacedGoal(prepared, columns))
+    return model, placed
 
 
 def _comm_of(forms: Sequence[Any]) -> MPI.Comm:

@@ -184,7 +184,7 @@ def test_an_interrupt_between_two_goals_leaves_neither_with_the_step(monkeypatch
     case, add = case_of("gamma"), Progress.add
 
     def interrupted(self, *arguments):
-        if self.column == 2 and len(self.steps) == 1 and comm.rank == comm.size - 1:
+        if 2 in self.columns and len(self.steps) == 1 and comm.rank == comm.size - 1:
             raise KeyboardInterrupt
         add(self, *arguments)
 

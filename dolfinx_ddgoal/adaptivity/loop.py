@@ -20,6 +20,7 @@ from dolfinx_ddgoal.core.parallel import together
 from dolfinx_ddgoal.core.timing import stage
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.goals.protocol import PlacedGoal
 from dolfinx_ddgoal.model import Model
 from dolfinx_ddgoal.recovery import flux_free
 
@@ -55,6 +56,7 @@ class Run:
     def __init__(
         self,
         model: Model,
+        placed: Sequence[PlacedGoal],
         options: Options,
         budget: Budget,
         report: Callable[[int, Sequence[Step]], None],
@@ -68,7 +70,7 @@ class Run:
             with stage("decompose"):
                 subdomains = Subdomains(layout, model.free_bodies)
             outcome = solve_and_certify(subdomains, options, model.constants)
-        goals = [Progress(column) for column in range(1, len(model.cells.loads))]
+        goals = [Progress(own.goal, own.columns) for own in placed]
         self._state = self._after(goals, layout, subdomains, outcome)
 
     @property
@@ -129,7 +131,11 @@ class Run:
         excess = np.array([g.excess(self._options) if g.is_open else 0.0 for g in self.goals])
         # Refining a share θ of the error narrows the interval by at least about θ / 2.
         fraction = float(np.clip(2 * (1 - 1 / excess.max()), _LEAST_FRACTION, _FRACTION))
-        weights = np.where(excess > 0, 1 + np.log(np.clip(excess, 1.0, 1e6)), 0.0)
+        urgency = np.where(excess > 0, 1 + np.log(np.clip(excess, 1.0, 1e6)), 0.0)
+        weights = np.zeros(len(certificate.errors))
+        for goal, factor in zip(self.goals, urgency, strict=True):
+            for column, weight in goal.latest.weights.items():
+                weights[column] += factor * weight
         too_many = f"A finer mesh would exceed max_dofs={self.max_dofs}. Raise it to go on."
         dofs_per_cell = self.num_dofs / model.comm.allreduce(len(self.layout.mesh.cells))
         obstacle = None
@@ -168,8 +174,9 @@ class Run:
                 subdomains, self._options, model.constants, self._budget.check, expected
             )
         for goal in self.goals:
-            if not goal.caveats and (failed := outcome.certificate.failed_checks(goal.column)):
-                raise Stopped(f"The next mesh was set aside. {failed[0]}")
+            for column in goal.columns or [0]:
+                if not goal.caveats and (failed := outcome.certificate.failed_checks(column)):
+                    raise Stopped(f"The next mesh was set aside. {failed[0]}")
         return self._after(copy.deepcopy(self.goals), layout, subdomains, outcome)
 
     def _after(
@@ -178,17 +185,22 @@ class Run:
         """The state with one more step, which is added to `goals`."""
         certificate, seconds = outcome.certificate, self._budget.elapsed
         for goal in goals:
-            column = goal.column
+            found = goal.goal.enclose(certificate, goal.columns)
             step = Step(
                 subdomains.num_dofs,
                 len(layout.names),
                 outcome.iterations,
-                *certificate.interval(column),
-                float(certificate.fe_value[column]),
+                found.lower,
+                found.upper,
+                found.fe_value,
                 seconds,
             )
-            caveats = caveats_of(self._model, self._options, outcome, column)
-            goal.add(step, caveats, float(certificate.round_off[column]))
+            caveats = [
+                caveat
+                for column in goal.columns or [0]
+                for caveat in caveats_of(self._model, self._options, outcome, column)
+            ]
+            goal.add(step, tuple(dict.fromkeys([*caveats, *found.caveats])), found)
             if self._options.is_adaptive:
                 goal.judge(self._options)
             else:

@@ -7,14 +7,14 @@ from dolfinx_ddgoal.core.cells import Cells
 
 
 def goal_indicators(cell_errors: Floats, errors: Floats, weights: Floats) -> Floats:
-    """Σ weight · (e_K²/e² + ẽ_K²/ẽ²) over the goals: each cell's share in their half-widths.
+    """Σ weight · e_K²/e² over the columns: each cell's share in the goals' half-widths.
 
     Args:
         cell_errors: `(cells, columns)` squared.
         errors: `(columns,)` their norms.
-        weights: `(goals,)`.
+        weights: `(columns,)`.
     """
-    return ratio(cell_errors, errors**2) @ np.concatenate([[weights.sum()], weights])
+    return ratio(cell_errors, errors**2) @ weights
 
 
 def can_be_halved(cells: Cells) -> Bools:

@@ -1,5 +1,6 @@
 """One goal's interval over the meshes of a run."""
 
+import copy
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,13 +9,20 @@ from dolfinx_ddgoal.bounds.records import Step
 from dolfinx_ddgoal.bounds.stopping import Outcome
 from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.errors import CertificationError
+from dolfinx_ddgoal.goals.protocol import Enclosure, Goal
 
 
 @dataclass
 class Progress:
-    """One goal over the steps. `lower` and `upper` intersect their intervals."""
+    """One goal over the steps. `lower` and `upper` intersect their intervals.
 
-    column: int
+    Attributes:
+        latest: what the last mesh proved.
+    """
+
+    goal: Goal
+    columns: range
+    latest: Enclosure = field(init=False)
     lower: float = -np.inf
     upper: float = np.inf
     round_off: float = 0.0
@@ -24,14 +32,20 @@ class Progress:
     converged: bool = False
     is_open: bool = True
 
-    def add(self, step: Step, caveats: tuple[str, ...], round_off: float) -> None:
+    def __deepcopy__(self, memo: dict[int, object]) -> "Progress":
+        # The goal is frozen, and may hold a mesh.
+        twin = copy.copy(self)
+        twin.steps, twin.notes = list(self.steps), list(self.notes)
+        return twin
+
+    def add(self, step: Step, caveats: tuple[str, ...], enclosure: Enclosure) -> None:
         """Take in a step's interval."""
         if not np.isfinite([step.lower, step.upper]).all():
             raise CertificationError(
                 "The solve gave numbers that are not finite. Check for moduli, loads or lengths "
                 "near the limits of double precision, and for parts that are nearly free to move."
             )
-        self.round_off = round_off
+        self.latest, self.round_off = enclosure, enclosure.round_off
         lower, upper = max(self.lower, step.lower), min(self.upper, step.upper)
         if caveats or self.caveats:
             # Intervals that are not strict need not overlap.

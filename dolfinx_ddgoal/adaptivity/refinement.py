@@ -27,7 +27,7 @@ def refined_layout(
     """Refine the cells that hold `fraction` of the goals' errors, and start from the solution.
 
     Args:
-        weights: `(goals,)` how much each goal counts.
+        weights: `(columns,)` how much each problem's error counts.
 
     Returns:
         None if round-off leaves no cell to refine.

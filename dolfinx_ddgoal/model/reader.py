@@ -66,6 +66,11 @@ class Model:
     _simplices: Simplices = field(repr=False)
     _pins: tuple[rigid.BodyPins, ...] = field(repr=False)
 
+    @property
+    def num_simplices(self) -> int:
+        """How many simplices this rank read. A goal may have refined `cells` since."""
+        return len(self._simplices)
+
     def write(self, cells: Cells, values: Floats, function: fem.Function) -> None:
         """Interpolate a continuous field into a Function on the user's mesh. Collective.
 
@@ -103,6 +108,7 @@ def read_model(
     bcs: Sequence[fem.DirichletBC] | None = (),
     u: fem.Function | None = None,
     subdomains: MeshTags | None = None,
+    names: Sequence[str] | None = None,
 ) -> Model:
     """Read a problem exactly, with a caveat wherever that is not possible. Collective.
 
@@ -113,6 +119,7 @@ def read_model(
         bcs: the Dirichlet conditions. Later ones override earlier ones.
         u: the Function that stands for the solution.
         subdomains: a tag for every cell.
+        names: what messages call each goal.
 
     Raises:
         InputError: on every rank, if an argument is wrong or the problem has no solution.
@@ -128,7 +135,7 @@ def read_model(
     tag = regions.subdomain_tags(simplices, subdomains)
     law = material.read_material(simplices, a, num_components, u)
 
-    names = ["the goal"] if len(goals) == 1 else [f"goal {k + 1}" for k in range(len(goals))]
+    names = goal_names(len(goals)) if names is None else names
     columns = [loads.read_load(simplices, space, L, num_components)]
     for goal, name in zip(goals, names, strict=True):
         is_load = goal is L and isinstance(L, ufl.Form)
@@ -196,6 +203,11 @@ def read_model(
         _simplices=simplices,
         _pins=pins,
     )
+
+
+def goal_names(count: int) -> list[str]:
+    """What messages call that many goals."""
+    return ["the goal"] if count == 1 else [f"goal {k + 1}" for k in range(count)]
 
 
 def _with_shapes(simplices: Simplices, cells: Cells, formulas: Formulas) -> Cells:

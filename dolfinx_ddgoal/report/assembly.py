@@ -1,10 +1,15 @@
 """From a finished run to its results. Collective."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_ddgoal.adaptivity.loop import Run
 from dolfinx_ddgoal.adaptivity.progress import Progress
+from dolfinx_ddgoal.bounds.records import ErrorSplit
+from dolfinx_ddgoal.bounds.stopping import Outcome
 from dolfinx_ddgoal.core.arrays import ratio, sum_by
 from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.core.parallel import total
@@ -19,7 +24,7 @@ def results_of(
     """Each goal's result by name. `u` receives the solution."""
     layout, certificate = run.layout, run.outcome.certificate
     cells, stress = layout.mesh.cells, certificate.stress
-    is_users = not model.is_split and total(model.comm, len(cells) - len(model.cells)) == 0
+    is_users = not model.is_split and total(model.comm, len(cells) - model.num_simplices) == 0
     output = OutputMesh(model, layout.mesh, stress.mesh.cells, is_users=is_users)
     fields = certificate.u_D.transpose(1, 0, 3, 2)
     forward = model.pinned(cells, fields[0])
@@ -40,7 +45,6 @@ def results_of(
         "forward_error": certificate.errors[0],
         "eta": etas[0],
         "options": options.as_json() | {"degree": layout.degree, "max_dofs": run.max_dofs},
-        "description": model.description,
         "includes_round_off": True,
         "_law": output.stress_law,
         "u": output.displacement(forward, "u"),
@@ -49,30 +53,56 @@ def results_of(
     }
 
     def result(name: str, goal: Progress) -> Result:
-        column = goal.column
-        property_1, property_2 = certificate.separated_intervals(column)
+        # A goal with no adjoint problem shows one that is zero.
+        column = goal.latest.adjoint_column or 0
+        scale = 1.0 if column else 0.0
+
+        def admissible_stress(adjoint: bool) -> fem.Function:
+            function = output.admissible_stress(stress, column if adjoint else 0)
+            function.x.array[:] *= scale if adjoint else 1.0
+            return function
+
         return Result(
             name=name,
             lower=goal.lower,
             upper=goal.upper,
-            fe_value=float(certificate.fe_value[column]),
+            fe_value=goal.latest.fe_value,
+            location=goal.latest.location,
             guaranteed=not goal.caveats,
             caveats=goal.caveats,
             converged=goal.converged,
-            notes=(*model.notes, *goal.notes),
-            adjoint_error=certificate.errors[column],
-            I_HH1=float(certificate.I_HH1[column]),
-            I_HH2=float(certificate.I_HH2[column]),
-            property_1=property_1,
-            property_2=property_2,
-            adjoint_eta=etas[column],
-            history=run.outcome.histories[column],
+            notes=(*model.notes, *goal.latest.notes, *goal.notes),
+            description=(*goal.goal.describe(goal.lower, goal.upper), *model.description),
+            adjoint_error=certificate.errors[column] if column else ErrorSplit(0.0, 0.0, 0.0, 0.0),
+            adjoint_eta={tag: scale * eta for tag, eta in etas[column].items()},
             steps=tuple(goal.steps),
             checks=certificate.checks(column),
-            adjoint=output.displacement(fields[column], "adjoint"),
-            adjoint_cell_error=output.per_cell(cell_errors[column], "adjoint_cell_error"),
-            _stress=lambda adjoint: output.admissible_stress(stress, column if adjoint else 0),
+            adjoint=output.displacement(scale * fields[column], "adjoint"),
+            adjoint_cell_error=output.per_cell(scale * cell_errors[column], "adjoint_cell_error"),
+            _stress=admissible_stress,
+            **_papers_figures(goal, run.outcome, column),
             **shared,  # type: ignore[arg-type]
         )
 
     return {name: result(name, goal) for name, goal in zip(names, run.goals, strict=True)}
+
+
+def _papers_figures(goal: Progress, outcome: Outcome, column: int) -> dict[str, Any]:
+    """The corrections and the other intervals. A nonlinear goal has only its last interval."""
+    certificate, history, last = outcome.certificate, outcome.histories[column], goal.steps[-1]
+    if goal.goal.is_linear:
+        corrections = float(certificate.I_HH1[column]), float(certificate.I_HH2[column])
+        intervals = certificate.separated_intervals(column)
+    else:
+        corrections = (last.value - last.fe_value,) * 2
+        intervals = ((last.lower, last.upper),) * 2
+        history = (
+            *(replace(entry, lower=None, upper=None) for entry in history[:-1]),
+            replace(history[-1], lower=last.lower, upper=last.upper),
+        )
+    if not column:
+        history = tuple(
+            replace(entry, adjoint_solver=0.0, adjoint_discretization=None) for entry in history
+        )
+    names = "I_HH1", "I_HH2", "property_1", "property_2", "history"
+    return dict(zip(names, (*corrections, *intervals, history), strict=True))

@@ -15,6 +15,7 @@ class Record:
 
     `lower` and `upper` intersect the intervals of all steps. The rest describes the last step.
     Each field is a key of `result.json`. A new one needs a default, which older files get.
+    A goal with several adjoint problems shows the one that counts most. One with none shows zeros.
 
     Attributes:
         name: the goal's key in `solve_goals`; "goal" from `solve`.
@@ -35,6 +36,7 @@ class Record:
         options: the options used, as JSON can hold them.
         description: what model was certified, as pairs of a label and a sentence.
         includes_round_off: whether the interval was widened by an estimate of round-off.
+        location: for a peak, where the computed stress is highest; otherwise `None`.
     """
 
     name: str
@@ -61,6 +63,7 @@ class Record:
     options: Mapping[str, Any]
     description: tuple[tuple[str, str], ...] = ()
     includes_round_off: bool = False
+    location: tuple[float, ...] | None = None
 
     @property
     def value(self) -> float:

@@ -68,10 +68,11 @@ def _rows(result: Record) -> list[tuple[str, str]]:
         *(("caveat", caveat) for caveat in result.caveats),
         ("converged", "yes" if result.converged else "NO"),
         *(("note", note) for note in result.notes),
+        *([] if result.location is None else [("location", _point(result.location))]),
         *result.description,
         ("last solve", ", ".join(work)),
         ("forward error", _split(result.forward_error)),
-        ("adjoint error", _split(result.adjoint_error)),
+        *([("adjoint error", _split(result.adjoint_error))] if result.location is None else []),
         ("dominant", _dominant(result)),
     ]
 
@@ -104,11 +105,15 @@ def _split(error: ErrorSplit) -> str:
 
 def _dominant(result: Record) -> str:
     """The half-width is a product, so each problem counts by its shares, whatever its units."""
-    errors = result.forward_error, result.adjoint_error
+    errors = [result.forward_error] + [result.adjoint_error] * (result.location is None)
     if not all(0 < error.total < math.inf for error in errors):
         return "none"
     source = max(_REMEDIES, key=lambda name: sum((getattr(e, name) / e.total) ** 2 for e in errors))
     return f"{source}: {_REMEDIES[source]}"
+
+
+def _point(point: tuple[float, ...]) -> str:
+    return f"({', '.join(f'{x:.6g}' for x in point)})"
 
 
 def _counted(count: int, noun: str) -> str:

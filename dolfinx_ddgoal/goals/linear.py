@@ -1,8 +1,4 @@
-"""Common goals, as plain UFL forms.
-
-In the means, `v` is the test function, the trial function, or the Function passed as `u=`. A region
-is a measure such as `dx(3)` or `ds((1, 2))`. All but `compliance` are collective.
-"""
+"""Goals that are linear in the solution: means, reactions and the compliance."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,8 +10,6 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.model import measure_of, virtual_work
-
-__all__ = ["compliance", "mean", "mean_displacement", "mean_strain", "mean_stress", "reaction"]
 
 
 def mean(expression: Any, region: ufl.Measure) -> ufl.Form:

@@ -1,0 +1,109 @@
+"""What a run asks of a goal. A plain form is the simplest case."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from dolfinx_ddgoal.bounds.certificate import Certificate
+from dolfinx_ddgoal.model import Model
+
+
+@dataclass(frozen=True, kw_only=True)
+class Enclosure:
+    """What one certificate proves of one goal. It is the same on every rank.
+
+    Attributes:
+        lower, upper: the interval, round-off included.
+        fe_value: the goal at the finite element solution.
+        round_off: the part of the half-width that no refinement removes.
+        weights: by column of the certificate, how much its error counts in the half-width.
+            Column 0, the forward problem, has weight 1, and the others share another 1.
+        caveats: why the interval is not guaranteed, beyond the caveats of the goal's columns.
+        notes: advice that leaves the guarantee standing. The result shows the last mesh's.
+        location: the point that the goal found, in the user's coordinates.
+    """
+
+    lower: float
+    upper: float
+    fe_value: float
+    round_off: float
+    weights: Mapping[int, float]
+    caveats: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    location: tuple[float, ...] | None = None
+
+    @property
+    def adjoint_column(self) -> int | None:
+        """The adjoint problem that counts most, if the goal has any."""
+        return max((j for j in self.weights if j), key=self.weights.__getitem__, default=None)
+
+
+class Goal(ABC):
+    """A frozen object that `solve` takes in place of a form. Its methods are collective."""
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the goal is its one column, so that the paper's figures are the goal's own."""
+        return False
+
+    def columns(self) -> tuple[Any, ...]:
+        """The linear functionals that need an adjoint problem, as `read_model` takes them."""
+        return ()
+
+    def prepare(self, model: Model, columns: range) -> tuple[Model, "Goal"]:
+        """The model that the run starts from, and the goal with what it has read from it.
+
+        Args:
+            columns: where `self.columns()` are in the model, and in each certificate.
+        """
+        return model, self
+
+    @abstractmethod
+    def enclose(self, certificate: Certificate, columns: range) -> Enclosure:
+        """The interval that the solve on one mesh proves."""
+
+    def describe(self, lower: float, upper: float) -> tuple[tuple[str, str], ...]:
+        """Labelled sentences that say what was certified, given the final interval."""
+        return ()
+
+
+@dataclass(frozen=True, eq=False)
+class LinearGoal(Goal):
+    """A form that is linear or affine in the solution."""
+
+    form: Any
+
+    @property
+    def is_linear(self) -> bool:
+        """It is."""
+        return True
+
+    def columns(self) -> tuple[Any, ...]:
+        """The form itself."""
+        return (self.form,)
+
+    def enclose(self, certificate: Certificate, columns: range) -> Enclosure:
+        """The paper's interval."""
+        (column,) = columns
+        lower, upper = certificate.interval(column)
+        return Enclosure(
+            lower=lower,
+            upper=upper,
+            fe_value=float(certificate.fe_value[column]),
+            round_off=float(certificate.round_off[column]),
+            weights={0: 1.0, column: 1.0},
+        )
+
+
+@dataclass(frozen=True)
+class PlacedGoal:
+    """A prepared goal, and its columns in the model."""
+
+    goal: Goal
+    columns: range
+
+
+def as_goal(given: Any) -> Goal:
+    """Anything that is not a goal object is left for the reader to accept or refuse."""
+    return given if isinstance(given, Goal) else LinearGoal(given)
