@@ -6,14 +6,16 @@ most 2η times the two norms, where η bounds the relative error of the Taylor p
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks
+from dolfinx_ddgoal.core.compiled import kernel
 from dolfinx_ddgoal.core.enclosures import reciprocal_tails, taylor_sizes
 from dolfinx_ddgoal.core.integrals import CellIntegrals
-from dolfinx_ddgoal.core.maps import Maps
+from dolfinx_ddgoal.core.maps import Maps, points_last
 from dolfinx_ddgoal.recovery import split
 
 # The η aimed at in products of errors, where it is a share of the half-width, and in products of
@@ -43,18 +45,22 @@ def of_displacements(integrals: CellIntegrals, rows: Ints, u: Floats) -> Product
     maps = integrals.maps[rows]
     degree = polynomials.degree_of(maps.dim, u.shape[-1]) - 1 + maps.cofactor_degree
     nodes = polynomials.nodes(maps.dim, degree)
-    strain = integrals.weighted_strain(maps.cofactors(maps.jacobian(nodes)), u, nodes)
-    values = strain @ np.linalg.cholesky(integrals.cells.hooke[rows])[:, None]
-    return _integrate(maps, np.eye(maps.dim + 1)[None], values, _FOR_STRESSES)
+    gradient = integrals.weighted_gradient(maps.cofactors(maps.jacobian(nodes)), u, nodes)
+    root = np.linalg.cholesky(integrals.cells.hooke[rows]).swapaxes(1, 2)
+    values = (root @ integrals.physics.strain_basis.reshape(len(root[0]), -1))[:, None] @ gradient
+    return _integrate(maps, 1, values, _FOR_STRESSES)
 
 
 def of_differences(
-    integrals: CellIntegrals, rows: Ints, tau: Floats, u: Floats, *, is_rough: bool = False
-) -> Products:
+    integrals: CellIntegrals, rows: Ints, tau: Floats, u: Floats, other: Floats | None = None
+) -> tuple[Products, Floats]:
     """The products of J τ Jᵀ / w − Hε(u), for τ on the split.
 
     Args:
-        is_rough: spare the work of a close bound, for a figure that only steers.
+        other: a second displacement.
+
+    Returns:
+        The products, and an estimate of the squared norms with `other` in place of u.
     """
     maps, physics, dim = integrals.maps[rows], integrals.physics, integrals.physics.dim
     given = polynomials.degree_of(dim, tau.shape[-1] // (dim + 1))
@@ -65,18 +71,24 @@ def of_differences(
     nodes = polynomials.nodes(dim, degree)
     points = np.vstack(nodes @ split.parts(dim))
     jacobian = maps.jacobian(points)
-    values = np.moveaxis(np.tensordot(tau, split.values_at(given, nodes), 1), 3, 1)
-    values = values @ physics.push(jacobian).swapaxes(2, 3)
-    values -= integrals.weighted_stress(rows, maps.cofactors(jacobian), u, points)
-    root = np.linalg.cholesky(integrals.compliance[rows])
-    values = (values.reshape(len(rows), -1, root.shape[1]) @ root).reshape(values.shape)
-    return _integrate(maps, split.parts(dim), values, np.inf if is_rough else _FOR_ERRORS)
+    cofactors = maps.cofactors(jacobian)
+    root = np.linalg.cholesky(integrals.compliance[rows]).swapaxes(1, 2)[:, None]
+    values = physics.pushed(points_last(jacobian), split.values_at(tau, nodes))
+    values = root @ (values - integrals.weighted_stress(rows, cofactors, u, points))
+    products = _integrate(maps, dim + 1, values, _FOR_ERRORS)
+    if other is None:
+        return products, products.own
+    # The mean density stands for the density in the change.
+    change = root @ integrals.weighted_stress(rows, cofactors, u - other, points)
+    weighted = change.reshape(-1, len(nodes)) @ polynomials.mass(dim, degree, degree)
+    moved = np.einsum("cken,cken->ck", weighted.reshape(change.shape), 2 * values + change)
+    return products, np.abs(products.own + moved / ((dim + 1) * maps.mean.volume[:, None]))
 
 
-def _integrate(maps: Maps, parts: Floats, values: Floats, aim: float) -> Products:
-    """For polynomials `(cells, parts * nodes, columns, entries)` on equal parts of each cell."""
-    dim, (count, _, columns, entries) = maps.dim, values.shape
-    values = values.reshape(count, len(parts), -1, columns, entries).transpose(0, 3, 4, 1, 2)
+def _integrate(maps: Maps, parts: int, values: Floats, aim: float) -> Products:
+    """For polynomials `(cells, columns, entries, parts * nodes)` on equal parts of each cell."""
+    dim, (count, columns, entries, _) = maps.dim, values.shape
+    values = values.reshape(count, columns, entries, parts, -1)
     degree = polynomials.degree_of(dim, values.shape[-1])
     centre, terms = taylor_sizes(maps.nodal_density, dim)
     # A Gauss rule of even degree is exact for the next one too.
@@ -84,17 +96,38 @@ def _integrate(maps: Maps, parts: Floats, values: Floats, aim: float) -> Product
     level = np.where(tails[:, -1] <= aim, np.argmax(tails <= aim, axis=1), tails.shape[1] - 1)
     own, with_first = np.empty((2, count, columns))
     for step in np.unique(level).tolist():
-        points, weights = polynomials.quadrature(dim, 2 * (degree + step) + 1)
-        table, alike = polynomials.lagrange(degree, points).T, np.flatnonzero(level == step)
-        density = polynomials.lagrange(maps.density_degree, np.vstack(points @ parts)).T
-        weights = np.tile(weights, len(parts)) / len(parts)
+        table, density, weights = _rule(dim, degree, step, maps.density_degree, parts)
+        alike = np.flatnonzero(level == step)
         for part in chunks(len(alike), len(weights) * columns * entries, 2**17):
             rows = alike[part]
             at = np.tensordot(values[rows], table, 1).reshape(len(rows), columns, entries, -1)
-            at *= np.sqrt(weights / (maps.nodal_density[rows] @ density))[:, None, None]
-            at = at.reshape(len(rows), columns, -1)
-            own[rows] = np.einsum("ckq,ckq->ck", at, at)
-            with_first[rows] = np.einsum("cq,ckq->ck", at[:, 0], at)
+            own[rows], with_first[rows] = _sums(at, weights / (maps.nodal_density[rows] @ density))
     eta = tails[np.arange(count), level, None]
     norm = np.sqrt(own * (1 + eta) / np.where(eta < 1, 1 - eta, np.nan))
     return Products(own, with_first, norm, 2 * eta * norm[:, :1] * norm)
+
+
+@lru_cache(maxsize=48)
+def _rule(
+    dim: int, degree: int, step: int, density: int, parts: int
+) -> tuple[Floats, Floats, Floats]:
+    """The bases of the integrand on a part, and of the density on the cell; and the weights."""
+    points, weights = polynomials.quadrature(dim, 2 * (degree + step) + 1)
+    in_cell = points if parts == 1 else np.vstack(points @ split.parts(dim))
+    tables = polynomials.lagrange(degree, points).T, polynomials.lagrange(density, in_cell).T
+    return *tables, np.tile(weights, parts) / parts
+
+
+@kernel
+def _sums(values: Floats, weights: Floats) -> Floats:
+    """The weighted products of each column with itself and with the first."""
+    sums = np.zeros((2, values.shape[0], values.shape[1]))
+    for c, k, e in np.ndindex(values.shape[:3]):
+        own = mixed = 0.0
+        for q in range(values.shape[3]):
+            weighted = weights[c, q] * values[c, k, e, q]
+            own += weighted * values[c, k, e, q]
+            mixed += weighted * values[c, 0, e, q]
+        sums[0, c, k] += own
+        sums[1, c, k] += mixed
+    return sums

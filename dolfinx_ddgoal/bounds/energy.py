@@ -27,6 +27,6 @@ def squared_distances(stress: AdmissibleStress, u: Floats) -> Floats:
     norms = np.sqrt(np.abs(squares) * mesh.geometry.volume[:, None])
     for rows in stress.curved_chunks():
         mapped = stress.on_curved(rows)
-        norms[rows] = of_differences(mesh.integrals, rows, mapped.tau, u[rows]).norm
+        norms[rows] = of_differences(mesh.integrals, rows, mapped.tau, u[rows])[0].norm
         norms[rows] += lifted(mesh, rows, mapped.leftover)
     return (norms + Remainders.of_loads(mesh).delta) ** 2

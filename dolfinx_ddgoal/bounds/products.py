@@ -44,10 +44,9 @@ def _on_curved(
     mesh, fields, integrals = stress.mesh, stress.fields, stress.mesh.integrals
     mapped, chosen, u = stress.on_curved(rows), stress.chosen(rows), fields.u_D[rows]
     check.replace(rows, chosen, mapped.defect)
-    errors = curved_products.of_differences(integrals, rows, mapped.tau, u)
     whole = curved_products.of_displacements(integrals, rows, u)
     u_N = u + fields.curved_u_N_minus_u_D[np.searchsorted(integrals.curved, rows)]
-    of_mesh = curved_products.of_differences(integrals, rows, mapped.tau, u_N, is_rough=True)
+    errors, of_mesh = curved_products.of_differences(integrals, rows, mapped.tau, u, u_N)
     remainders.delta[rows] += lifted(mesh, rows, mapped.leftover)
     remainders.quadrature[:] += np.sum(whole.error + errors.error / 2, axis=0)
 
@@ -58,5 +57,5 @@ def _on_curved(
     )
     forward_work = np.einsum("can,ckan->ck", forces[:, 0], u) - whole.with_first
     own_work = np.einsum("ckan,ckan->ck", forces, u) - whole.own
-    products = [errors.norm**2, of_mesh.own, (errors.norm + whole.norm) ** 2, errors.with_first]
+    products = [errors.norm**2, of_mesh, (errors.norm + whole.norm) ** 2, errors.with_first]
     return np.stack([*products, forward_work, own_work, whole.with_first, whole.own], axis=1)

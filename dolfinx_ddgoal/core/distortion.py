@@ -10,10 +10,11 @@ import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats, chunks
-from dolfinx_ddgoal.core.enclosures import bernstein, spectral_norm, taylor_sizes
+from dolfinx_ddgoal.core.enclosures import bernstein, taylor_sizes
 from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.maps import Maps
 from dolfinx_ddgoal.core.physics import Physics
+from dolfinx_ddgoal.core.small import products, spectral_norm
 from dolfinx_ddgoal.errors import InputError
 
 # Simplices that split into half-size copies of themselves, with a longest edge of 1.
@@ -79,13 +80,14 @@ def _distortion(maps: Maps, physics: Physics) -> Floats:
         figures = np.array([np.zeros(len(maps)), np.ones(len(maps)), terms.sum(axis=1) / centre])
         if not physics.is_scalar:
             # A quotient of polynomials is a convex mix of the quotients of their coefficients.
-            nodes = polynomials.nodes(dim, maps.density_degree)
-            cofactors = edges @ maps.cofactors(maps.jacobian(nodes))
+            nodes = polynomials.nodes(dim, maps.cofactor_degree + max(maps.order - 2, 0))
+            cofactors = maps.cofactors(maps.jacobian(nodes))
             strains = inverse @ physics.strain_basis @ inverse.T
             curvature = np.tensordot(maps.hessian(nodes), strains, ((3, 4), (1, 2)))
-            mean = (maps.mean.jacobian @ inverse)[:, None]
+            mean = np.broadcast_to((maps.mean.jacobian @ inverse)[:, None], cofactors.shape)
             for row, factor in enumerate((curvature, mean)):
-                numerator = bernstein(cofactors @ factor, dim).swapaxes(2, 3)
+                numerator = np.tensordot(products(cofactors, factor), edges, (2, 1))
+                numerator = bernstein(polynomials.elevate(numerator, dim, maps.density_degree), dim)
                 figures[row] = np.max(spectral_norm(numerator) / density, axis=1)
             figures[0] *= CONSTANTS[dim, False][0]
     return np.where(density.min(axis=1) > 0, figures, np.inf)
@@ -113,7 +115,11 @@ def flexibility(maps: Maps, compliance: Floats, physics: Physics) -> Floats:
     """μ: the most that a stress of unit norm on the model simplex can have in the energy norm."""
     dim, model = maps.dim, model_geometry(maps.dim)
     degree = (1 if physics.is_scalar else 2) * (maps.order - 1)
-    push = physics.push(maps.jacobian(polynomials.nodes(dim, degree)) @ model.inverse[0])
-    root = np.linalg.cholesky(compliance).swapaxes(1, 2)[:, None]
-    largest = spectral_norm(root @ bernstein(push, dim)).max(axis=1)
+    push = physics.push(
+        np.tensordot(maps.jacobian(polynomials.nodes(dim, degree)), model.inverse[0], 1)
+    )
+    transposed = bernstein(push, dim).swapaxes(2, 3).reshape(len(maps), -1, physics.num_strains)
+    largest = spectral_norm((transposed @ np.linalg.cholesky(compliance)).reshape(push.shape)).max(
+        axis=1
+    )
     return largest * np.sqrt(model.volume[0] / bernstein(maps.nodal_density, dim).min(axis=1))

@@ -68,13 +68,3 @@ def reciprocal_tails(shares: Floats, most: int) -> Floats:
         series[:, order + 1 : order + 1 + degree] += series[:, order, None] * shares
         tails[:, order] = series[:, order + 1 : order + 1 + degree].sum(axis=1)
     return tails
-
-
-def spectral_norm(matrices: Floats) -> Floats:
-    """An upper bound on the norm of `(..., m, n)`, at most 12% above it for six columns."""
-    gram = matrices.swapaxes(-1, -2) @ matrices
-    size = np.einsum("...ii->...", gram)
-    gram = gram / np.where(size > 0, size, 1.0)[..., None, None]
-    gram = gram @ gram
-    gram = gram @ gram
-    return np.sqrt(size * np.einsum("...ij,...ij->...", gram, gram) ** 0.125)

@@ -9,7 +9,8 @@ from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks
 from dolfinx_ddgoal.core.cells import Cells
 from dolfinx_ddgoal.core.compiled import cellwise
 from dolfinx_ddgoal.core.geometry import Geometry
-from dolfinx_ddgoal.core.maps import Maps
+from dolfinx_ddgoal.core.maps import Maps, points_last
+from dolfinx_ddgoal.core.small import applied
 
 
 class CellIntegrals:
@@ -75,38 +76,38 @@ class CellIntegrals:
         pull = self.physics.strain_map(geometry, stress.shape[2]) * geometry.volume[:, None, None]
         return cellwise(pull.transpose(0, 2, 1), stress)
 
-    def weighted_strain(self, cofactors: Floats, u: Floats, points: Floats) -> Floats:
-        """ε(u) times the density, which is a polynomial: `(rows, points, columns, strains)`.
+    def weighted_gradient(self, cofactors: Floats, u: Floats, points: Floats) -> Floats:
+        """∇u times the density, a polynomial: `(rows, columns, components * dim, points)`.
 
         Args:
             cofactors: `Maps.cofactors` at the points.
         """
-        count, dim = len(u), self.cells.dim
-        gradient = _gradients(u, points).transpose(0, 4, 1, 2, 3)
-        gradient = gradient.reshape(count, len(points), -1, dim) @ cofactors
-        basis = self.physics.strain_basis.reshape(self.physics.num_strains, -1)
-        strain = gradient.reshape(-1, basis.shape[1]) @ basis.T
-        return strain.reshape(count, len(points), u.shape[1], len(basis))
+        gradient = _gradients(u, points).reshape(len(u), -1, self.cells.dim, len(points))
+        gradient = applied(points_last(cofactors).swapaxes(1, 2), gradient)
+        return gradient.reshape(*u.shape[:2], -1, len(points))
 
     def weighted_stress(self, rows: Ints, cofactors: Floats, u: Floats, points: Floats) -> Floats:
-        """As `weighted_strain`, for Hε(u)."""
-        strain = self.weighted_strain(cofactors, u, points)
-        stress = strain.reshape(len(rows), -1, strain.shape[-1]) @ self.cells.hooke[rows]
-        return stress.reshape(strain.shape)
+        """As `weighted_gradient`, for Hε(u): `(rows, columns, strains, points)`."""
+        law = self.cells.hooke[rows] @ self.physics.strain_basis.reshape(
+            self.physics.num_strains, -1
+        )
+        return law[:, None] @ self.weighted_gradient(cofactors, u, points)
 
     def _piola(self, rows: Ints, u: Floats) -> Floats:
         dim, maps, geometry = self.cells.dim, self.maps[rows], self.geometry[rows]
         points = polynomials.quadrature(dim, self.rule_degree)[0]
-        cofactors = maps.cofactors(maps.jacobian(points))
-        stress = self.weighted_stress(rows, cofactors, u, points)
-        stress /= (maps.density(points) * geometry.volume[:, None])[..., None, None]
-        tensor = np.tensordot(stress, self.physics.strain_basis, 1)
-        pull = (geometry.jacobian[:, None] @ cofactors).swapaxes(2, 3)
-        piola = (tensor.reshape(len(rows), len(points), -1, dim) @ pull).reshape(tensor.shape)
-        piola = np.tensordot(piola, self.physics.gradient_basis, ((3, 4), (1, 2)))
-        return np.tensordot(
-            piola, polynomials.projection(dim, self.degree, self.rule_degree), (1, 1)
+        cofactors, basis = maps.cofactors(maps.jacobian(points)), self.physics.gradient_basis
+        basis = basis.reshape(len(basis), -1)
+        tensor = basis[: self.physics.num_strains].T @ self.weighted_stress(
+            rows, cofactors, u, points
         )
+        pull = points_last(cofactors) / maps.density(points)[:, None, None]
+        flux = applied(pull, tensor.reshape(len(rows), -1, dim, len(points)))
+        flux = np.tensordot(
+            flux, polynomials.projection(dim, self.degree, self.rule_degree), (3, 1)
+        )
+        piola = cellwise(geometry.jacobian / geometry.volume[:, None, None], flux)
+        return basis @ piola.reshape(*u.shape[:2], len(basis), -1)
 
 
 def _gradients(u: Floats, points: Floats) -> Floats:

@@ -11,17 +11,24 @@ from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.core.geometry import Geometry
 
 
-def adjugate(matrices: Floats) -> Floats:
-    """The inverses of `(..., dim, dim)`, each times its determinant."""
-    if matrices.shape[-1] == 2:
-        return matrices[..., ::-1, ::-1].swapaxes(-1, -2) * np.array([[1.0, -1.0], [-1.0, 1.0]])
+def _adjugate(matrices: Floats) -> Floats:
+    """The inverses of `(cells, dim, dim, points)`, each times its determinant."""
+    if matrices.shape[1] == 2:
+        return (
+            matrices[:, ::-1, ::-1].swapaxes(1, 2) * np.array([[1.0, -1.0], [-1.0, 1.0]])[..., None]
+        )
     result = np.empty(matrices.shape)
     for i, j in np.ndindex(3, 3):
         a, b, c, d = (j + 1) % 3, (j + 2) % 3, (i + 1) % 3, (i + 2) % 3
-        result[..., i, j] = (
-            matrices[..., a, c] * matrices[..., b, d] - matrices[..., a, d] * matrices[..., b, c]
+        result[:, i, j] = (
+            matrices[:, a, c] * matrices[:, b, d] - matrices[:, a, d] * matrices[:, b, c]
         )
     return result
+
+
+def points_last(values: Floats) -> Floats:
+    """A view of `(cells, points, ...)` as `(cells, ..., points)`, which is how `Maps` stores it."""
+    return np.moveaxis(values, 1, -1)
 
 
 @dataclass(frozen=True)
@@ -94,11 +101,12 @@ class Maps:
     def jacobian(self, points: Floats) -> Floats:
         """J, `(cells, points, dim, dim)`."""
         table = polynomials.lagrange_gradient(self.order, points)
-        return np.ascontiguousarray(np.tensordot(self.local, table, (1, 2)).swapaxes(1, 2))
+        return np.moveaxis(np.tensordot(self.local, table.transpose(2, 1, 0), (1, 0)), 3, 1)
 
     def cofactors(self, jacobian: Floats) -> Floats:
         """J⁻¹ times `density`, given J at some points."""
-        return adjugate(jacobian) * (self.orientation / factorial(self.dim))[:, None, None, None]
+        scale = (self.orientation / factorial(self.dim))[:, None, None, None]
+        return np.moveaxis(_adjugate(points_last(jacobian)) * scale, 3, 1)
 
     def hessian(self, points: Floats) -> Floats:
         """The second derivatives of each coordinate, `(cells, points, dim, dim, dim)`."""
@@ -106,4 +114,6 @@ class Maps:
             return np.zeros((len(self), len(points), *[self.dim] * 3))
         jacobian = self.jacobian(polynomials.nodes(self.dim, self.order - 1))
         table = polynomials.lagrange_gradient(self.order - 1, points)
-        return np.tensordot(jacobian - jacobian[:, :1], table, (1, 2)).transpose(0, 3, 1, 2, 4)
+        return np.tensordot(jacobian - jacobian[:, :1], table.transpose(2, 1, 0), (1, 0)).transpose(
+            0, 4, 1, 2, 3
+        )

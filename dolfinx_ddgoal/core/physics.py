@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.core.geometry import Geometry
+from dolfinx_ddgoal.core.small import applied
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,22 @@ class Physics:
         table = np.einsum("eai,fbj->abijef", self.strain_basis, self.strain_basis)
         pairs = self.on_forces(jacobian)[..., None, None] * jacobian[..., None, None, :, :]
         return np.tensordot(pairs, table, 4)
+
+    def pushed(self, jacobian: Floats, tau: Floats) -> Floats:
+        """`push` of `(cells, dim, dim, points)`, applied to `(cells, columns, strains, points)`."""
+        if self.is_scalar:
+            return applied(jacobian, tau)
+        basis = self.strain_basis.reshape(self.num_strains, -1)
+        return basis @ self.congruent(jacobian, basis.T @ tau)
+
+    def congruent(self, matrices: Floats, tensors: Floats) -> Floats:
+        """A T Aᵀ, transposed, for `(cells, columns, dim * dim, points)`; for a flux, A T."""
+        count, points = len(tensors), tensors.shape[-1]
+        half = applied(matrices, tensors.reshape(count, -1, self.dim, points))
+        if not self.is_scalar:
+            half = half.reshape(count, -1, self.dim, self.dim, points).swapaxes(2, 3)
+            half = applied(matrices, half.reshape(count, -1, self.dim, points))
+        return half.reshape(tensors.shape)
 
 
 @cache

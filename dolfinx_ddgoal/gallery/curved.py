@@ -37,8 +37,11 @@ def holed_plate(
     if cell not in _CELLS:
         raise InputError(f"cell={cell!r} is not valid. It must be one of {', '.join(_CELLS)}.")
 
+    layers = np.linspace(0, 1, 2 * n + 1)
+
     def wrap(x: np.ndarray) -> np.ndarray:
-        angle, outwards = np.pi / 2 * x[1], (3 ** x[0] - 1) / 2
+        angle = np.pi / 2 * x[1]
+        outwards = np.interp(x[0], layers, (3**layers - 1) / 2)
         rim = np.array([np.minimum(4, 8 * (1 - x[1])), np.minimum(2, 4 * x[1])])
         hole = np.array([np.sin(np.pi / 2 - angle), np.sin(angle)])
         return np.vstack([hole + outwards * (rim - hole), x[2:]])
@@ -48,7 +51,7 @@ def holed_plate(
         square = mesh.create_unit_square(comm, *counts, mesh.CellType.quadrilateral)
     else:
         square = grid_mesh(comm, [np.linspace(0, 1, count + 1) for count in counts])
-    msh = bent(square, order, wrap)
+    msh = bent(square, order, wrap, lambda x: np.maximum(0, 1 - 2 * n * x[0]))
     V, u, v = displacements(msh, degree)
     L = v[0] * boundary_measure(msh, plane(0, 4))
     known = Reference(11.214155, 1e-5) if cell == "tetrahedron" else Reference(11.253043723, 1e-8)

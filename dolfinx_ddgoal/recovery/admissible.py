@@ -8,6 +8,7 @@ from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks, ratio
 from dolfinx_ddgoal.core.compiled import cellwise
 from dolfinx_ddgoal.core.distortion import model_geometry
+from dolfinx_ddgoal.core.maps import points_last
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.recovery import split
 from dolfinx_ddgoal.recovery.cell_problems import Recovered, StrictStress
@@ -16,6 +17,9 @@ from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.recovery.reference import body_on_split
 from dolfinx_ddgoal.recovery.sources import Moments
 from dolfinx_ddgoal.solvers.fields import Fields
+
+# How many degrees more than the tractions a stress has on curved cells. The plane can afford two.
+_EXTRA_DEGREE = {2: 2, 3: 1}
 
 
 @dataclass(frozen=True)
@@ -37,13 +41,13 @@ class AdmissibleStress:
     @property
     def mapped_degree(self) -> int:
         """The degree of τ on curved cells, which need more than straight ones."""
-        return max(self.mesh.moments.degree, self.mesh.degree + 1)
+        return max(self.mesh.moments.degree, self.mesh.degree + _EXTRA_DEGREE[self.mesh.cells.dim])
 
     def curved_chunks(self) -> list[Ints]:
         """The curved cells, a few at a time."""
         cells, rows = self.mesh.cells, self.mesh.integrals.curved
         size = (self.mapped_degree + cells.order) ** cells.dim * cells.dim**3 * len(cells.loads)
-        return [rows[part] for part in chunks(len(rows), size)]
+        return [rows[part] for part in chunks(len(rows), size, 2**20)]
 
     def chosen(self, rows: Ints) -> Floats:
         """The sources of the tractions that the recovery adds to the loads of some cells."""
@@ -88,12 +92,9 @@ class AdmissibleStress:
             self.mesh.integrals.maps[rows],
             np.vstack(points @ split.parts(points.shape[1] - 1)),
         )
-        tau = np.tensordot(self.on_curved(rows).tau, split.values_at(self.mapped_degree, points), 1)
-        push = (
-            self.mesh.cells.physics.push(maps.jacobian(inside))
-            / maps.density(inside)[..., None, None]
-        )
-        return np.moveaxis(tau, 3, 1) @ push.swapaxes(2, 3)
+        tau = split.values_at(self.on_curved(rows).tau, points)
+        stress = self.mesh.cells.physics.pushed(points_last(maps.jacobian(inside)), tau)
+        return np.moveaxis(stress / maps.density(inside)[:, None, None], 3, 1)
 
 
 class EquilibriumCheck:

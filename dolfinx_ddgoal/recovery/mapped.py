@@ -14,8 +14,9 @@ import numpy as np
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints
 from dolfinx_ddgoal.core.distortion import model_geometry
-from dolfinx_ddgoal.core.maps import Maps
+from dolfinx_ddgoal.core.maps import Maps, points_last
 from dolfinx_ddgoal.core.physics import Physics
+from dolfinx_ddgoal.core.small import applied
 from dolfinx_ddgoal.recovery import split
 from dolfinx_ddgoal.recovery.cell_problems import CellMaps
 from dolfinx_ddgoal.recovery.problem import GluedMesh
@@ -80,30 +81,36 @@ class MappedProblems:
         """
         physics, maps, tables, moments = self._physics, self._maps, self._tables, self._mesh.moments
         force = np.tensordot(sources[..., : moments.in_body], tables.force, 1)
-        traction = np.tensordot(sources[..., moments.in_body :], tables.traction, 1)
+        traction = _by_part(sources[..., moments.in_body :], tables.traction)
         inside, outside = _Points(maps, physics, tables.inside), _Points(maps, physics, tables.rim)
-        curvature = np.zeros((*inside.jacobian.shape[:3], physics.num_strains))
+        curvature = np.zeros(
+            (len(maps), physics.components, physics.num_strains, len(tables.inside))
+        )
         if not physics.is_scalar:
-            curvature = np.tensordot(
-                maps.hessian(tables.inside), physics.strain_basis, ((3, 4), (1, 2))
-            )
+            hessian = points_last(maps.hessian(tables.inside))
+            basis = physics.strain_basis.reshape(physics.num_strains, -1)
+            curvature = basis @ hessian.reshape(len(maps), maps.dim, basis.shape[1], -1)
 
         def residuals(tau: Floats) -> tuple[Floats, Floats, Floats]:
             """f + div(J τ) and t − J τ n at the points, and the jumps of τ."""
-            terms = np.tensordot(tau, tables.equilibrium, 2)
+            tensor = physics.strain_basis.reshape(physics.num_strains, -1).T @ tau
+            terms = np.tensordot(tensor.reshape(*force.shape[:3], -1), tables.equilibrium, 1)
             divergence, outflow, jumps = np.split(terms, tables.ends, axis=3)
-            body = force + _times(inside.jacobian, np.tensordot(divergence, tables.divergence, 1))
-            body += _times(curvature, np.tensordot(tau, tables.values, 1))
-            rim = traction - _times(outside.jacobian, np.tensordot(outflow, tables.outflow, 1))
-            return body, rim, jumps
+            body = force + applied(inside.jacobian, _by_part(divergence, tables.divergence))
+            body += applied(curvature, _by_part(tau, tables.values))
+            return (
+                body,
+                traction - applied(outside.jacobian, _by_part(outflow, tables.outflow)),
+                jumps,
+            )
 
         initial, of_prestress, flux = self._start(prestress, u, pull)
         tau, lift = initial - of_prestress, self._lift()
         for _ in range(1 if physics.is_scalar else _PASSES):
             body, rim, _ = residuals(tau)
             data = [
-                np.tensordot(_times(inside.inverse, body), tables.onto_body, 1),
-                np.tensordot(_times(outside.inverse, rim), tables.onto_rim, 1),
+                _by_part(applied(inside.inverse, body), tables.onto_body),
+                _by_part(applied(outside.inverse, rim), tables.onto_rim),
             ]
             tau += lift(np.concatenate(data, axis=3))
         body, rim, jumps = residuals(tau)
@@ -124,28 +131,27 @@ class MappedProblems:
         points, weights = polynomials.quadrature(dim, rule)
         onto_nodes = polynomials.projection(dim, degree, rule)
         onto_split = split.from_nodal(dim, degree, degree)
-        jacobian = maps.jacobian(points)
-        cofactors, basis = maps.cofactors(jacobian), physics.strain_basis
-        inverse = cofactors / maps.density(points)[..., None, None]
-
-        def nearest(flux: Floats) -> Floats:
-            """From `(cells, points, columns, components, dim)` to nodal values of τ."""
-            flux = physics.on_forces(inverse)[:, :, None] @ flux
-            return np.tensordot(np.tensordot(flux, basis, ((3, 4), (1, 2))), onto_nodes, (1, 1))
-
+        jacobian, density = maps.jacobian(points), maps.density(points)[:, None, None]
+        cofactors, basis = (
+            maps.cofactors(jacobian),
+            physics.strain_basis.reshape(physics.num_strains, -1),
+        )
+        inverse = points_last(cofactors) / density
         stress = self._mesh.integrals.weighted_stress(self._rows, cofactors, u, points)
-        initial = nearest(np.tensordot(stress, basis, 1) @ inverse[:, :, None].swapaxes(3, 4))
+        initial = np.tensordot(physics.pushed(inverse, stress), onto_nodes, (3, 1))
         own, missed = np.zeros(initial.shape), np.zeros(u.shape[:2])
         if prestress.any():
             given = polynomials.lagrange(polynomials.degree_of(dim, prestress.shape[-1]), points)
-            flux = np.moveaxis(np.tensordot(prestress, given, (4, 1)), 4, 1)
-            own = nearest(flux)
-            values = np.moveaxis(
-                np.tensordot(own, polynomials.lagrange(degree, points), (3, 1)), 3, 1
+            flux = np.tensordot(prestress, given, (4, 1))
+            nearest = _on_first_index(physics, inverse, flux).reshape(
+                *u.shape[:2], basis.shape[1], -1
             )
-            flux = flux - physics.on_forces(jacobian)[:, :, None] @ np.tensordot(values, basis, 1)
-            flux = pull[:, None, None] @ flux @ model_geometry(dim).jacobian[0].T
-            missed = np.sqrt(np.einsum("q,cqkai,cqkai->ck", weights, flux, flux))
+            own = basis @ np.tensordot(nearest, onto_nodes, (3, 1))
+            values = np.tensordot(basis.T @ own, polynomials.lagrange(degree, points), (3, 1))
+            flux -= _on_first_index(physics, points_last(jacobian), values.reshape(flux.shape))
+            flux = model_geometry(dim).jacobian[0] @ flux
+            flux = pull[:, None] @ flux.reshape(*flux.shape[:3], -1)
+            missed = np.sqrt(np.sum(flux**2, axis=2) @ np.tile(weights, dim))
         return np.tensordot(initial, onto_split, 1), np.tensordot(own, onto_split, 1), missed
 
     def _lift(self) -> Callable[[Floats], Floats]:
@@ -177,19 +183,29 @@ class MappedProblems:
 
 
 class _Points:
-    """How J and its inverse act on forces at some points."""
+    """How J and its inverse act on forces at some points, `(cells, m, m, points)`."""
 
     def __init__(self, maps: Maps, physics: Physics, points: Floats) -> None:
-        jacobian = maps.jacobian(points)
-        self.jacobian = physics.on_forces(jacobian)
-        self.inverse = physics.on_forces(
-            maps.cofactors(jacobian) / maps.density(points)[..., None, None]
-        )
+        self.jacobian = self.inverse = np.ones((len(maps), 1, 1, len(points)))
+        if not physics.is_scalar:
+            jacobian = maps.jacobian(points)
+            self.jacobian = points_last(jacobian)
+            self.inverse = (
+                points_last(maps.cofactors(jacobian)) / maps.density(points)[:, None, None]
+            )
 
 
-def _times(matrices: Floats, field: Floats) -> Floats:
-    """`(cells, points, m, n)` applied to `(cells, columns, n, points)`."""
-    return (matrices @ field.transpose(0, 3, 2, 1)).transpose(0, 3, 2, 1)
+def _on_first_index(physics: Physics, matrices: Floats, flux: Floats) -> Floats:
+    """A map of forces, applied to `(cells, columns, components, dim, points)`."""
+    if physics.is_scalar:
+        return flux
+    turned = applied(matrices, flux.swapaxes(2, 3).reshape(len(flux), -1, *flux.shape[3:]))
+    return turned.reshape(flux.shape).swapaxes(2, 3)
+
+
+def _by_part(values: Floats, table: Floats) -> Floats:
+    """The same table on each part or facet, which follow each other along the last axis."""
+    return (values.reshape(-1, len(table)) @ table).reshape(*values.shape[:-1], -1)
 
 
 @dataclass(frozen=True)
@@ -213,25 +229,25 @@ class _Tables:
 
 @cache
 def _tables(physics: Physics, order: int, moments: Moments, degree: int) -> _Tables:
-    dim, each = physics.dim, np.eye(physics.dim + 1)
+    dim = physics.dim
     points, weights = polynomials.quadrature(dim, 2 * (degree + order - 2))
     on_facet, rim_weights = polynomials.quadrature(dim - 1, 2 * (degree + order - 1))
-    inside, weights = np.vstack(points @ split.parts(dim)), np.tile(weights, dim + 1) / (dim + 1)
-    terms = split.equilibrium(dim, degree)
-    divergence = split.values_at(degree - 1, points)
-    outflow = np.kron(each, polynomials.orthonormal(degree, on_facet).T)
+    inside, terms = np.vstack(points @ split.parts(dim)), split.equilibrium(dim, degree)
+    values = polynomials.orthonormal(degree, points).T * np.sqrt(dim + 1)
+    divergence = values[: polynomials.count(dim, degree - 1)]
+    outflow = polynomials.orthonormal(degree, on_facet).T
     return _Tables(
         inside=inside,
-        weights=weights,
+        weights=np.tile(weights, dim + 1) / (dim + 1),
         rim=np.vstack(polynomials.on_facets(on_facet)),
         rim_weights=rim_weights,
         force=polynomials.orthonormal(moments.degree - 1, inside).T,
-        traction=np.kron(each, polynomials.orthonormal(moments.degree, on_facet).T),
-        values=split.values_at(degree, points),
-        equilibrium=np.einsum("eai,icr->ecar", physics.strain_basis, terms.stacked),
+        traction=outflow[: moments.per_facet],
+        values=values,
+        equilibrium=terms.stacked.reshape(-1, terms.stacked.shape[2]),
         ends=np.cumsum([terms.divergence.shape[2], terms.outflow.shape[2]]),
         divergence=divergence,
         outflow=outflow,
-        onto_body=-(divergence * weights).T,
-        onto_rim=(outflow * np.tile(rim_weights, dim + 1)).T,
+        onto_body=-(divergence * weights).T / (dim + 1),
+        onto_rim=(outflow * rim_weights).T,
     )

@@ -46,10 +46,12 @@ def to_nodal(dim: int, degree: int) -> Floats:
     return polynomials.orthonormal(degree, polynomials.nodes(dim, degree)) * np.sqrt(dim + 1)
 
 
-def values_at(degree: int, points: Floats) -> Floats:
-    """From coefficients to values at the same points of every part, `(coefficients, points)`."""
+def values_at(coefficients: Floats, points: Floats) -> Floats:
+    """The values of `(..., coefficients)` at the same points of every part, `(..., points)`."""
     count = points.shape[1]
-    return np.kron(np.eye(count), polynomials.orthonormal(degree, points).T * np.sqrt(count))
+    degree = polynomials.degree_of(count - 1, coefficients.shape[-1] // count)
+    table = polynomials.orthonormal(degree, points).T * np.sqrt(count)
+    return (coefficients.reshape(-1, len(table)) @ table).reshape(*coefficients.shape[:-1], -1)
 
 
 def elevated(values: Floats, dim: int, degree: int, higher: int) -> Floats:

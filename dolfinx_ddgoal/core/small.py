@@ -1,0 +1,97 @@
+"""Many very small matrices at once, compiled. NumPy would call BLAS for each."""
+
+import numpy as np
+from numba import uint64
+
+from dolfinx_ddgoal.core.arrays import Floats
+from dolfinx_ddgoal.core.compiled import kernel
+
+
+def products(left: Floats, right: Floats) -> Floats:
+    """`left @ right` for `(cells, points, m, n)` and `(cells, points, n, k)`."""
+    out = np.empty((*left.shape[:3], right.shape[3]))
+    _products(_flat(left), _flat(right), *left.shape[2:], right.shape[3], out.ravel())
+    return out
+
+
+def applied(matrices: Floats, field: Floats) -> Floats:
+    """`(cells, m, n, points)` applied to `(cells, columns, n, points)`."""
+    out = np.zeros((*field.shape[:2], matrices.shape[1], field.shape[3]))
+    _applied(_flat(matrices), _flat(field), *matrices.shape, field.shape[1], out.ravel())
+    return out
+
+
+def spectral_norm(matrices: Floats) -> Floats:
+    """An upper bound on the norm of `(..., m, n)`, at most 12% above it for six columns."""
+    out = np.empty(matrices.shape[:-2])
+    _spectral_norm(_flat(matrices), *matrices.shape[-2:], out.ravel())
+    return out
+
+
+def _flat(array: Floats) -> Floats:
+    return np.require(array, float, ["C", "W"]).ravel()
+
+
+@kernel
+def _products(left: Floats, right: Floats, m: int, n: int, k: int, out: Floats) -> None:
+    for p in range(len(out) // (m * k)):
+        for i in range(m):
+            row, first = (p * m + i) * n, p * n * k
+            for j in range(k):
+                value = 0.0
+                for r in range(n):
+                    value += left[uint64(row + r)] * right[uint64(first + r * k + j)]
+                out[uint64((p * m + i) * k + j)] = value
+
+
+@kernel
+def _applied(
+    matrices: Floats,
+    field: Floats,
+    cells: int,
+    m: int,
+    n: int,
+    points: int,
+    columns: int,
+    out: Floats,
+) -> None:
+    for c in range(cells):
+        for k in range(c * columns, (c + 1) * columns):
+            for i in range(m):
+                for j in range(n):
+                    to, at, of = (
+                        (k * m + i) * points,
+                        (k * n + j) * points,
+                        ((c * m + i) * n + j) * points,
+                    )
+                    for p in range(points):
+                        out[uint64(to + p)] += matrices[uint64(of + p)] * field[uint64(at + p)]
+
+
+@kernel
+def _spectral_norm(matrices: Floats, m: int, n: int, out: Floats) -> None:
+    """The trace of the eighth power of the Gram matrix bounds that power of its eigenvalues."""
+    gram, square = np.empty((n, n)), np.empty((n, n))
+    for p in range(len(out)):
+        size = 0.0
+        for i in range(n):
+            for j in range(i + 1):
+                value = 0.0
+                for r in range(p * m, (p + 1) * m):
+                    value += matrices[uint64(r * n + i)] * matrices[uint64(r * n + j)]
+                gram[i, j] = gram[j, i] = value
+            size += gram[i, i]
+        scale = 1 / size if size > 0 else 0.0
+        for _ in range(2):
+            for i in range(n):
+                for j in range(i + 1):
+                    value = 0.0
+                    for r in range(n):
+                        value += gram[i, r] * gram[j, r]
+                    square[i, j] = square[j, i] = value * scale * scale
+            gram, square, scale = square, gram, 1.0
+        trace = 0.0
+        for i in range(n):
+            for j in range(n):
+                trace += gram[i, j] ** 2
+        out[p] = np.sqrt(size * np.sqrt(np.sqrt(np.sqrt(trace))))
