@@ -8,14 +8,21 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_ddgoal.adaptivity.loop import caveats_of
-from dolfinx_ddgoal.bounds.continuity import continuity_defect
+from dolfinx_ddgoal.bounds import continuity
+from dolfinx_ddgoal.bounds.certificate import Certificate
+from dolfinx_ddgoal.bounds.checks import CONTINUITY_TOLERANCE
 from dolfinx_ddgoal.bounds.energy import squared_distances
+from dolfinx_ddgoal.bounds.noise import noise_in_energy
+from dolfinx_ddgoal.bounds.products import cell_products
+from dolfinx_ddgoal.bounds.round_off import RoundOff
 from dolfinx_ddgoal.bounds.stopping import solve_and_certify
 from dolfinx_ddgoal.calls import collective_call, read
 from dolfinx_ddgoal.core import limits, polynomials
+from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.recovery.admissible import EquilibriumCheck
 from dolfinx_ddgoal.report.functions import on_users_cells
 from dolfinx_ddgoal.solvers.fields import continuous_displacement
 from dolfinx_ddgoal.solvers.interface_solver import interface_solver
@@ -138,14 +145,33 @@ def energy_error(
         )
         squares = squared_distances(certificate.stress, field)[:, 0]
         caveats = caveats_of(model, options, outcome, 0)
-        missed = continuity_defect(parts, certificate.stress.mesh, field)[0]
-        if not missed <= certificate.tolerance[0]:
+        gaps = continuity.jumps(parts, certificate.stress.mesh, field)
+        missed = continuity.relative(model.comm, gaps, field)[0]
+        if not missed <= CONTINUITY_TOLERANCE:
             caveats += (
                 f"u misses the prescribed values by {missed:.1e}, relative. Set them with bc.set, "
                 "and update the ghosts with u.x.scatter_forward().",
             )
+            gaps[:] = 0.0  # Without a guarantee, the indicators are of more use without them.
+        distance = float(np.sqrt(model.comm.allreduce(float(squares.sum()))))
+        bound = distance + _allowance(certificate, gaps, max(degree, layout.degree), distance)
+        # Each cell takes its share, so that the squares still sum to that of the bound.
+        count = model.comm.allreduce(len(squares))
+        squares = squares * (bound / distance) ** 2 if distance else squares + bound**2 / count
         constants = fem.functionspace(model.space.mesh, ("DG", 0))
         cell_error = on_users_cells(constants, cells, squares, "cell_error")
         np.sqrt(cell_error.x.array, out=cell_error.x.array)
-        bound = float(np.sqrt(model.comm.allreduce(float(squares.sum()))))
         return EnergyBound(bound=bound, cell_error=cell_error, caveats=caveats)
+
+
+def _allowance(certificate: Certificate, gaps: Floats, degree: int, distance: float) -> float:
+    """What round-off, noise and a field's gaps at the supports add to its distance. Collective."""
+    stress, mesh, fields = certificate.stress, certificate.stress.mesh, certificate.stress.fields
+    check = EquilibriumCheck(mesh, fields, stress.recovered.degree)
+    cell_products(stress, check)
+    errors = np.array([distance + certificate.errors[0].total])
+    # By Markov's inequality, what closes a gap may be this much steeper than a linear function.
+    rounding = RoundOff(mesh, fields, 4 * degree**2 * gaps, check.defects()[0], errors)
+    sigma_D = fields.sigma_D[:, :, : mesh.cells.physics.num_strains]
+    noise = noise_in_energy(mesh.comm, mesh.cells, mesh.geometry, fields.u_D, sigma_D, errors)
+    return float(rounding.of_error[0] + noise[0])

@@ -1,4 +1,4 @@
-"""How far a goal moves with what the reader dropped as noise. docs/models.md derives it."""
+"""How far a result moves with what the reader dropped as noise. docs/models.md derives it."""
 
 from mpi4py import MPI
 
@@ -20,17 +20,44 @@ def noise_effect(
         u_D, sigma_D: as in `Fields`.
         error: `(columns,)` bounds on the energy norm of their errors.
     """
+    if not _has_noise(cells):
+        return np.zeros(len(cells.loads))
+    forces, constants = _totals(comm, cells, geometry)
+    work, mismatch = _in_stresses(comm, cells, geometry, u_D, sigma_D, error)
+    if forces.any():
+        work += np.outer(forces, _largest(comm, u_D) + _flexibility(comm, cells, geometry) * error)
+    return work[0] + work[:, 0] + 2 * mismatch[0] * mismatch + constants
+
+
+def noise_in_energy(
+    comm: MPI.Comm, cells: Cells, geometry: Geometry, u_D: Floats, sigma_D: Floats, error: Floats
+) -> Floats:
+    """What the energy norm of each column's error gains. The arguments are as above. Collective."""
+    if not _has_noise(cells):
+        return np.zeros(len(cells.loads))
+    forces = _totals(comm, cells, geometry)[0]
+    mismatch = _in_stresses(comm, cells, geometry, u_D, sigma_D, error)[1]
+    return mismatch + forces * (_flexibility(comm, cells, geometry) if forces.any() else 0.0)
+
+
+def _has_noise(cells: Cells) -> bool:
+    """These widths are the same on every rank."""
+    return bool(cells.hooke_noise.shape[1]) or any(load.noise.shape[1] for load in cells.loads)
+
+
+def _totals(comm: MPI.Comm, cells: Cells, geometry: Geometry) -> Floats:
+    """The dropped forces and the dropped constants, `(2, columns)`."""
+    own = [geometry.volume @ _padded(load.noise, 4)[:, [0, 3]] for load in cells.loads]
+    return total(comm, np.array(own)).T
+
+
+def _in_stresses(
+    comm: MPI.Comm, cells: Cells, geometry: Geometry, u_D: Floats, sigma_D: Floats, error: Floats
+) -> tuple[Floats, Floats]:
+    """The work of each column's dropped prestress on each field, and each column's m."""
     columns = len(cells.loads)
-    # These widths are the same on every rank.
-    if not cells.hooke_noise.shape[1] and not any(load.noise.shape[1] for load in cells.loads):
-        return np.zeros(columns)
     noise = np.stack([_padded(load.noise, 4) for load in cells.loads], axis=1)
     material = _padded(cells.hooke_noise, 2)
-    forces, constants = total(comm, np.tensordot(geometry.volume, noise[:, :, [0, 3]], 1)).T
-    work = np.zeros((columns, columns))
-    if forces.any():
-        work += np.outer(forces, _reach(comm, cells, geometry, u_D, error))
-
     rows = np.flatnonzero(material.any(axis=1) | noise[:, :, 2].any(axis=1))
     squares, on_errors, worst = np.zeros(columns), np.zeros(columns), 0.0
     on_fields = np.zeros((columns, columns))
@@ -40,7 +67,7 @@ def noise_effect(
         softness = np.einsum("cii->c", compliance)[:, None]
         contrast, modulus = material[some, :1], material[some, 1:]
         mean, peak = noise[some, :, 1], noise[some, :, 2]
-        slope = _steepest(u_D[some], geometry.inverse[some])
+        slope = _steepest(u_D[some], geometry.inverse[some]) + peak * softness
         density = np.einsum("cksn,cksn->ckn", sigma_D[some], compliance[:, None] @ sigma_D[some])
         stress = np.sqrt(np.abs(density).max(axis=2)) + peak * np.sqrt(softness)
         squares += volume @ (contrast * stress**2 + modulus * slope**2 + softness * mean * peak)
@@ -48,23 +75,32 @@ def noise_effect(
         on_errors += volume @ (softness * mean**2)
         worst = max(worst, float((contrast + modulus * softness).max()))
     sums = total(comm, np.vstack([squares, on_errors, on_fields]))
-    work += sums[2:] + np.outer(np.sqrt(sums[1]), error)
     mismatch = np.sqrt(sums[0]) + np.sqrt(comm.allreduce(worst, MPI.MAX)) * error
-    return work[0] + work[:, 0] + 2 * mismatch[0] * mismatch + constants
+    return sums[2:] + np.outer(np.sqrt(sums[1]), error), mismatch
 
 
 def _padded(noise: Floats, width: int) -> Floats:
     return noise if noise.shape[1] else np.zeros((len(noise), width))
 
 
-def _reach(comm: MPI.Comm, cells: Cells, geometry: Geometry, u_D: Floats, error: Floats) -> Floats:
-    """The largest displacement of each column, plus what its error adds across the whole part."""
+def _largest(comm: MPI.Comm, u_D: Floats) -> Floats:
+    return total(comm, largest(u_D).max(axis=0, initial=0.0), MPI.MAX)
+
+
+def _flexibility(comm: MPI.Comm, cells: Cells, geometry: Geometry) -> float:
+    """An estimate of the largest displacement that a field of unit energy has."""
     x = cells.x.reshape(-1, cells.dim)
     ends = total(comm, [[-c.min(initial=np.inf), c.max(initial=-np.inf)] for c in x.T], MPI.MAX)
-    softest = comm.allreduce(cells.stiffness.min(initial=np.inf), MPI.MIN)
-    strain = error / np.sqrt(softest * total(comm, geometry.volume.sum()))
-    computed = total(comm, largest(u_D).max(axis=0, initial=0.0), MPI.MAX)
-    return computed + np.linalg.norm(ends.sum(axis=1)) * strain
+    diameter, volume = np.linalg.norm(ends.sum(axis=1)), total(comm, geometry.volume.sum())
+    softness = 0.0
+    for part in chunks(len(cells), cells.hooke.shape[-1] ** 2):
+        hooke = cells.hooke[part]
+        compliance = np.linalg.inv(hooke[:1] if np.all(hooke == hooke[0]) else hooke)
+        softness = max(softness, float(np.einsum("cii->c", compliance).max()))
+    strain = np.sqrt(comm.allreduce(softness, MPI.MAX) / volume)
+    # A part of thickness t that bends with this mean strain has the curvature √12 strain / t.
+    bending = 1.0 if cells.physics.is_scalar else np.sqrt(12) * diameter**cells.dim / volume
+    return float(diameter * strain * bending)
 
 
 def _steepest(u_D: Floats, inverse: Floats) -> Floats:

@@ -72,7 +72,7 @@ def compare(
     """
     difference = _settled(left + -right)
     if difference.degree == 0 and difference.noise is None:
-        return Condition(relation(left.values, right.values), difference.doubts)
+        return _of_constants(relation, left, right, difference)
     powers, coefficients, margin = _enclosure(left, right, difference)
     tie = difference.vanishes
     sign = np.where(coefficients.sum(axis=0) < 0, -1.0, 1.0)
@@ -97,7 +97,7 @@ def extremum(
     """The greater or the less of two, as `relation` says."""
     difference = _settled(left + -right)
     if difference.degree == 0 and difference.noise is None:
-        return Condition(relation(left.values, right.values), difference.doubts).choose(left, right)
+        return _of_constants(relation, left, right, difference).choose(left, right)
     _, coefficients, margin = _enclosure(left, right, difference)
     sign = np.where(coefficients.sum(axis=0) < 0, -1.0, 1.0)
     low, high = (sign * coefficients).min(axis=0), (sign * coefficients).max(axis=0)
@@ -106,6 +106,15 @@ def extremum(
     # The other one wins by no more than this.
     depth = np.where(unsure | difference.vanishes, 0.0, np.maximum(margin - low, 0.0))
     return replace(chosen, noise=total_noise(chosen.noise, depth))
+
+
+def _of_constants(
+    relation: np.ufunc, left: Piecewise, right: Piecewise, difference: Piecewise
+) -> Condition:
+    """Where the difference is constant. Sides that vary may only approximate theirs."""
+    if left.degree or right.degree:
+        return Condition(relation(difference.values, 0.0), difference.doubts)
+    return Condition(relation(left.values, right.values), difference.doubts)
 
 
 def _settled(difference: Piecewise) -> Piecewise:

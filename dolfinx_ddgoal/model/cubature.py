@@ -51,6 +51,7 @@ class _Accepted:
     corners: Floats
     share: float
     taylor: Ints
+    size: Floats
     error: Floats
     half_error: Floats
     failed: Bools
@@ -62,6 +63,14 @@ def unresolved(formulas: Sequence[Formula], dim: int, measure: Floats) -> Bools:
     for patches in _cover(formulas, dim, np.arange(len(measure)), None, measure):
         failed[patches.owner[patches.failed]] = True
     return failed
+
+
+def peaks(formula: Formula, dim: int, measure: Floats) -> Floats:
+    """A bound on a formula's magnitude on each simplex of a batch, given their sizes."""
+    found = np.zeros(len(measure))
+    for patches in _cover([formula], dim, np.arange(len(measure)), None, measure):
+        np.maximum.at(found, patches.owner, patches.size)
+    return found
 
 
 def project(
@@ -122,7 +131,13 @@ def _cover(
         errors = (np.where(done[taken, None], bound, 0.0) for bound in bounds)
         if len(taken):
             yield _Accepted(
-                owner[taken], corners[taken], share, tried[level], *errors, ~done[taken]
+                owner[taken],
+                corners[taken],
+                share,
+                tried[level],
+                size[taken],
+                *errors,
+                ~done[taken],
             )
         if is_last or done.all():
             return

@@ -172,6 +172,8 @@ def _read(
         pulled = [pullback.pulled_back(simplices, part, num_components == 1) for part in enclosed]
         for part, own in zip(enclosed, pulled, strict=True):
             dropped.add(CONSTANT, part.kind != "cell", part.rows, own.error)
+            # The computed stress does not show a peak that the mesh misses, but a sliver feels it.
+            dropped.add(PEAK_PRESTRESS, False, part.rows, pullback.peak_prestress(simplices, part))
 
     in_cells = [part for part in plain if part.kind == "cell"]
     on_facets = [part for part in plain if part.kind != "cell"]
@@ -315,8 +317,11 @@ def _check_sides(simplices: Simplices, parts: list[Part], opening: str, dropped:
     for part in parts:
         for symbols, factor in part.factors.items():
             column = symbols[0].component if symbols else dim
-            values[part.rows, :, column] += part.weights[:, None] * factor.at(degree)
-            size[part.rows] += degrees.largest(factor.values)
+            own = factor.at(degree)
+            if factor.doubts:  # Its samples may miss a narrow peak.
+                own = pullback.projection(simplices, part, factor.formula, degree).values[..., 0]
+            values[part.rows, :, column] += part.weights[:, None] * own
+            size[part.rows] += degrees.largest(own)
     beyond = simplices.facets.across(values.reshape(shape)).reshape(values.shape)
     # Round-off differs between the sides, and is that of the largest value nearby, not of a zero.
     slack = 1e-11 * size + 1e-13 * comm.allreduce(size.max(initial=0.0), MPI.MAX)

@@ -77,10 +77,26 @@ def measure_of(simplices: Simplices, part: Part) -> float:
 
 def mean_values(simplices: Simplices, part: Part, formula: Formula) -> tuple[Floats, Floats]:
     """The mean of a formula over each of a part's straight entities, and a bound on its error."""
+    found = projection(simplices, part, formula, 0)
+    return found.values[:, 0, 0], np.where(found.failed, np.inf, found.error[:, 0])
+
+
+def projection(
+    simplices: Simplices, part: Part, formula: Formula, degree: int
+) -> cubature.Projection:
+    """The polynomials nearest to a formula on a part's straight entities."""
     count, vertices = len(part.rows), simplices.dim + (part.kind == "cell")
     whole = np.broadcast_to(np.eye(vertices), (count, vertices, vertices))
-    found = cubature.project([formula], np.arange(count), whole, _sizes(simplices, part), 0)
-    return found.values[:, 0, 0], np.where(found.failed, np.inf, found.error[:, 0])
+    return cubature.project([formula], np.arange(count), whole, _sizes(simplices, part), degree)
+
+
+def peak_prestress(simplices: Simplices, part: Part) -> Floats:
+    """A bound on the factors of gradients that are not polynomial, on each of a part's cells."""
+    found = np.zeros(len(part.rows))
+    for symbols, factor in part.factors.items():
+        if factor.doubts and symbols and symbols[0].axes:
+            found += cubature.peaks(factor.formula, simplices.dim, _sizes(simplices, part))
+    return part.weights * found
 
 
 def _sizes(simplices: Simplices, part: Part) -> Floats:

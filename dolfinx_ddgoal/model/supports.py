@@ -206,8 +206,12 @@ def _prescribed(
     dofs[rows, closure] = own
     on_facets, inexact = functions.on_pieces(element, dofs, simplices.pieces[cell].facet(side))
     # A large offset may hide its own round-off, but no more of the data's variation.
-    size = degrees.largest(on_facets - on_facets[:, :1])
-    size += 4 * AGREEMENT / degrees.ROUND_OFF * degrees.largest(on_facets)
+    # Of that variation, only what rounding the coordinates changes is in the round-off estimate.
+    x = simplices.pieces.x[cell]
+    reach = degrees.largest(x + simplices.shift[:dim]) / degrees.largest(x - x[:, :1])
+    share = np.minimum(AGREEMENT * reach, degrees.ROUND_OFF)
+    slack = share * degrees.largest(on_facets - on_facets[:, :1])
+    size = (slack + 4 * AGREEMENT * degrees.largest(on_facets)) / degrees.ROUND_OFF
     degree = comm.allreduce(degrees.lowest_degree(on_facets, dim - 1, size), MPI.MAX)
     exact = degree <= limits.MAX_DEGREE[dim] and not comm.allreduce(bool(inexact.any()), MPI.LOR)
     on_facets = degrees.at_degree(on_facets, dim - 1, min(degree, limits.MAX_DEGREE[dim]))
