@@ -128,7 +128,7 @@ def _cover(
         taken = np.flatnonzero(done | is_last)
         level = np.where(done, meets.argmax(axis=1), 3)[taken]
         bounds = noise[taken] + 2 * tails[taken, :, level], half_tails[taken, :, level]
-        errors = (np.where(done[taken, None], bound, 0.0) for bound in bounds)
+        error, half_error = (np.where(done[taken, None], bound, 0.0) for bound in bounds)
         if len(taken):
             yield _Accepted(
                 owner[taken],
@@ -136,7 +136,8 @@ def _cover(
                 share,
                 tried[level],
                 size[taken],
-                *errors,
+                error,
+                half_error,
                 ~done[taken],
             )
         if is_last or done.all():
