@@ -117,7 +117,7 @@ def refine(comm: MPI.Comm, cells: Cells, marked: Bools) -> tuple[Cells, Lineage]
     points = compat.geometry_nodes(fine)[: len(parent)]
     vertices = fine.geometry.index_map().local_to_global(points.ravel()).reshape(points.shape)
     if dim == 3:
-        vertices = _one_per_fan(comm, vertices)
+        vertices = one_per_fan(comm, vertices)
     order = np.argsort(vertices, axis=1)
     x = fine.geometry.x[np.take_along_axis(points, order, axis=1), :dim]
     local = (x - cells.x[parent, :1]) @ Geometry.of(cells.x).inverse[parent].transpose(0, 2, 1)
@@ -149,7 +149,7 @@ def fans_over_ranks(facets: Facets) -> tuple[Ints, Ints]:
     return fan, label
 
 
-def _one_per_fan(comm: MPI.Comm, vertices: Ints) -> Ints:
+def one_per_fan(comm: MPI.Comm, vertices: Ints) -> Ints:
     """Vertex numbers that give each further fan around a vertex a new one. Collective.
 
     A solid may touch itself along an edge, as across a crack or between two diagonal voids. The

@@ -1,0 +1,63 @@
+"""Refinement that cuts the edges asked for and no others, so it does not spread."""
+
+from dataclasses import replace
+from functools import cache
+from itertools import combinations
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
+from dolfinx_ddgoal.core.cells import Cells
+from dolfinx_ddgoal.core.meshing import Lineage, inherit, one_per_fan
+from dolfinx_ddgoal.core.parallel import Sharing
+
+
+@cache
+def edge_ends(dim: int) -> Ints:
+    """The two vertices of each edge of a simplex."""
+    return np.array(list(combinations(range(dim + 1), 2)))
+
+
+def split_edges(comm: MPI.Comm, cells: Cells, urgency: Floats, place: Floats) -> tuple[Cells, Lineage]:
+    """Cut the edges that any of their cells gives a positive urgency, `(cells, edges)`.
+
+    Every cell takes its edges in the same order, the most urgent first, so the mesh stays
+    conforming. Collective.
+
+    Args:
+        place: `(cells, edges)` where to cut, from the first end; the same in all cells of an edge.
+    """
+    dim, ends = cells.dim, edge_ends(cells.dim)
+    sharing = Sharing(comm, np.sort(cells.vertices[:, ends], axis=2).reshape(-1, 2))
+    urgency = sharing.reduce(urgency.ravel(), np.maximum).reshape(urgency.shape)
+    unused = comm.allreduce(int(cells.vertices.max(initial=0)), MPI.MAX) + 1
+    middle = unused + sharing.number.reshape(urgency.shape)
+    turns = np.lexsort((middle, -urgency), axis=1)
+
+    parent, vertices, x = np.arange(len(cells)), cells.vertices.copy(), cells.x.copy()
+    corners = Lineage.identity(len(cells), dim).corners.copy()
+    for turn in turns.T:
+        edge = turn[parent]
+        first, second = ends[edge].T
+        rows = np.arange(len(parent))
+        # A vertex that is still there has kept its place in the row.
+        is_whole: Bools = (corners[rows, first, first] == 1) & (corners[rows, second, second] == 1)
+        rows = np.flatnonzero(is_whole & (urgency[parent, edge] > 0))
+        first, second = first[rows], second[rows]
+        added = len(parent) + np.arange(len(rows))
+        number, share = middle[parent[rows], edge[rows]], place[parent[rows], edge[rows], None]
+        parent, vertices, x, corners = (
+            np.concatenate([array, array[rows]]) for array in (parent, vertices, x, corners)
+        )
+        for array in (x, corners):
+            cut = (1 - share) * array[rows, first] + share * array[rows, second]
+            array[rows, first] = array[added, second] = cut
+        vertices[rows, first] = vertices[added, second] = number
+    if dim == 3:
+        vertices = one_per_fan(comm, vertices)
+    order = np.argsort(vertices, axis=1)
+    lineage = Lineage(parent, np.take_along_axis(corners, order[..., None], axis=1))
+    vertices, x = np.take_along_axis(vertices, order, 1), np.take_along_axis(x, order[..., None], 1)
+    return replace(inherit(cells, lineage), vertices=vertices, x=x), lineage
