@@ -13,6 +13,10 @@ class UnsupportedError(DDGoalError):
     """The problem makes sense, but lies outside what can be certified."""
 
 
+class TooCurvedError(InputError):
+    """Splitting does not make some curved cells sound."""
+
+
 class CertificationError(DDGoalError):
     """A computation contradicted itself, so no interval is returned."""
 

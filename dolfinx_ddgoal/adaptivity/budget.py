@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from dolfinx_ddgoal.core import interrupts
 from dolfinx_ddgoal.core.memory import is_out_of_memory
-from dolfinx_ddgoal.errors import OtherRankInterrupted, TooLargeError
+from dolfinx_ddgoal.errors import OtherRankInterrupted, TooCurvedError, TooLargeError
 
 _NONE, _TIME, _INTERRUPT = range(3)
 _INTERRUPTED = "The run was interrupted before the tolerance was met."
@@ -28,6 +28,8 @@ def reason_to_stop(error: BaseException) -> str | None:
             "The memory ran out on the next mesh, before the tolerance was met. Give the job more "
             "memory, or try a higher degree, which usually needs fewer unknowns."
         )
+    if isinstance(error, TooCurvedError):
+        return f"The next mesh was set aside. {error}"
     if isinstance(error, TooLargeError):
         return f"The next mesh is too large. {error}"
     # Compiled code reports an interrupt in one of its callbacks as an error of its own.

@@ -65,11 +65,6 @@ class Certificate:
             column, self.I_HH2, e * adjoint / 2
         )
 
-    @property
-    def tolerance(self) -> Floats:
-        """For each column's equilibrium."""
-        return self.defects.tolerance
-
     def checks(self, column: int) -> Checks:
         """The defects of the two problems behind a goal."""
         return self.defects.of_goal(column)

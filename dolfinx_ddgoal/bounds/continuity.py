@@ -48,8 +48,3 @@ def relative(comm: MPI.Comm, gaps: Floats, u: Floats) -> Floats:
     """Each column's largest jump over its largest value. Collective."""
     extremes = [values.max(axis=0, initial=0.0) for values in (gaps, largest(u))]
     return ratio(*total(comm, extremes, MPI.MAX))
-
-
-def continuity_defect(subdomains: Subdomains, mesh: GluedMesh, u: Floats) -> Floats:
-    """`relative` of `jumps`. Collective."""
-    return relative(mesh.comm, jumps(subdomains, mesh, u), u)

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Bools, Floats, chunks
+from dolfinx_ddgoal.core.arrays import Floats, chunks
 from dolfinx_ddgoal.core.enclosures import bernstein, taylor_sizes
 from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.maps import Maps
@@ -32,8 +32,6 @@ CONSTANTS = {
 }
 # A determinant below this share of its largest value in the cell is taken for zero.
 _FLATTEST = 1e-6
-# A cell is split while C γ, or the variation of its determinant, is above these.
-_MOST_COUPLING, _MOST_VARIATION = 0.6, 0.7
 
 
 @cache
@@ -65,11 +63,6 @@ class Distortion:
             figures[:, part] = _distortion(maps[part], physics)
         return cls(*figures)
 
-    @property
-    def is_excessive(self) -> Bools:
-        """The cells to split before a bound is worth having."""
-        return ~((self.coupling <= _MOST_COUPLING) & (self.variation <= _MOST_VARIATION))
-
 
 def _distortion(maps: Maps, physics: Physics) -> Floats:
     dim, model = maps.dim, model_geometry(maps.dim)
@@ -98,17 +91,13 @@ def refuse_inverted(maps: Maps, places: Floats) -> None:
     density = maps.nodal_density
     bad = ~(density.min(axis=1) > _FLATTEST * np.abs(density).max(axis=1))
     if bad.any():
-        raise inverted_cell(places[bad.argmax()])
-
-
-def inverted_cell(place: Floats) -> InputError:
-    """The error for a curved cell that is no cell."""
-    where = ", ".join(f"{coordinate + 0.0:.6g}" for coordinate in place)
-    return InputError(
-        f"The curved cell near ({where}) is inverted or pinched: its Jacobian is zero or negative "
-        "somewhere. In Gmsh, set Mesh.HighOrderOptimize to 2, or raise Mesh.MeshSizeFromCurvature. "
-        "Quarter-point cells are pinched too; use rtol to resolve a crack tip."
-    )
+        where = ", ".join(f"{coordinate + 0.0:.6g}" for coordinate in places[bad.argmax()])
+        raise InputError(
+            f"The curved cell near ({where}) is inverted or pinched: its Jacobian is zero or "
+            "negative somewhere. In Gmsh, set Mesh.HighOrderOptimize to 2, or raise "
+            "Mesh.MeshSizeFromCurvature. Quarter-point cells are pinched too; use rtol to resolve "
+            "a crack tip."
+        )
 
 
 def flexibility(maps: Maps, compliance: Floats, physics: Physics) -> Floats:

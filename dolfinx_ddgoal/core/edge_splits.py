@@ -20,7 +20,9 @@ def edge_ends(dim: int) -> Ints:
     return np.array(list(combinations(range(dim + 1), 2)))
 
 
-def split_edges(comm: MPI.Comm, cells: Cells, urgency: Floats, place: Floats) -> tuple[Cells, Lineage]:
+def split_edges(
+    comm: MPI.Comm, cells: Cells, urgency: Floats, place: Floats
+) -> tuple[Cells, Lineage]:
     """Cut the edges that any of their cells gives a positive urgency, `(cells, edges)`.
 
     Every cell takes its edges in the same order, the most urgent first, so the mesh stays

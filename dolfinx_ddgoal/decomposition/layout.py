@@ -50,7 +50,7 @@ class Layout:
             raise UnsupportedError(
                 'recovery="flux_free" does not work on curved cells. Use "star" or "eet".'
             )
-        cells = tamed(comm, cells) if is_bounded else cells
+        cells = tamed(comm, cells)[0] if is_bounded else cells
         if not isinstance(options.subdomains, MeshTags):
             count = options.subdomains or _automatic_count(comm, cells, degree, options)
             cells = partition.partition(comm, cells, int(count))
@@ -82,7 +82,7 @@ class Layout:
     def rebalanced(self, cells: Cells) -> "Layout":
         """The layout for a conforming refinement of the master mesh."""
         comm, options = self.mesh.comm, self.options
-        cells = tamed(comm, cells)
+        cells = tamed(comm, cells)[0]
         if _keeps_names(options):
             cells, parents = partition.split_heavy(comm, cells, self.degree)
             names = self.names[parents]

@@ -1,38 +1,104 @@
-"""Splits the cells that are too curved for the bound. Their shape stays exactly as it is."""
+"""Splits the cells that are too curved for the bound. Their shape stays exactly as it is.
+
+Halving all of a cell's edges would spread, and would make some children worse than their parent.
+So a cell that is pinched at a vertex is peeled in thin layers around it, together with its
+neighbours there. Any other has the one edge halved that leaves the mildest children.
+"""
 
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_ddgoal.core.arrays import Bools
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.arrays import Bools, Floats
 from dolfinx_ddgoal.core.cells import Cells
-from dolfinx_ddgoal.core.distortion import Distortion, inverted_cell, refuse_inverted
+from dolfinx_ddgoal.core.distortion import Distortion, refuse_inverted
+from dolfinx_ddgoal.core.edge_splits import edge_ends, split_edges
 from dolfinx_ddgoal.core.maps import Maps
-from dolfinx_ddgoal.core.meshing import refine
-from dolfinx_ddgoal.core.parallel import together
+from dolfinx_ddgoal.core.meshing import Lineage
+from dolfinx_ddgoal.core.parallel import Sharing, together
+from dolfinx_ddgoal.core.physics import Physics
+from dolfinx_ddgoal.errors import TooCurvedError
 
-# Each round halves the distortion, so a cell that needs more rounds is pinched.
-_MOST_ROUNDS = 24
+# A cell is split while C γ, or the variation of its determinant, is above these. Cells are cheap in
+# the plane.
+_MOST_COUPLING, _MOST_VARIATION = {2: 0.6, 3: 0.9}, 0.8
+# A vertex is pinched if the determinant is below this share of its value at every other vertex.
+_PINCHED = 0.5
+# What a layer leaves of the edges at such a vertex. Thicker layers are too curved themselves.
+_PEEL = 0.75
+_MOST_ROUNDS, _MOST_GROWTH, _SPARE_CELLS = 80, 8, 50_000
 
 
-def too_curved(cells: Cells, rounds: int) -> Bools:
-    """The cells to split, after that many rounds of splitting. Not collective."""
-    marked, rows = np.zeros(len(cells), dtype=bool), np.flatnonzero(cells.is_curved)
-    if cells.bend is not None and len(rows):
+def tamed(comm: MPI.Comm, cells: Cells) -> tuple[Cells, Lineage]:
+    """A conforming refinement in which no cell is too curved. Collective.
+
+    Raises:
+        InputError: a cell is inverted, or too nearly so.
+    """
+    lineage = Lineage.identity(len(cells), cells.dim)
+    if cells.bend is None:
+        return cells, lineage
+    suspect, most = cells.is_curved, _MOST_GROWTH * comm.allreduce(len(cells)) + _SPARE_CELLS
+    for rounds in range(_MOST_ROUNDS + 1):
+        assert cells.bend is not None
+        rows = np.flatnonzero(suspect)
         maps, places = Maps.of(cells.x[rows], cells.bend[rows]), cells.x[rows].mean(axis=1)
-        refuse_inverted(maps, places)
-        marked[rows] = Distortion.of(maps, cells.physics).is_excessive
-        if rounds >= _MOST_ROUNDS and marked.any():
-            raise inverted_cell(places[marked[rows].argmax()])
-    return marked
-
-
-def tamed(comm: MPI.Comm, cells: Cells) -> Cells:
-    """A conforming refinement in which no cell is too curved. Collective."""
-    for rounds in range(0 if cells.bend is None else _MOST_ROUNDS + 1):
+        is_last = rounds == _MOST_ROUNDS or comm.allreduce(len(cells)) > most
         with together(comm):
-            marked = too_curved(cells, rounds)
-        if not comm.allreduce(bool(marked.any()), MPI.LOR):
+            refuse_inverted(maps, places)
+            bad = _is_excessive(maps, cells.physics)
+            if is_last and bad.any():
+                where = ", ".join(f"{x + 0.0:.6g}" for x in places[bad.argmax()])
+                raise TooCurvedError(
+                    f"The cells near ({where}) are too nearly inverted for splitting to cure. "
+                    "In Gmsh, set Mesh.HighOrderOptimize to 2, or raise Mesh.MeshSizeFromCurvature."
+                )
+        if not comm.allreduce(bool(bad.any()), MPI.LOR):
             break
-        cells = refine(comm, cells, marked)[0]
-    return cells
+        suspect = np.isin(np.arange(len(cells)), rows[bad])
+        cells, step = split_edges(comm, cells, *_cuts(comm, cells, suspect, maps[bad]))
+        is_split = np.bincount(step.parent, minlength=len(suspect)) > 1
+        suspect, lineage = (suspect | is_split)[step.parent] & cells.is_curved, lineage.then(step)
+    return cells, lineage
+
+
+def _is_excessive(maps: Maps, physics: Physics) -> Bools:
+    figures = Distortion.of(maps, physics)
+    return ~(
+        (figures.coupling <= _MOST_COUPLING[maps.dim]) & (figures.variation <= _MOST_VARIATION)
+    )
+
+
+def _cuts(comm: MPI.Comm, cells: Cells, bad: Bools, maps: Maps) -> tuple[Floats, Floats]:
+    """The urgency and the place of `split_edges`, given the maps of the bad cells."""
+    ends, rows = edge_ends(cells.dim), np.flatnonzero(bad)
+    density = maps.nodal_density[:, : cells.dim + 1]
+    pinched = density.min(axis=1) < _PINCHED * np.sort(density, axis=1)[:, 1]
+    if comm.allreduce(bool(pinched.any()), MPI.LOR):
+        marks = np.zeros(cells.vertices.shape)
+        marks[rows[pinched], density.argmin(axis=1)[pinched]] = 1.0
+        at = (Sharing(comm, cells.vertices.ravel()).sum(marks.ravel()) > 0).reshape(marks.shape)
+        first, second = at[:, ends[:, 0]], at[:, ends[:, 1]]
+        length = np.linalg.norm(cells.x[:, ends[:, 0]] - cells.x[:, ends[:, 1]], axis=2)
+        place = np.where(first == second, 0.5, np.where(first, _PEEL, 1 - _PEEL))
+        return length * (first | second), place
+    harm = np.column_stack([_harm(maps, cells.physics, edge) for edge in ends])
+    # Where no cut proves a determinant positive, the longest edge is as good as any.
+    length = np.linalg.norm(maps.local[:, ends[:, 0]] - maps.local[:, ends[:, 1]], axis=2)
+    best = np.where(np.isfinite(harm).any(axis=1), harm.argmin(axis=1), length.argmax(axis=1))
+    urgency = np.zeros((len(cells), len(ends)))
+    urgency[rows, best] = length[np.arange(len(rows)), best]
+    return urgency, np.full(urgency.shape, 0.5)
+
+
+def _harm(maps: Maps, physics: Physics, edge: np.ndarray) -> Floats:
+    """How curved the two children are, if that edge is halved."""
+    harm, nodes = np.zeros(len(maps)), polynomials.nodes(maps.dim, maps.order)
+    for end in edge:
+        corners = np.eye(maps.dim + 1)
+        corners[end] = corners[edge].mean(axis=0)
+        local = polynomials.lagrange(maps.order, nodes @ corners) @ maps.local
+        figures = Distortion.of(Maps(local - local[:, :1]), physics)
+        harm += figures.coupling**2 + figures.variation**2
+    return harm

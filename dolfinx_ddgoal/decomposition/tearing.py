@@ -11,7 +11,7 @@ from dolfinx_ddgoal.core.cells import Cells
 from dolfinx_ddgoal.core.meshing import Lineage, refine
 from dolfinx_ddgoal.core.parallel import offset
 from dolfinx_ddgoal.core.topology import Facets, fans, linked_cells
-from dolfinx_ddgoal.decomposition.taming import too_curved
+from dolfinx_ddgoal.decomposition.taming import tamed
 
 # An automatic partition is also cut where the stiffness jumps by more than this: the
 # preconditioners are robust to jumps between subdomains, not inside one.
@@ -68,15 +68,12 @@ class TornMesh:
 
     def refined(self, marked: Bools) -> "TornMesh":
         """Refine the marked `cells`. It stops at the interfaces, so ranks do not communicate."""
-        mesh, rounds = self, 0
-        while marked.any():
-            mesh, rounds = mesh._halved(marked), rounds + 1
-            marked = too_curved(mesh.cells, rounds)
-        return mesh
-
-    def _halved(self, marked: Bools) -> "TornMesh":
+        if not marked.any():
+            return self
         torn = replace(self.cells, vertices=self.vertices)
         cells, lineage = refine(MPI.COMM_SELF, torn, marked)
+        cells, further = tamed(MPI.COMM_SELF, cells)
+        lineage = lineage if cells.bend is None else lineage.then(further)
         # Pieces that stay whole keep the master's vertex order, which their neighbours share.
         whole = replace(self, lineage=self.lineage.then(lineage))
         kept = ~whole.is_refined[whole.lineage.parent]
