@@ -12,7 +12,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from benchmarks.groups import cost, counts, interface, leaks, scaling, tolerance
+from benchmarks.groups import cost, counts, interface, leaks, scaling, stresses, tolerance
 from benchmarks.launch import Bench
 
 GROUPS = {
@@ -21,6 +21,7 @@ GROUPS = {
     "interface": interface,
     "counts": counts,
     "tolerance": tolerance,
+    "stresses": stresses,
     "leaks": leaks,
 }
 

@@ -102,6 +102,7 @@ class Cells:
         smooth: the loads on curved cells, and those that are not polynomial.
         root, within: with `smooth`, the simplex as read that holds this one, on the rank
             of `origin`; and `(cells, dim + 1, dim + 1)` the barycentric vertices within it.
+        gauge_root, gauge_within: likewise for the cells on which the gauges' weights were fixed.
     """
 
     vertices: Ints
@@ -120,6 +121,8 @@ class Cells:
     smooth: SmoothLoads | None = None
     root: Ints | None = None
     within: Floats | None = None
+    gauge_root: Ints | None = None
+    gauge_within: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.vertices)

@@ -199,4 +199,7 @@ def inherit(cells: Cells, lineage: Lineage) -> Cells:
         guess=None if children.guess is None else restrict(children.guess, lineage.corners),
         bend=None if children.bend is None else restrict(children.bend, lineage.corners),
         within=None if children.within is None else lineage.corners @ children.within,
+        gauge_within=None
+        if children.gauge_within is None
+        else lineage.corners @ children.gauge_within,
     )

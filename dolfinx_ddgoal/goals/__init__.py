@@ -1,17 +1,12 @@
 """The goals that engineers ask for.
 
 In the means, `v` is the test function, the trial function, or the Function passed as `u=`. A region
-is a measure such as `dx(3)` or `ds((1, 2))`. All but `compliance` are collective.
+is a measure such as `dx(3)` or `ds((1, 2))`, or a gauge from `near`. Call the helpers on all ranks.
 """
 
-from dolfinx_ddgoal.goals.linear import (
-    compliance,
-    mean,
-    mean_displacement,
-    mean_strain,
-    mean_stress,
-    reaction,
-)
+from dolfinx_ddgoal.goals.invariants import principal_stress, von_mises
+from dolfinx_ddgoal.goals.linear import compliance, reaction, reaction_moment
+from dolfinx_ddgoal.goals.means import mean, mean_displacement, mean_strain, mean_stress, near
 
 __all__ = [
     "compliance",
@@ -19,5 +14,9 @@ __all__ = [
     "mean_displacement",
     "mean_strain",
     "mean_stress",
+    "near",
+    "principal_stress",
     "reaction",
+    "reaction_moment",
+    "von_mises",
 ]

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from dolfinx_ddgoal.bounds.certificate import Certificate
+from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.model import Model
+from dolfinx_ddgoal.model.gauges import Gauge
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,4 +108,9 @@ class PlacedGoal:
 
 def as_goal(given: Any) -> Goal:
     """Anything that is not a goal object is left for the reader to accept or refuse."""
+    if isinstance(given, Gauge):
+        raise InputError(
+            "A gauge is a region, not a goal. Say what to take the mean of, as in "
+            "`ddg.goals.mean(expression, gauge)` or `ddg.goals.von_mises(sigma(v), gauge)`."
+        )
     return given if isinstance(given, Goal) else LinearGoal(given)

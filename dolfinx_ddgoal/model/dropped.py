@@ -24,6 +24,11 @@ class Dropped:
         self._simplices = simplices
         self._noise: Floats | None = None
 
+    @property
+    def so_far(self) -> Floats:
+        """`Load.noise` on this rank, negligible or not."""
+        return np.zeros((len(self._simplices), 4)) if self._noise is None else self._noise
+
     def add(self, column: int, on_sides: bool, rows: Ints, mean: Floats) -> None:
         """Note a bound on the mean over some simplices, or over some sides."""
         if not mean.any():
@@ -78,8 +83,7 @@ class Dropped:
         simplices, comm = self._simplices, self._simplices.comm
         if not comm.allreduce(self._noise is not None, MPI.LOR):
             return np.zeros((len(simplices), 0))
-        noise = np.zeros((len(simplices), 4)) if self._noise is None else self._noise
-        dim, volume = simplices.dim, simplices.geometry.volume
+        noise, dim, volume = self.so_far, simplices.dim, simplices.geometry.volume
         # A prestress acts on a gradient, and a force on that times a length.
         length = float(total(comm, volume.sum())) ** (1 / dim)
         kept = volume @ (_magnitude(force, dim) + _magnitude(prestress, dim) / length)

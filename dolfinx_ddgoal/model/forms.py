@@ -68,8 +68,8 @@ def integrals_of(form: Any, subject: str) -> tuple[Any, ...]:
         )
     if isinstance(form, ufl.core.expr.Expr | float):
         raise InputError(
-            f"{opening} is an expression or a point value, not a form. Integrate it: for the value "
-            "at a point, take the mean over a small region (see `ddg.goals`)."
+            f"{opening} is an expression or a point value, not a form. Integrate it. "
+            + messages.AT_A_POINT
         )
     if isinstance(form, list | tuple):
         raise UnsupportedError(
@@ -196,8 +196,13 @@ def read_parts(
     integrals: list[tuple[Any, Any]],
     subject: str,
     unknowns: Mapping[int, Unknown],
+    among: Bools | None = None,
 ) -> list[Part]:
-    """Evaluate `lowered` integrals on this rank's share of their regions. Collective."""
+    """Evaluate `lowered` integrals on this rank's share of their regions. Collective.
+
+    Args:
+        among: for integrals over cells, the only simplices to read.
+    """
     parts, corners = [], simplices.dim + 1
     for integral, integrand in integrals:
         if integral.ufl_domain().ufl_cargo() is not simplices.mesh._cpp_object:
@@ -210,7 +215,7 @@ def read_parts(
         data = [(function, functions.owners_values(function)) for function in given]
         kind = integral.integral_type()
         weights = regions.weights(simplices, integral, subject).ravel()
-        rows = np.flatnonzero(weights)
+        rows = np.flatnonzero(weights if among is None else weights * among)
         inner = kind == "interior_facet"
         beyond = Batch.beyond(simplices, data, rows) if inner else None
         curved = simplices.pieces.is_curved[rows if kind == "cell" else rows // corners]

@@ -41,8 +41,9 @@ class Unknown(NamedTuple):
 type Factors = dict[tuple[Symbol, ...], Piecewise]
 
 NONLINEAR = (
-    "It is nonlinear in the unknown. Only linear problems and linear or affine goals can be "
-    "certified: linearise it, or certify its linear parts one by one."
+    "It is nonlinear in the unknown. Only linear problems can be certified, and a form as a goal "
+    "must be linear or affine: linearise it, or certify its linear parts one by one. "
+    + messages.NONLINEAR_GOALS
 )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 from mpi4py import MPI
@@ -23,6 +24,7 @@ from dolfinx_ddgoal.model.interpreter import Symbol, Unknown
 from dolfinx_ddgoal.model.material import OUT_OF_PLANE
 from dolfinx_ddgoal.model.piecewise import APPROXIMATION_DEGREE, Piecewise, projected
 from dolfinx_ddgoal.model.simplices import Simplices
+from dolfinx_ddgoal.model.weighting import Weighting
 
 LOAD = "the load `L`"
 
@@ -77,13 +79,17 @@ def read_goal(
     num_components: int,
     u: fem.Function | None,
     subject: str,
+    weighting: Weighting | None = None,
 ) -> Functional:
-    """A form in the test or the trial function, or a functional affine in `u`. Collective."""
+    """A form in the test or the trial function, or a functional affine in `u`. Collective.
+
+    With a `weighting`, the integrand is multiplied by it, and the result is on its fine cells.
+    """
     opening, unknowns = messages.capital(subject), None
-    if isinstance(form, int | float):
+    if isinstance(form, Real | np.ndarray):
         raise InputError(
             f"{opening} is a number, such as a point value, and not a form. Pass the form itself, "
-            "unassembled. For the value at a point, take the mean over a small region."
+            f"unassembled. {messages.AT_A_POINT} {messages.NONLINEAR_GOALS}"
         )
     if forms.arguments_of(form, subject):
         _check_arguments(form, space, subject)
@@ -105,7 +111,7 @@ def read_goal(
                 f"{opening} does not depend on the solution. Write it with the "
                 "test function, or pass the Function that it is written with as `u=`."
             )
-    return _read(simplices, form, subject, num_components, unknowns)
+    return _read(simplices, form, subject, num_components, unknowns, weighting)
 
 
 def _check_arguments(form: Any, space: fem.FunctionSpace, subject: str) -> None:
@@ -142,12 +148,19 @@ def _read(
     subject: str,
     num_components: int,
     unknowns: dict[int, Unknown] | None,
+    weighting: Weighting | None = None,
 ) -> Functional:
     comm, dim, opening = simplices.comm, simplices.dim, messages.capital(subject)
-    parts = forms.read_parts(simplices, forms.lowered(form, subject), subject, unknowns or {})
+    among = None if weighting is None else weighting.holders
+    parts = forms.read_parts(
+        simplices, forms.lowered(form, subject), subject, unknowns or {}, among
+    )
+    simplices = simplices if weighting is None else weighting.fine
     dropped = Dropped(simplices)
     plain, enclosed, reasons = [], [], []
     with together(comm):
+        if weighting is not None:
+            parts = [weighting.applied(part, dropped) for part in parts]
         for part in parts:
             for symbols, factor in part.factors.items():
                 _check_term(part, symbols, opening, num_components, unknowns is not None)
@@ -224,8 +237,9 @@ def _check_term(
     if symbol.axes and part.kind != "cell":
         raise UnsupportedError(
             f"{opening} takes a stress, a strain or a flux on a boundary or on inner facets, which "
-            "the energy does not bound. Take its mean over a small region of cells, or use "
-            "`ddg.goals.reaction` for the force on a support."
+            "the energy does not bound. Take its mean over a small region, of cells or "
+            "`ddg.goals.near(point, radius)`, or use `ddg.goals.reaction` for the force on a "
+            "support."
         )
     if len(symbol.axes) > 1:
         raise UnsupportedError(

@@ -8,6 +8,16 @@ import numpy as np
 
 from dolfinx_ddgoal.core.arrays import Floats
 
+AT_A_POINT = (
+    "For the value at a point, take the mean over a small region: "
+    "`ddg.goals.mean(expression, ddg.goals.near(point, radius))`."
+)
+NONLINEAR_GOALS = (
+    "For a von Mises stress, use `ddg.goals.von_mises(sigma(v), region)`; for a principal stress, "
+    "`ddg.goals.principal_stress(sigma(v), region)`; for a maximum, "
+    "`ddg.goals.peak_stress(sigma(v), share=1e-3)`."
+)
+
 
 def point(x: Iterable[float]) -> str:
     """A place, in the user's coordinates."""

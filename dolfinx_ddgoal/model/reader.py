@@ -1,6 +1,6 @@
 """From the user's forms and conditions to a `Model`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from dolfinx.mesh import MeshTags
 
 from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.core.cells import Cells, FreeBody
-from dolfinx_ddgoal.core.meshing import Lineage
+from dolfinx_ddgoal.core.meshing import Lineage, restrict
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.model import (
     contact,
@@ -28,6 +28,8 @@ from dolfinx_ddgoal.model import (
 )
 from dolfinx_ddgoal.model.balance import check_balance
 from dolfinx_ddgoal.model.faceting import faceted_note
+from dolfinx_ddgoal.model.gauge_reader import read_gauges
+from dolfinx_ddgoal.model.gauges import Gauge, InGauge, Weight
 from dolfinx_ddgoal.model.simplices import Simplices, read_mesh
 from dolfinx_ddgoal.model.smooth import Formulas
 from dolfinx_ddgoal.model.supports import read_supports
@@ -41,6 +43,7 @@ class Model:
         comm: the communicator of the user's mesh.
         space: the trial space.
         cells: this rank's owned cells, split into simplices, with the load and then the goals.
+            They are refined around the gauges.
         shift: `(gdim,)`; the user's coordinates are `shift` plus `cells.x` padded with zeros.
         degree: that of the trial space.
         constants: the constant part of each goal.
@@ -50,6 +53,7 @@ class Model:
         description: labelled sentences that say what was read.
         free_bodies: the bodies that the supports leave free to move, by ascending number.
         is_split: whether the user's cells are quadrilaterals or hexahedra.
+        weights: those of the gauges, on `cells`.
     """
 
     comm: MPI.Comm
@@ -63,6 +67,7 @@ class Model:
     description: tuple[tuple[str, str], ...]
     free_bodies: tuple[FreeBody, ...]
     is_split: bool
+    weights: Mapping[Gauge, Weight]
     _simplices: Simplices = field(repr=False)
     _pins: tuple[rigid.BodyPins, ...] = field(repr=False)
 
@@ -97,7 +102,11 @@ class Model:
             UnsupportedError: if it is not polynomial on each simplex.
         """
         transfer.check_field(function, self._simplices, self.space)
-        return transfer.sample(self._simplices, function, self.cells.num_components)
+        values = transfer.sample(self._simplices, function, self.cells.num_components)
+        if not self.weights:
+            return values
+        assert self.cells.root is not None and self.cells.within is not None
+        return restrict(values[self.cells.root], self.cells.within)
 
 
 def read_model(
@@ -115,7 +124,8 @@ def read_model(
     Args:
         a: the bilinear form, of linear elasticity or scalar diffusion.
         L: the load.
-        goals: forms in the test or the trial function, or functionals affine in `u`.
+        goals: forms in the test or the trial function, or functionals affine in `u`. Each may be
+            wrapped in an `InGauge`.
         bcs: the Dirichlet conditions. Later ones override earlier ones.
         u: the Function that stands for the solution.
         subdomains: a tag for every cell.
@@ -137,9 +147,14 @@ def read_model(
 
     names = goal_names(len(goals)) if names is None else names
     columns = [loads.read_load(simplices, space, L, num_components)]
-    for goal, name in zip(goals, names, strict=True):
+    in_gauges = {k: goal for k, goal in enumerate(goals, 1) if isinstance(goal, InGauge)}
+    goals = [goal.form if isinstance(goal, InGauge) else goal for goal in goals]
+    for column, (goal, name) in enumerate(zip(goals, names, strict=True), 1):
         is_load = goal is L and isinstance(L, ufl.Form)
-        if is_load and not columns[0].caveats:
+        if column in in_gauges:
+            # It is read below, once the cells are fine enough.
+            columns.append(loads.read_load(simplices, space, 0, num_components))
+        elif is_load and not columns[0].caveats:
             columns.append(columns[0])
         else:
             solution = None if is_load else u
@@ -162,16 +177,22 @@ def read_model(
         tag=tag,
         body=body,
     )
+    subjects = ["the load", *names]
     cells = _with_shapes(
-        simplices, cells, Formulas(simplices, [c.terms for c in columns], ["the load", *names])
+        simplices, cells, Formulas(simplices, [c.terms for c in columns], subjects)
     )
     shift = simplices.shift[:dim]
     bodies = rigid.find_free_bodies(comm, cells, num_bodies)
+    weights: dict[Gauge, Weight] = {}
+    refined = cells
+    if in_gauges:
+        refined, weights, read = read_gauges(simplices, space, u, cells, in_gauges, subjects)
+        columns = [read.get(k, column) for k, column in enumerate(columns)]
     touching = contact.touching_faces(simplices, body)
     inexact = [bool(column.caveats) for column in columns]
     try:
         pins = rigid.check_pins(comm, cells, bodies, supports.pins, shift)
-        balanced, nearly = check_balance(comm, cells, bodies, ["the load", *names], inexact, shift)
+        balanced, nearly = check_balance(comm, refined, bodies, subjects, inexact, shift)
     except (InputError, UnsupportedError) as error:
         if touching and num_bodies > 1:
             raise type(error)(f"{error} The mesh has {num_bodies} bodies. {touching[0]}") from None
@@ -182,7 +203,7 @@ def read_model(
     return Model(
         comm=comm,
         space=space,
-        cells=replace(cells, loads=balanced),
+        cells=replace(refined, loads=balanced),
         shift=simplices.shift,
         degree=space.ufl_element().degree,
         constants=tuple(column.constant for column in columns[1:]),
@@ -200,6 +221,7 @@ def read_model(
         ),
         free_bodies=bodies,
         is_split=simplices.per_parent > 1,
+        weights=weights,
         _simplices=simplices,
         _pins=pins,
     )

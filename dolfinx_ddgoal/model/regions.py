@@ -27,8 +27,8 @@ def weights(simplices: Simplices, measure: Any, subject: str) -> Floats:
     if kind not in MEASURES:
         raise UnsupportedError(
             f"{messages.capital(subject)} has a {kind} integral. A point value or a point load, "
-            "or one along a line in 3D, has no finite energy. Use the mean over a small region, "
-            "with dx or ds."
+            "or one along a line in 3D, has no finite energy. Spread a load over dx or ds. "
+            + messages.AT_A_POINT
         )
     eligible = _eligible(simplices, kind)
     ids = ids if isinstance(ids, tuple) else (ids,)

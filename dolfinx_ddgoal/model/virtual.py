@@ -1,5 +1,6 @@
 """What the goal helpers need to know of a model: sizes of regions, and virtual displacements."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,27 @@ from dolfinx_ddgoal.model import forms, functions, loads, pullback, regions
 from dolfinx_ddgoal.model.ghosts import Ghosts
 from dolfinx_ddgoal.model.simplices import read_mesh
 from dolfinx_ddgoal.model.supports import read_supports
+
+
+@dataclass(frozen=True)
+class Motion:
+    """The rigid motion `shift + spin × (x − centre)`. `shift` has the unknown's components."""
+
+    shift: Floats
+    spin: Floats = field(default_factory=lambda: np.zeros(3))
+    centre: Floats = field(default_factory=lambda: np.zeros(3))
+
+    @property
+    def moves(self) -> Bools:
+        """Which components are not zero everywhere."""
+        return (self.shift != 0) | np.cross(self.spin, np.eye(3)).any(axis=0)[: len(self.shift)]
+
+    def at(self, space: fem.FunctionSpace) -> Floats:
+        """Its values at the nodes of a space, `(nodes, components)`, or one row for all."""
+        if not self.spin.any():
+            return self.shift
+        turned = np.cross(self.spin, space.tabulate_dof_coordinates() - self.centre)
+        return self.shift + turned[:, : len(self.shift)]
 
 
 def measure_of(mesh: Mesh, region: ufl.Measure) -> float:
@@ -36,16 +58,16 @@ def measure_of(mesh: Mesh, region: ufl.Measure) -> float:
 
 
 def virtual_work(
-    a: Any, L: Any, u: fem.Function, bcs: Any, support: ufl.Measure, direction: Floats
+    a: Any, L: Any, u: fem.Function, bcs: Any, support: ufl.Measure, motion: Motion
 ) -> ufl.Form:
-    """a(u, w) − L(w), for a w that moves one support along `direction`. Collective."""
+    """a(u, w) − L(w), for a w that gives one support a rigid motion. Collective."""
     space = forms.trial_space(a)
     if u.ufl_shape != tuple(space.value_shape):
         raise InputError(
             f"The Function '{u.name}' is not shaped like the solution. Pass the one given as `u=`."
         )
     loads.check_load(L, space)
-    w = _lifting(space, bcs, support, direction)
+    w = _lifting(space, bcs, support, motion)
     test, trial = a.arguments()
     # Each form lends its tags to its own bare measures only.
     work = ufl.replace(ufl.Form(forms.with_tags(a.integrals())), {test: w, trial: u})
@@ -59,42 +81,57 @@ def virtual_work(
 
 
 def _lifting(
-    space: fem.FunctionSpace, bcs: Any, support: ufl.Measure, direction: Floats
+    space: fem.FunctionSpace, bcs: Any, support: ufl.Measure, motion: Motion
 ) -> fem.Function:
-    """A field that is `direction` on a support, and that the other supports allow."""
+    """A field that is the motion on a support, and that the other supports allow."""
     simplices = read_mesh(space.mesh)
     comm, dim = simplices.comm, simplices.dim
     if support.integral_type() == "cell":
         raise InputError("A support is made of facets. Pass ds(tag) or dS(tag), not dx.")
     chosen = regions.weights(simplices, support, "the reaction") > 0
     chosen |= simplices.facets.across(chosen)
-    moved = direction[:dim] != 0
+    moved = motion.moves[:dim]
     unloaded = np.zeros((*chosen.shape, len(moved)), dtype=bool)
-    fixed = read_supports(simplices, space, bcs, unloaded, []).fixed[..., moved].any(axis=2)
-    if not total(comm, np.count_nonzero(fixed & chosen)):
+    fixed = read_supports(simplices, space, bcs, unloaded, []).fixed & moved
+    if not total(comm, np.count_nonzero(fixed[chosen])):
         raise InputError(
             "No condition holds the facets of the reaction in that direction. Check the tag, the "
             "direction and `bcs`."
         )
 
-    linear = fem.functionspace(space.mesh, ("Lagrange", 1, tuple(space.value_shape)))
-    ghosts = Ghosts(comm, linear.dofmap.index_map)
-    dofs = linear.dofmap.list[simplices.parent[:, None], simplices.pieces.corner]
+    # Only its values on the supports matter, so it may be linear where dolfinx's is not. But on
+    # curved cells, a rotation has the degree of the geometry.
+    is_linear = not (motion.spin.any() and simplices.pieces.bend.shape[1])
+    degree = 1 if is_linear else space.mesh.ufl_domain().ufl_coordinate_element().degree
+    own_space = fem.functionspace(space.mesh, ("Lagrange", degree, tuple(space.value_shape)))
+    kind = functions.LinearOnSimplices if is_linear else fem.Function
+    w = kind(own_space, name="virtual displacement")
+    ghosts = Ghosts(comm, own_space.dofmap.index_map)
+    on_facets = np.array(own_space.ufl_element().basix_element.entity_closure_dofs[dim - 1])
 
-    def vertices_of(sides: Bools) -> Bools:
+    def dofs_of(sides: Bools) -> Bools:
+        cell, facet = np.nonzero(sides)
+        local = (
+            simplices.pieces.corner[cell[:, None], polynomials.facet_vertices(dim)[facet]]
+            if is_linear
+            else on_facets[simplices.parent_facet[cell, facet]]
+        )
         marks = np.zeros(ghosts.size, dtype=bool)
-        marks[dofs[:, polynomials.facet_vertices(dim)][sides]] = True
+        marks[own_space.dofmap.list[simplices.parent[cell, None], local]] = True
         return ghosts.combined(marks, np.logical_or)
 
-    own, others = vertices_of(fixed & chosen), vertices_of(fixed & ~chosen)
-    if total(comm, np.count_nonzero(own & others)):
-        raise UnsupportedError(
-            "The support of the reaction touches another that holds the same direction, so the "
-            "energy does not bound its share of the force. Take the reaction on both together."
-        )
-    # Only its values on the supports matter, so it may be linear where dolfinx's is not.
-    w = functions.LinearOnSimplices(linear, name="virtual displacement")
-    # A lone support balances the whole load, which a translation of the body shows exactly.
-    where = own if total(comm, np.count_nonzero(others)) else slice(None)
-    w.x.array.reshape(-1, len(direction))[where] = direction
+    values = w.x.array.reshape(-1, len(motion.shift))
+    values[:] = motion.at(own_space)
+    for k in np.flatnonzero(moved):
+        own, others = dofs_of(fixed[..., k] & chosen), dofs_of(fixed[..., k] & ~chosen)
+        if total(comm, np.count_nonzero(own & others)):
+            raise UnsupportedError(
+                "The support of the reaction touches another that holds the same direction, so "
+                "the energy does not bound its share of the force. Take the reaction on both "
+                "together."
+            )
+        # A lone support balances the whole load, which a translation of the body shows exactly.
+        # The strain of a rotated body would be nothing but round-off.
+        if motion.spin.any() or total(comm, np.count_nonzero(others)):
+            values[~own, k] = 0.0
     return w

@@ -1,0 +1,267 @@
+"""The von Mises stress and the principal stresses of a mean stress tensor.
+
+Each linear part of the tensor is certified, and the function is enclosed over the box that these
+intervals span. docs/goals.md derives the enclosures.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_ddgoal.bounds.certificate import Certificate
+from dolfinx_ddgoal.core.arrays import EPS, Floats
+from dolfinx_ddgoal.errors import InputError
+from dolfinx_ddgoal.goals.means import mean_columns
+from dolfinx_ddgoal.goals.protocol import Enclosure, Goal
+from dolfinx_ddgoal.model import Model
+from dolfinx_ddgoal.model.gauges import Gauge, Weight
+
+# The entries of a symmetric tensor, in the order used here.
+_ENTRIES = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
+# From those to five numbers whose Euclidean length is the von Mises stress.
+_DEVIATOR = np.block(
+    [
+        [np.array([[2, -1, -1], [0, 3**0.5, -(3**0.5)]]) / 2, np.zeros((2, 3))],
+        [np.zeros((3, 3)), 3**0.5 * np.eye(3)],
+    ]
+)
+
+
+def von_mises(stress: Any, region: ufl.Measure | Gauge, *, out_of_plane: Any = None) -> Goal:
+    """The von Mises value of the mean stress tensor over a region. Collective.
+
+    Args:
+        stress: your own 2×2 or 3×3 expression, as for `mean_stress`. Its symmetric part counts.
+        region: cells, or a gauge from `near`.
+        out_of_plane: σ_zz of a 2×2 stress: 0 in plane stress, an expression in plane strain.
+
+    Example:
+        gauge = ddg.goals.near((0, 1), 1e-3)
+        goal = ddg.goals.von_mises(sigma(v), gauge, out_of_plane=0)
+        print(ddg.solve(a, L, goal, bcs=bcs, rtol=1e-3))
+    """
+    return VonMises(_Parts.of(_entries(stress, out_of_plane), _DEVIATOR, region))
+
+
+def principal_stress(
+    stress: Any, region: ufl.Measure | Gauge, index: int = 0, *, out_of_plane: Any = None
+) -> Goal:
+    """One of the three principal values of the mean stress tensor over a region. Collective.
+
+    Args:
+        stress, region, out_of_plane: as for `von_mises`.
+        index: 0 for the largest, 1 for the middle one, 2 for the smallest. σ_zz is one of them.
+
+    Example:
+        gauge = ddg.goals.near((0, 1), 1e-3)
+        goal = ddg.goals.principal_stress(sigma(v), gauge, out_of_plane=0)
+        print(ddg.solve(a, L, goal, bcs=bcs, rtol=1e-3))
+    """
+    if isinstance(index, bool) or not isinstance(index, int | np.integer) or not 0 <= index <= 2:
+        raise InputError(
+            f"index={index!r} is not valid. Pass 0 for the largest principal stress, 1 for the "
+            "middle one, or 2 for the smallest."
+        )
+    return Principal(_Parts.of(_entries(stress, out_of_plane), np.eye(6), region), index=int(index))
+
+
+def length_range(centre: Floats, radius: Floats) -> tuple[float, float]:
+    """The least and the greatest length of a vector in a box."""
+    nearest, farthest = np.maximum(np.abs(centre) - radius, 0), np.abs(centre) + radius
+    return float(np.hypot.reduce(nearest)), float(np.hypot.reduce(farthest))
+
+
+def eigenvalue_range(centre: Floats, radius: Floats, index: int) -> tuple[float, float]:
+    """An enclosure of one eigenvalue, counted from the largest, over a box of six entries."""
+    values, vectors = np.linalg.eigh(_tensor(centre))
+    value, along, spread = values[2 - index], np.abs(vectors[:, 2 - index]), _tensor(radius)
+    # Weyl's bound holds always. Where the eigenvalue stays apart, the first-order one is sharper.
+    reach = float(np.linalg.eigvalsh(spread)[-1])
+    gap = np.abs(np.delete(values, 2 - index) - value).min() - 2 * reach
+    if gap > 0:
+        coupling = np.hypot.reduce(spread @ along)
+        reach = min(reach, along @ spread @ along + coupling * (coupling / gap))
+    return float(value - reach), float(value + reach)
+
+
+def _tensor(entries: Floats) -> Floats:
+    tensor, (rows, columns) = np.empty((3, 3)), np.transpose(_ENTRIES)
+    tensor[rows, columns] = tensor[columns, rows] = entries
+    return tensor
+
+
+@dataclass(frozen=True, eq=False)
+class _Parts:
+    """Linear combinations of the entries of the mean tensor.
+
+    Attributes:
+        combination: `(parts, 6)`.
+        known: the entries that are numbers or Constants, and 0 for the others.
+        varying: the parts that have any other entry.
+        columns: for each of those, the mean of these other entries.
+    """
+
+    combination: Floats
+    known: tuple[Any, ...]
+    varying: list[int]
+    columns: tuple[Any, ...]
+    region: ufl.Measure | Gauge
+
+    @classmethod
+    def of(cls, entries: list[Any], combination: Floats, region: ufl.Measure | Gauge) -> "_Parts":
+        is_known = [isinstance(entry, _KNOWN) for entry in entries]
+        sums = [
+            sum(
+                float(c) * e
+                for c, e, known in zip(row, entries, is_known, strict=True)
+                if not known
+            )
+            for row in combination
+        ]
+        varying = [k for k, own in enumerate(sums) if not isinstance(own, _KNOWN)]
+        if not varying:
+            raise InputError("The stress does not depend on the solution. Write it with `v`.")
+        known = tuple(e if known else 0.0 for e, known in zip(entries, is_known, strict=True))
+        columns = mean_columns([sums[k] for k in varying], region)
+        return cls(combination, known, varying, columns, region)
+
+    def spread(self, by_column: Any) -> Floats:
+        """One number for each part, from one for each column."""
+        values = np.zeros(len(self.combination))
+        values[self.varying] = by_column
+        return values
+
+
+_KNOWN = (Real, ufl.classes.Zero, ufl.classes.RealValue, fem.Constant)
+
+
+@dataclass(frozen=True, eq=False)
+class _Invariant(Goal):
+    """A function of the mean tensor, with a Lipschitz constant of at most 2 in its parts."""
+
+    parts: _Parts
+    offset: Floats | None = None
+    weight: Weight | None = None
+
+    @property
+    @abstractmethod
+    def _name(self) -> str: ...
+
+    @abstractmethod
+    def _range(self, centre: Floats, radius: Floats) -> tuple[float, float]: ...
+
+    def columns(self) -> tuple[Any, ...]:
+        """The means of the parts."""
+        return self.parts.columns
+
+    def prepare(self, model: Model, columns: range) -> tuple[Model, Goal]:
+        """Take the Constants' present values, and the gauge's weight."""
+        known, region = np.array([float(entry) for entry in self.parts.known]), self.parts.region
+        if not np.isfinite(known).all():
+            raise InputError("An entry of the stress is NaN or infinite. Check `out_of_plane`.")
+        weight = model.weights[region] if isinstance(region, Gauge) else None
+        return model, replace(self, offset=self.parts.combination @ known, weight=weight)
+
+    def enclose(self, certificate: Certificate, columns: range) -> Enclosure:
+        """The range of the function over the box of the parts' intervals."""
+        assert self.offset is not None
+        parts = self.parts
+        low, high = np.transpose([certificate.interval(column) for column in columns])
+        centre, radius = self.offset + parts.spread(low + high) / 2, parts.spread(high - low) / 2
+        computed = self.offset + parts.spread(certificate.fe_value[columns])
+        if not np.isfinite([centre, radius, computed]).all():
+            return Enclosure(lower=np.nan, upper=np.nan, fe_value=np.nan, round_off=0, weights={})
+
+        def half_width(radius: Floats) -> float:
+            return float(np.diff(self._range(centre, radius))[0]) / 2
+
+        lower, upper = self._range(centre, radius)
+        rounding = 16 * EPS * float(np.sum(np.abs(centre) + np.abs(self.offset) + radius))
+        # What each part adds on its own is, to first order, its share along the gradient.
+        shares = np.array([half_width(alone) for alone in np.diag(radius)[parts.varying]])
+        shares = shares / shares.sum() if shares.any() else np.full(len(shares), 1 / len(shares))
+        return Enclosure(
+            lower=max(lower - rounding, self._least),
+            upper=upper + rounding,
+            fe_value=self._range(computed, 0 * radius)[0],
+            round_off=half_width(parts.spread(certificate.round_off[columns])) + rounding,
+            weights={0: 1.0} | dict(zip(columns, shares.tolist(), strict=True)),
+            notes=() if self.weight is None else self.weight.notes,
+        )
+
+    def describe(self, lower: float, upper: float) -> tuple[tuple[str, str], ...]:
+        """That the mean is taken first."""
+        if self.weight is None:
+            return (("goal", f"{self._name} of the mean stress tensor over the region"),)
+        return (("goal", f"{self._name} of a weighted mean of the tensor. {self.weight.sentence}"),)
+
+    @property
+    def _least(self) -> float:
+        return -np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class VonMises(_Invariant):
+    """What `von_mises` returns."""
+
+    @property
+    def _name(self) -> str:
+        return "the von Mises stress"
+
+    @property
+    def _least(self) -> float:
+        return 0.0
+
+    def _range(self, centre: Floats, radius: Floats) -> tuple[float, float]:
+        return length_range(centre, radius)
+
+
+@dataclass(frozen=True, eq=False)
+class Principal(_Invariant):
+    """What `principal_stress` returns."""
+
+    index: int = 0
+
+    @property
+    def _name(self) -> str:
+        return f"the {('largest', 'middle', 'smallest')[self.index]} of the 3 principal stresses"
+
+    def _range(self, centre: Floats, radius: Floats) -> tuple[float, float]:
+        return eigenvalue_range(centre, radius, self.index)
+
+
+def _entries(stress: Any, out_of_plane: Any) -> list[Any]:
+    """The six entries of the symmetric part, as UFL scalars or numbers."""
+    if not isinstance(stress, ufl.core.expr.Expr):
+        raise InputError("The stress is not a UFL expression. Pass `sigma(v)`, not `sigma`.")
+    if stress.ufl_shape not in ((2, 2), (3, 3)) or stress.ufl_free_indices:
+        raise InputError(
+            f"The stress has shape {stress.ufl_shape}. Pass a 2×2 or a 3×3 tensor. From a Voigt "
+            "vector s, build it as in ufl.as_tensor([[s[0], s[2]], [s[2], s[1]]])."
+        )
+    size = stress.ufl_shape[0]
+    entries = [
+        0.0 if j >= size else stress[i, i] if i == j else (stress[i, j] + stress[j, i]) / 2
+        for i, j in _ENTRIES
+    ]
+    if size == 3:
+        if out_of_plane is not None:
+            raise InputError("out_of_plane is only for a 2×2 stress. Leave it out.")
+        return entries
+    if out_of_plane is None:
+        raise InputError(
+            "A 2×2 stress leaves σ_zz open. Pass out_of_plane=0 in plane stress, or an expression "
+            "such as out_of_plane=nu * ufl.tr(sigma(v)) in plane strain."
+        )
+    if isinstance(out_of_plane, Real) and not isinstance(out_of_plane, bool):
+        out_of_plane = float(out_of_plane)
+    elif not isinstance(out_of_plane, ufl.core.expr.Expr) or (
+        out_of_plane.ufl_shape or out_of_plane.ufl_free_indices
+    ):
+        raise InputError("out_of_plane is σ_zz. Pass a number or a scalar UFL expression.")
+    return [*entries[:2], out_of_plane, *entries[3:]]

@@ -1,0 +1,168 @@
+"""Means over a region of the mesh, or in a gauge."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_ddgoal.bounds.certificate import Certificate
+from dolfinx_ddgoal.errors import InputError
+from dolfinx_ddgoal.goals.arguments import index_in, unit_vector
+from dolfinx_ddgoal.goals.protocol import Enclosure, Goal, LinearGoal
+from dolfinx_ddgoal.model import Model, measure_of
+from dolfinx_ddgoal.model.gauges import Gauge, InGauge, Weight
+
+
+def near(point: Sequence[float], radius: float) -> Gauge:
+    """A gauge: a small region around a point, which the mesh need not know.
+
+    A mean in it is a weighted one. The weight is non-negative and zero outside the ball, so the
+    mean lies between the least and the greatest value there.
+
+    Args:
+        point: inside the body, or on its surface.
+        radius: in the units of the mesh.
+
+    Example:
+        gauge = ddg.goals.near((0, 1), 1e-3)
+        goal = ddg.goals.mean_stress(sigma(v), gauge, (0, 0))
+        print(ddg.solve(a, L, goal, bcs=bcs, rtol=1e-3))
+    """
+    try:
+        x = np.asarray(point, dtype=float)
+    except (TypeError, ValueError):
+        x = np.zeros(0)
+    if x.shape not in ((2,), (3,)) or not np.isfinite(x).all():
+        raise InputError(f"The point is {point!r}. Pass its 2 or 3 coordinates, such as (0, 1).")
+    if isinstance(radius, bool) or not isinstance(radius, Real) or not 0 < float(radius) < 1e150:
+        raise InputError(
+            f"The radius is {radius!r}. Pass a positive length. The energy bounds no value at a "
+            "point, but a radius of a thousandth of the nearest feature comes close to one."
+        )
+    return Gauge(tuple(x.tolist()), float(radius))
+
+
+def mean(expression: Any, region: ufl.Measure | Gauge) -> ufl.Form | Goal:
+    """The mean of a scalar over a region: its integral, divided by the region's measure.
+
+    Args:
+        expression: a scalar that is linear in the test function, or affine in `u`.
+        region: cells, boundary facets, inner facets, or a gauge from `near`. On inner facets the
+            two sides are averaged.
+
+    Returns:
+        A plain form, unless the region is a gauge.
+
+    Raises:
+        InputError: the expression is not a scalar, or nothing has the region's tag.
+    """
+    if (
+        not isinstance(expression, ufl.core.expr.Expr)
+        or expression.ufl_shape
+        or expression.ufl_free_indices
+    ):
+        raise InputError("A mean is that of a scalar UFL expression. Pick one component.")
+    (column,) = mean_columns([expression], region)
+    return GaugeMean(column) if isinstance(column, InGauge) else column
+
+
+def mean_displacement(
+    v: Any, region: ufl.Measure | Gauge, direction: int | Sequence[float] | None = None
+) -> ufl.Form | Goal:
+    """The mean of one component of the displacement, or of a scalar unknown.
+
+    Args:
+        v: the displacement.
+        region: cells, facets or a gauge.
+        direction: an axis, or a vector, whose length does not matter. `None` for a scalar unknown.
+    """
+    unit = unit_vector(direction, _shape(v))
+    return mean(ufl.dot(v, ufl.as_vector(unit.tolist())) if v.ufl_shape else v, region)
+
+
+def mean_strain(v: Any, region: ufl.Measure | Gauge, component: tuple[int, int]) -> ufl.Form | Goal:
+    """The mean of one component of the strain tensor sym(grad(v)).
+
+    Args:
+        v: the displacement.
+        region: cells, or a gauge.
+        component: such as `(0, 0)` for xx. The engineering shear strain is twice `(0, 1)`.
+    """
+    if len(_shape(v)) != 1:
+        raise InputError("A scalar has no strain. Use `mean(v.dx(i), region)` for its gradient.")
+    i, j = index_in(component, v.ufl_shape * 2)
+    return mean((v[i].dx(j) + v[j].dx(i)) / 2, region)
+
+
+def mean_stress(
+    stress: Any, region: ufl.Measure | Gauge, component: int | tuple[int, int]
+) -> ufl.Form | Goal:
+    """The mean of one component of a stress.
+
+    Args:
+        stress: your own expression, such as `sigma(v)`. If it has a thermal or other initial part,
+            write it with the Function passed as `u=`.
+        region: cells, or a gauge.
+        component: such as `(0, 0)` for xx, or one index for a Voigt vector or a flux.
+    """
+    if not isinstance(stress, ufl.core.expr.Expr):
+        raise InputError("The stress is not a UFL expression. Pass `sigma(v)`, not `sigma`.")
+    return mean(stress[index_in(component, stress.ufl_shape)], region)
+
+
+def mean_columns(expressions: Sequence[Any], region: Any) -> tuple[ufl.Form | InGauge, ...]:
+    """The means of some scalars, as the reader takes them. Collective."""
+    domains = [ufl.domain.extract_unique_domain(expression) for expression in expressions]
+    if any(domain is None for domain in domains):
+        raise InputError("The expression does not depend on the solution. Write it with `v`.")
+    if isinstance(region, Gauge):
+        return tuple(InGauge(expression * ufl.dx, region) for expression in expressions)
+    if not isinstance(region, ufl.Measure):
+        raise InputError(
+            f"The region is a {type(region).__name__}. Pass a measure, such as dx(1) or ds(2), or "
+            "a gauge, `ddg.goals.near(point, radius)`."
+        )
+    msh = Mesh(domains[0].ufl_cargo(), domains[0])
+    size = fem.Constant(msh, measure_of(msh, region))
+    if region.integral_type() == "interior_facet":
+        expressions = [ufl.avg(expression) for expression in expressions]
+    return tuple(expression / size * region for expression in expressions)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GaugeMean(LinearGoal):
+    """What a mean in a gauge returns."""
+
+    weight: Weight | None = None
+
+    def __repr__(self) -> str:
+        return f"<a mean in {self.form.gauge}>"
+
+    def prepare(self, model: Model, columns: range) -> tuple[Model, Goal]:
+        """The reader has refined the mesh, and fixed the weight."""
+        return model, replace(self, weight=model.weights[self.form.gauge])
+
+    def enclose(self, certificate: Certificate, columns: range) -> Enclosure:
+        """The paper's interval, with the notes on the gauge."""
+        assert self.weight is not None
+        return replace(super().enclose(certificate, columns), notes=self.weight.notes)
+
+    def describe(self, lower: float, upper: float) -> tuple[tuple[str, str], ...]:
+        """Where the weight lies."""
+        assert self.weight is not None
+        what = "a weighted mean, between the least and the greatest value in the gauge"
+        return (("goal", f"{what}. {self.weight.sentence}"),)
+
+
+def _shape(v: Any) -> tuple[int, ...]:
+    if not isinstance(v, ufl.core.expr.Expr):
+        raise InputError(
+            f"The displacement is a {type(v).__name__}. Pass the test function, the trial "
+            "function, or the Function given as `u=`."
+        )
+    return v.ufl_shape
