@@ -33,7 +33,10 @@ class Certificate:
         allowance: `(columns,)` what the remainders leave unknown of each goal's centre.
         size: `(columns,)` the energy norm of σ̂.
         round_off: `(columns,)` what rounding and the defects add to each goal's half-width.
-        doubts: for each column, why these two are not to be trusted.
+        delta: `(columns,)` √Σ δ_K², the norm of the stress that would make σ̂ admissible.
+        error_round_off: `(columns,)` how much larger rounding may have made each error.
+        noise: `(columns,)` the part of `round_off` that the reader's noise makes.
+        doubts: for each column, why the estimates of round-off are not to be trusted.
     """
 
     u_D: Floats
@@ -48,6 +51,9 @@ class Certificate:
     size: Floats
     defects: Defects
     round_off: Floats
+    delta: Floats
+    error_round_off: Floats
+    noise: Floats
     doubts: tuple[tuple[str, ...], ...]
 
     def interval(self, column: int) -> tuple[float, float]:
@@ -139,6 +145,9 @@ def certify(
             *tolerances(mesh, fields, size),
         ),
         round_off=rounding.widening(e, np.abs(constant)) + noise,
+        delta=np.sqrt(total(mesh.comm, np.sum(delta**2, axis=0))),
+        error_round_off=rounding.of_error,
+        noise=noise,
         doubts=tuple(
             own + subdomains.caveats[0] + subdomains.caveats[j] * (j > 0)
             for j, own in enumerate(rounding.doubts)

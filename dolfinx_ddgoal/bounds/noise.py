@@ -67,7 +67,7 @@ def _in_stresses(
         softness = np.einsum("cii->c", compliance)[:, None]
         contrast, modulus = material[some, :1], material[some, 1:]
         mean, peak = noise[some, :, 1], noise[some, :, 2]
-        slope = _steepest(u_D[some], geometry.inverse[some]) + peak * softness
+        slope = steepest(u_D[some], geometry.inverse[some]) + peak * softness
         density = np.einsum("cksn,cksn->ckn", sigma_D[some], compliance[:, None] @ sigma_D[some])
         stress = np.sqrt(np.abs(density).max(axis=2)) + peak * np.sqrt(softness)
         squares += volume @ (contrast * stress**2 + modulus * slope**2 + softness * mean * peak)
@@ -103,7 +103,7 @@ def _flexibility(comm: MPI.Comm, cells: Cells, geometry: Geometry) -> float:
     return float(diameter * strain * bending)
 
 
-def _steepest(u_D: Floats, inverse: Floats) -> Floats:
+def steepest(u_D: Floats, inverse: Floats) -> Floats:
     """The largest norm of the gradient at the nodes, `(cells, columns)`."""
     dim = inverse.shape[-1]
     degree = polynomials.degree_of(dim, u_D.shape[3])

@@ -100,8 +100,8 @@ class Cells:
             simplex `x` to its place in the curved cell. `None` on all ranks if no cell is curved.
             Loads are then per unit volume and area of the straight simplices.
         smooth: the loads on curved cells, and those that are not polynomial.
-        root, within: with `smooth`, the simplex as read that holds this one, on the rank
-            of `origin`; and `(cells, dim + 1, dim + 1)` the barycentric vertices within it.
+        root, within: the simplex as read that holds this one, on the rank of `origin`;
+            and `(cells, dim + 1, dim + 1)` the barycentric vertices within it.
         gauge_root, gauge_within: likewise for the cells on which the gauges' weights were fixed.
     """
 

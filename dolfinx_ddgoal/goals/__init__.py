@@ -7,6 +7,7 @@ is a measure such as `dx(3)` or `ds((1, 2))`, or a gauge from `near`. Call the h
 from dolfinx_ddgoal.goals.invariants import principal_stress, von_mises
 from dolfinx_ddgoal.goals.linear import compliance, reaction, reaction_moment
 from dolfinx_ddgoal.goals.means import mean, mean_displacement, mean_strain, mean_stress, near
+from dolfinx_ddgoal.goals.peak import peak_stress
 
 __all__ = [
     "compliance",
@@ -15,6 +16,7 @@ __all__ = [
     "mean_strain",
     "mean_stress",
     "near",
+    "peak_stress",
     "principal_stress",
     "reaction",
     "reaction_moment",

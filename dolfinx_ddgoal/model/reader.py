@@ -32,6 +32,7 @@ from dolfinx_ddgoal.model.gauge_reader import read_gauges
 from dolfinx_ddgoal.model.gauges import Gauge, InGauge, Weight
 from dolfinx_ddgoal.model.simplices import Simplices, read_mesh
 from dolfinx_ddgoal.model.smooth import Formulas
+from dolfinx_ddgoal.model.stress_map import StressMap, read_stress
 from dolfinx_ddgoal.model.supports import read_supports
 
 
@@ -70,11 +71,19 @@ class Model:
     weights: Mapping[Gauge, Weight]
     _simplices: Simplices = field(repr=False)
     _pins: tuple[rigid.BodyPins, ...] = field(repr=False)
+    _solution: fem.Function | None = field(repr=False)
 
     @property
     def num_simplices(self) -> int:
         """How many simplices this rank read. A goal may have refined `cells` since."""
         return len(self._simplices)
+
+    def stress_map(
+        self, components: list[Any], combination: Floats, region: ufl.Measure | None
+    ) -> StressMap:
+        """Combinations `(entries, components)` of scalars in the strain, on cells. Collective."""
+        physics, u = self.cells.physics, self._solution
+        return read_stress(self._simplices, self.space, physics, components, combination, region, u)
 
     def write(self, cells: Cells, values: Floats, function: fem.Function) -> None:
         """Interpolate a continuous field into a Function on the user's mesh. Collective.
@@ -224,6 +233,7 @@ def read_model(
         weights=weights,
         _simplices=simplices,
         _pins=pins,
+        _solution=u,
     )
 
 
@@ -239,7 +249,6 @@ def _with_shapes(simplices: Simplices, cells: Cells, formulas: Formulas) -> Cell
         cells = replace(cells, offset=simplices.offset * steepness)
     if simplices.pieces.bend.shape[1]:
         cells = replace(cells, bend=simplices.pieces.bend)
-    if formulas.is_empty:
-        return cells
     whole = Lineage.identity(len(cells), cells.dim)
-    return replace(cells, smooth=formulas, root=whole.parent, within=whole.corners.copy())
+    smooth = None if formulas.is_empty else formulas
+    return replace(cells, smooth=smooth, root=whole.parent, within=whole.corners.copy())
