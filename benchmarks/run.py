@@ -12,7 +12,17 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from benchmarks.groups import cost, counts, interface, leaks, scaling, stresses, tolerance
+from benchmarks.groups import (
+    cost,
+    counts,
+    degree,
+    interface,
+    leaks,
+    peaks,
+    scaling,
+    stresses,
+    tolerance,
+)
 from benchmarks.launch import Bench
 
 GROUPS = {
@@ -22,6 +32,8 @@ GROUPS = {
     "counts": counts,
     "tolerance": tolerance,
     "stresses": stresses,
+    "degree": degree,
+    "peaks": peaks,
     "leaks": leaks,
 }
 

@@ -61,8 +61,9 @@ def solve(
         max_dofs: stop refining before this size; by default 1,000,000 in 2D and 500,000 in 3D.
         time_limit: stop refining after that many seconds. The first mesh is always finished.
         refinement: "conforming", or "nested" inside the subdomains that hold the error.
-        degree: the Lagrange degree, by default the trial space's. It is raised if the prescribed
-            displacements need more.
+        degree: the Lagrange degree, which is raised only if the prescribed displacements or curved
+            cells need more. By default it is the trial space's or, with a tolerance and without
+            `enrich`, as much higher as gets there fastest.
         subdomains: a count, or cell tags. By default one per rank, and more on a large 3D mesh.
         method: "bdd" or "feti".
         recovery: "star", "eet", or "flux_free", which is not guaranteed.

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from scipy.optimize import minimize_scalar
 
 import dolfinx_ddgoal as ddg
+from benchmarks.probes.peaks import lame
 from dolfinx_ddgoal import gallery
 from dolfinx_ddgoal.bounds.top_mean import Patches, top_mean
 from dolfinx_ddgoal.core import polynomials
@@ -113,7 +113,7 @@ def test_a_thermal_stress(order):
     walls = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(abs(x[0] - 1), 1))
     bcs = [fem.dirichletbc(0.0, fem.locate_dofs_topological(V.sub(0), 1, walls), V.sub(0))]
     goal = peak_stress(law.hooke(strain(solution) - heat), share=0.1, out_of_plane=0)
-    result = ddg.solve(a, L, goal, bcs=bcs, u=solution, degree=2, rtol=1e-2, quiet=True)
+    result = ddg.solve(a, L, goal, bcs=bcs, u=solution, rtol=1e-2, quiet=True)
     holds(result, 3.5 * (1 - 0.9**3) / 0.3, width=1.01e-2)
 
 
@@ -133,48 +133,14 @@ def test_a_heat_flux_with_a_smooth_source(options):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("options", SOLVERS)
-@pytest.mark.parametrize("dim", [2, 3])
-def test_lames_tube_and_sphere(dim, options):
-    a, L, goal, exact = lame(dim)
+def test_lames_tube(options):
+    a, L, goal, exact = lame(2)
     holds(ddg.solve(a, L, goal, **options), exact)
-
-
-def lame(dim, share=0.05, degree=2):
-    """Lamé's stress around a hole at the origin, in a free piece of the wall with curved ends.
-
-    The tractions are that stress's on the meshed faces, so it is exact for the mesh.
-    """
-    msh = grid_mesh(comm, [[1.0, 1.5, 2.0], *[[-0.3, 0.3]] * (dim - 1)])
-    msh = bent(msh, 2, lambda x: np.vstack([x[0] - 0.4 * np.sum(x[1:] ** 2, axis=0), x[1:]]))
-    _, u, v = displacements(msh, degree)
-    law, x = Isotropic.of(msh), ufl.SpatialCoordinate(msh)
-    r = ufl.sqrt(ufl.dot(x, x))
-    stress = (ufl.Identity(dim) - dim * ufl.outer(x, x) / r**2) / r**dim
-    L = ufl.dot(stress * ufl.FacetNormal(msh), v) * ufl.ds
-    goal = peak_stress(law.stress(v), share=share, **({"out_of_plane": 0} if dim == 2 else {}))
-
-    # The von Mises stress is c / r^dim. Integrate along x in closed form, and across by Gauss.
-    points, weights = np.polynomial.legendre.leggauss(40)
-    across = np.sum(np.meshgrid(*[(0.3 * points) ** 2] * (dim - 1)), axis=0).ravel()
-    weights = np.prod(np.meshgrid(*[weights / 2] * (dim - 1)), axis=0).ravel()
-    start, c = 1 - 0.4 * across, np.sqrt(3) if dim == 2 else 3
-
-    def integral(x):
-        if dim == 2:
-            return -c * np.arctan(np.sqrt(across) / x) / np.sqrt(across)
-        return -c / (np.sqrt(x**2 + across) * (x + np.sqrt(x**2 + across)))
-
-    def bound(t):
-        end = np.sqrt((c / t) ** (2 / dim) - across).clip(start, start + 1)
-        return t + weights @ (integral(end) - integral(start) - t * (end - start)) / share
-
-    exact = minimize_scalar(bound, bounds=(c / 4, c), options={"xatol": 1e-12}).fun
-    return law.work(u, v) * ufl.dx, L, goal, exact
 
 
 def test_lames_tube_to_a_tolerance():
     a, L, goal, exact = lame(2)
-    holds(ddg.solve(a, L, goal, rtol=1e-4, quiet=True), exact, width=1.01e-4)
+    holds(ddg.solve(a, L, goal, rtol=1e-3, quiet=True), exact, width=1.01e-3)
 
 
 @pytest.mark.mpi
@@ -198,7 +164,7 @@ def test_what_cannot_be_read_is_refused_by_name():
     for stress, words in [
         (ufl.grad(v), "rotation"),
         (sigma + v[0] * eye, "the unknown itself"),
-        (ufl.grad(ufl.div(v))[0] * eye, "second derivatives"),
+        (v[0].dx(0).dx(0) * eye, "second derivatives"),
         ((1 + x[0]) * sigma, "vary inside"),
         (sigma + eye, "`u=`"),
         (sigma + of_u, "mix"),

@@ -51,7 +51,7 @@ pytestmark = pytest.mark.two_ranks
 )
 def test_the_tolerance_is_met_with_the_reference_inside_every_step(name, goal, options, max_dofs):
     case = case_of(name)
-    result = solve_one(case, goal, max_dofs=max_dofs, **options)
+    result = solve_one(case, goal, degree=2, max_dofs=max_dofs, **options)
     assert result.converged, result.notes
     assert_encloses(result, *case.references[goal])
     assert result.half_width <= max(
@@ -69,7 +69,7 @@ def test_the_tolerance_is_met_with_the_reference_inside_every_step(name, goal, o
 def test_engineering_cases_agree_between_degrees(name):
     case = case_of(name)
     goal = next(iter(case.goals))
-    result = solve_one(case, goal, rtol=1e-2)
+    result = solve_one(case, goal, rtol=1e-2, degree=2)
     other = solve_one(case, goal, rtol=1e-3, degree=3)
     assert result.converged
     assert other.converged
@@ -100,7 +100,7 @@ def test_the_solution_comes_back_on_the_users_mesh():
 
 def test_heavy_subdomains_are_split_and_keep_their_tag():
     case = case_of("gamma", n=16)
-    result = solve_one(case, "uy", rtol=1.5e-3, subdomains=case.tags(lambda x: 5))
+    result = solve_one(case, "uy", rtol=1.5e-3, degree=2, subdomains=case.tags(lambda x: 5))
     assert result.steps[0].num_subdomains == 1
     assert result.steps[-1].num_subdomains >= max(2, comm.size)
     assert list(result.eta) == [5]

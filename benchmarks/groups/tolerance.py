@@ -49,7 +49,7 @@ def tables(bench: Bench) -> Iterator[str]:
             run = defaults[task, ranks] = _measure(bench, task, ranks, max_dofs=task.budget)
             rows.append([_label(task), *_cells(task, run), task.budget, answer(run["converged"])])
         yield table(
-            f"Default options at degree 2, on {ranks} rank{'s' * (ranks > 1)}",
+            f"Default options and `degree=2`, on {ranks} rank{'s' * (ranks > 1)}",
             ["task", *_COLUMNS, "budget, dofs", "reached within it"],
             rows,
             "The half-width is relative for `rtol`, and the iterations are summed over the steps. "
@@ -78,7 +78,7 @@ def tables(bench: Bench) -> Iterator[str]:
 
 
 def _measure(bench: Bench, task: Task, ranks: int, **options: Any) -> Figures:
-    problem = {"name": task.name, "goal": task.goal, "shape": dict(task.shape)}
+    problem = {"name": task.name, "goal": task.goal, "shape": dict(task.shape), "degree": 2}
     return bench.fastest(
         "solves.adaptive", ranks, **problem, **{task.kind: task.tolerance}, **options
     )

@@ -9,7 +9,8 @@ import numpy as np
 
 from dolfinx_ddgoal.adaptivity.budget import Budget, Stopped, reason_to_stop
 from dolfinx_ddgoal.adaptivity.progress import Progress
-from dolfinx_ddgoal.adaptivity.refinement import refined_layout
+from dolfinx_ddgoal.adaptivity.raising import should_raise
+from dolfinx_ddgoal.adaptivity.refinement import raised_layout, refined_layout
 from dolfinx_ddgoal.bounds.records import Step
 from dolfinx_ddgoal.bounds.stopping import Outcome, solve_and_certify
 from dolfinx_ddgoal.core import interrupts
@@ -136,6 +137,12 @@ class Run:
         for goal, factor in zip(self.goals, urgency, strict=True):
             for column, weight in goal.latest.weights.items():
                 weights[column] += factor * weight
+        # A half-width is a product of two errors, or for a goal with no adjoint problem, one error.
+        in_energy = max(
+            x ** (0.5 if g.columns else 1) for x, g in zip(excess, self.goals, strict=True)
+        )
+        if should_raise(self.layout, certificate, weights, in_energy) and (state := self._raised()):
+            return state
         too_many = f"A finer mesh would exceed max_dofs={self.max_dofs}. Raise it to go on."
         dofs_per_cell = self.num_dofs / model.comm.allreduce(len(self.layout.mesh.cells))
         obstacle = None
@@ -156,6 +163,17 @@ class Run:
             else:
                 return replace(state, cut_short_by=obstacle)
         raise Stopped(obstacle)
+
+    def _raised(self) -> _State | None:
+        """Solve with the next degree. None if that would exceed a budget."""
+        degree, model = self.layout.degree, self._model
+        if self.num_dofs * (1 + 1 / degree) ** model.cells.dim > self.max_dofs:
+            return None
+        with stage("refine"):
+            layout = raised_layout(self.layout, self.outcome.certificate)
+        if shortage(model.comm, self._forecast(layout.least_bytes), "about"):
+            return None
+        return self._solved_on(layout)
 
     def _solved_on(self, layout: Layout) -> _State | None:
         """None if the mesh has more than `max_dofs`."""

@@ -59,6 +59,15 @@ def refined_layout(
     return layout.rebalanced(refine(comm, master, in_master)[0])
 
 
+def raised_layout(layout: Layout, certificate: Certificate) -> Layout:
+    """The same cells with the next degree, starting from the solution."""
+    mesh, higher = layout.mesh, replace(layout, degree=layout.degree + 1)
+    guess = np.ascontiguousarray(certificate.u_D.transpose(0, 3, 1, 2))
+    if layout.options.refinement == "nested":
+        return replace(higher, mesh=replace(mesh, cells=replace(mesh.cells, guess=guess)))
+    return higher.rebalanced(replace(mesh.master, guess=_projected(guess, mesh)))
+
+
 def _interface_dominates(certificate: Certificate, weights: Floats) -> bool:
     parts = np.array([[split.interface, split.discretization] for split in certificate.errors])
     errors = np.array([split.total for split in certificate.errors])

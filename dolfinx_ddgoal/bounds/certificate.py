@@ -35,7 +35,6 @@ class Certificate:
         round_off: `(columns,)` what rounding and the defects add to each goal's half-width.
         delta: `(columns,)` √Σ δ_K², the norm of the stress that would make σ̂ admissible.
         error_round_off: `(columns,)` how much larger rounding may have made each error.
-        noise: `(columns,)` the part of `round_off` that the reader's noise makes.
         doubts: for each column, why the estimates of round-off are not to be trusted.
     """
 
@@ -53,7 +52,6 @@ class Certificate:
     round_off: Floats
     delta: Floats
     error_round_off: Floats
-    noise: Floats
     doubts: tuple[tuple[str, ...], ...]
 
     def interval(self, column: int) -> tuple[float, float]:
@@ -147,7 +145,6 @@ def certify(
         round_off=rounding.widening(e, np.abs(constant)) + noise,
         delta=np.sqrt(total(mesh.comm, np.sum(delta**2, axis=0))),
         error_round_off=rounding.of_error,
-        noise=noise,
         doubts=tuple(
             own + subdomains.caveats[0] + subdomains.caveats[j] * (j > 0)
             for j, own in enumerate(rounding.doubts)

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_ddgoal.bounds.certificate import Certificate
-from dolfinx_ddgoal.bounds.noise import steepest
+from dolfinx_ddgoal.bounds.noise import noise_in_energy, steepest
 from dolfinx_ddgoal.bounds.top_mean import Patches, top_mean
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import EPS, Floats, Ints, chunks
@@ -24,7 +24,7 @@ from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
 
 # The bounds on the computed stress's own peak may differ by this share of the radius, or by this
 # share of the peak.
-_GAP, _FINEST = 0.05, 1e-7
+_GAP, _FINEST = 0.1, 1e-7
 
 
 @dataclass(frozen=True, order=True)
@@ -96,7 +96,8 @@ def enclose_peak(certificate: Certificate, as_read: StressMap, share: float) -> 
     round_off += _noise_effect(certificate, law, kappa, sizes, volume)
     gap = _GAP * (radius + round_off)
     lower, upper = top_mean(comm, _by_degree(middles), dim, volume, gap, _FINEST)
-    fe_value = np.mean(top_mean(comm, _by_degree(computed), dim, volume, gap, _FINEST))
+    # No bound rests on this figure, so the middle of a wider interval will do.
+    fe_value = np.mean(top_mean(comm, _by_degree(computed), dim, volume, 5 * gap, 5 * _FINEST))
     return Peak(
         max(0.0, float(lower - radius - round_off)),
         float(upper + radius + round_off),
@@ -180,7 +181,8 @@ def _noise_effect(
     own = [mean * slope + initial, softness * mean * largest, weaker]
     on_field, on_error, softer = total(mesh.comm, [np.sum(sizes * term) for term in own])
     root = np.max(np.sqrt(kappa) + largest * np.sqrt(softness), initial=0.0)
-    of_model = mesh.comm.allreduce(float(root), MPI.MAX) * np.sqrt(
-        (volume + softer) * 1.5 * certificate.noise[0]
-    )
-    return float(of_model + on_field + np.sqrt(on_error) * certificate.errors[0].total) / volume
+    errors = np.array([split.total for split in certificate.errors])
+    sigma_D = certificate.stress.fields.sigma_D[:, :, : mesh.cells.physics.num_strains]
+    moved = noise_in_energy(mesh.comm, mesh.cells, mesh.geometry, certificate.u_D, sigma_D, errors)
+    of_model = mesh.comm.allreduce(float(root), MPI.MAX) * np.sqrt(volume + softer) * moved[0]
+    return float(of_model + on_field + np.sqrt(on_error) * errors[0]) / volume

@@ -91,14 +91,12 @@ class Patches:
         """With the marked patches cut across the edge along which y changes most."""
         if not marked.any():
             return self
-        ends, halves = _halving(dim, polynomials.degree_of(dim, self.field.shape[1]))
+        edges, halves = _halving(dim, polynomials.degree_of(dim, self.field.shape[1]))
         field, density = self.field[marked], self.density[marked]
         mean = field.mean(axis=1) / density.mean(axis=1)[:, None]
         both = np.dstack([field, density])
-        # The density counts too, or a coefficient of it could stay negative for ever.
-        change = np.dstack([field - density[..., None] * mean[:, None], density.clip(max=0)])
-        slopes = [np.square(change[:, i] - change[:, j]).sum(axis=(1, 2)) for i, j in ends]
-        edge, parts = np.argmax(slopes, axis=0), [self[~marked]]
+        steps = np.diff(field[:, edges] - density[:, edges, None] * mean[:, None, None], axis=2)
+        edge, parts = np.einsum("pkne,pkne->pk", steps, steps).argmax(axis=1), [self[~marked]]
         for k in np.unique(edge):
             for table in halves[k]:
                 half = table @ both[edge == k] / 2
@@ -163,8 +161,8 @@ def _level(comm: MPI.Comm, values: Floats, sizes: Floats, volume: float) -> tupl
 
 
 @cache
-def _halving(dim: int, degree: int) -> tuple[list[tuple[Ints, Ints]], list[list[Floats]]]:
-    """For each edge, the coefficients that are next to each other along it, and its two halves.
+def _halving(dim: int, degree: int) -> tuple[Ints, list[list[Floats]]]:
+    """For each edge, the coefficients along it, and its two halves.
 
     A half is de Casteljau's matrix, from a simplex's coefficients to those of the half.
     """
@@ -179,10 +177,7 @@ def _halving(dim: int, degree: int) -> tuple[list[tuple[Ints, Ints]], list[list[
                 table[row, column] = comb(power[moved], k) / 2 ** power[moved]
         return table
 
-    ends, halves = [], []
-    for i, j in combinations(range(dim + 1), 2):
-        first = np.flatnonzero(powers[:, i])
-        second = [index[tuple(power - unit[i] + unit[j])] for power in powers[first]]
-        ends.append((first, np.array(second, dtype=np.int64)))
-        halves.append([half(i, j), half(j, i)])
-    return ends, halves
+    pairs = list(combinations(range(dim + 1), 2))
+    along = [[k * unit[i] + (degree - k) * unit[j] for k in range(degree + 1)] for i, j in pairs]
+    edges = np.array([[index[tuple(power)] for power in edge] for edge in along])
+    return edges, [[half(i, j), half(j, i)] for i, j in pairs]

@@ -80,6 +80,11 @@ class Options:
         """Whether a tolerance is given."""
         return self.rtol is not None or self.atol is not None
 
+    @property
+    def chooses_degree(self) -> bool:
+        """Whether the degree is left to the run. `enrich` is set against a known degree."""
+        return self.is_adaptive and self.degree is None and not self.enrich
+
     def tolerance(self, value: float) -> float:
         """The half-width asked for an interval with that centre."""
         return max(self.atol or 0.0, (self.rtol or 0.0) * abs(value))

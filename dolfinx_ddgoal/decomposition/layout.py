@@ -8,12 +8,13 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import MeshTags
 
-from dolfinx_ddgoal.core import limits, polynomials
+from dolfinx_ddgoal.core import limits
 from dolfinx_ddgoal.core.arrays import Floats, Ints
 from dolfinx_ddgoal.core.cells import Cells
 from dolfinx_ddgoal.core.footprint import bytes_per_cell, shortage
 from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.decomposition import partition
+from dolfinx_ddgoal.decomposition.degree import first_degree, least_degree
 from dolfinx_ddgoal.decomposition.taming import tamed
 from dolfinx_ddgoal.decomposition.tearing import TornMesh, tear
 from dolfinx_ddgoal.errors import InputError, TooLargeError, UnsupportedError
@@ -44,13 +45,14 @@ class Layout:
         Args:
             is_bounded: whether the solve will go on to recover a stress.
         """
-        degree = _solution_degree(cells, degree, options)
+        degree = least_degree(cells, degree, options)
         _check_size(comm, cells, comm.allreduce(len(cells)) / comm.size, degree)
         if cells.bend is not None and options.recovery == "flux_free":
             raise UnsupportedError(
                 'recovery="flux_free" does not work on curved cells. Use "star" or "eet".'
             )
         cells = tamed(comm, cells)[0] if is_bounded else cells
+        degree = first_degree(comm, cells, degree, options)
         if not isinstance(options.subdomains, MeshTags):
             count = options.subdomains or _automatic_count(comm, cells, degree, options)
             cells = partition.partition(comm, cells, int(count))
@@ -132,25 +134,6 @@ def _automatic_count(comm: MPI.Comm, cells: Cells, degree: int, options: Options
 def _by_name(values: Mapping[int, int] | None, names: Ints) -> Ints:
     given = values or {}
     return np.array([int(given.get(name, 0)) for name in names.tolist()])
-
-
-def _solution_degree(cells: Cells, degree: int, options: Options) -> int:
-    """The degree asked for, or more if the supports' values or the cells' rigid modes need it."""
-    asked = int(options.degree or degree)
-    limit = limits.MAX_DEGREE[cells.dim]
-    highest = max(asked, *(options.enrich or {0: 0}).values())
-    if highest > limit:
-        raise UnsupportedError(
-            f"Degree {highest} is above the limit of {limit} in {cells.dim}D. Pass degree={limit} "
-            "or less, in enrich too: the exact value does not depend on it."
-        )
-    for tag, own in (options.enrich or {}).items():
-        if own < asked:
-            raise InputError(
-                f"enrich gives subdomain {tag} degree {own}, below the degree {asked} of the "
-                "interfaces. Lower degree= and enrich the others instead."
-            )
-    return max(asked, cells.order, polynomials.degree_of(cells.dim - 1, cells.prescribed.shape[2]))
 
 
 def _check_size(comm: MPI.Comm, cells: Cells, count: float, degree: int) -> None:
