@@ -8,6 +8,7 @@ from dolfinx import fem, mesh
 import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal import gallery
 from dolfinx_ddgoal.core import memory
+from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.gallery.regions import support
 
 from solver_tools import assert_encloses, comm
@@ -64,6 +65,17 @@ def test_a_degree_that_would_not_fit_is_not_chosen(monkeypatch):
     room = memory.rooms()[0]
     monkeypatch.setattr(memory, "rooms", lambda: [memory.Room(2e6 / comm.size, room.limit, None)])
     assert gamma(rtol=0.5).options["degree"] == 1
+
+
+def test_a_chosen_degree_that_runs_out_of_memory_gives_way(monkeypatch):
+    def subdomains(layout, *others):
+        if layout.degree > 1 and comm.rank == comm.size - 1:
+            raise MemoryError
+        return Subdomains(layout, *others)
+
+    monkeypatch.setattr("dolfinx_ddgoal.adaptivity.loop.Subdomains", subdomains)
+    result = gamma(rtol=0.05)
+    assert result.converged and result.options["degree"] == 1
 
 
 @pytest.mark.parametrize("refinement", ["conforming", "nested"])

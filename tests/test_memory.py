@@ -44,14 +44,14 @@ def address_space(more):
 def run_out_of_memory():
     """Ask for too much under a real limit: with the estimates, and then without them."""
     case = case_of("gamma")
-    solve_one(case, "uy", rtol=1e-3)  # A compiler that finds no memory aborts.
+    solve_one(case, "uy", rtol=1e-3, degree=2)  # A compiler that finds no memory aborts.
     too_fine = {"subdomains": 2, "refine": {1: 4}}
     with address_space(24 * 2**20), pytest.raises(ddg.UnsupportedError, match="ulimit -v"):
         solve_one(case, "uy", **too_fine)
 
     loop.shortage = layout.shortage = lambda *_: None
     with address_space(20 * 2**20):
-        result = solve_one(case, "uy", rtol=1e-11)
+        result = solve_one(case, "uy", rtol=1e-11, degree=2)
     assert_encloses(result, *case.references["uy"])
     assert not result.converged
     assert len(result.steps) > 1
@@ -85,7 +85,7 @@ def test_under_an_address_space_limit_the_last_interval_comes_back(ranks):
 def test_refinement_stops_before_a_mesh_that_would_not_fit(monkeypatch):
     case = case_of("gamma")
     monkeypatch.setattr(memory, "rooms", lambda: [memory.Room(4 * 2**20, "here", "node")])
-    result = solve_one(case, "uy", rtol=1e-9)
+    result = solve_one(case, "uy", rtol=1e-9, degree=2)
     assert_encloses(result, *case.references["uy"])
     assert not result.converged
     assert "of memory, and 4 MiB is free here" in result.notes[0]

@@ -16,9 +16,11 @@ from dolfinx_ddgoal.bounds.stopping import Outcome, solve_and_certify
 from dolfinx_ddgoal.core import interrupts
 from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.core.footprint import Forecast, set_aside, shortage
+from dolfinx_ddgoal.core.memory import is_out_of_memory
 from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.core.parallel import together
 from dolfinx_ddgoal.core.timing import stage
+from dolfinx_ddgoal.decomposition.degree import least_degree
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.goals.protocol import PlacedGoal
@@ -65,12 +67,7 @@ class Run:
         self._model, self._options, self._budget, self._report = model, options, budget, report
         self.max_dofs = int(options.max_dofs or DEFAULT_MAX_DOFS[model.cells.dim])
         self._forecast = Forecast()
-        with stage("decompose"):
-            layout = Layout.first(model.comm, model.cells, model.degree, options)
-        with self._forecast.learning_from(layout.least_bytes):
-            with stage("decompose"):
-                subdomains = Subdomains(layout, model.free_bodies)
-            outcome = solve_and_certify(subdomains, options, model.constants)
+        layout, subdomains, outcome = self._first_solve()
         goals = [Progress(own.goal, own.columns) for own in placed]
         self._state = self._after(goals, layout, subdomains, outcome)
 
@@ -120,6 +117,32 @@ class Run:
         if options.is_adaptive:
             for goal in self.goals:
                 goal.give_up(options, reason)
+
+    def _first_solve(self) -> tuple[Layout, Subdomains, Outcome]:
+        """If a degree that the run chose does not fit after all, the user's gets its turn."""
+        model, options = self._model, self._options
+        with stage("decompose"):
+            layout = Layout.first(model.comm, model.cells, model.degree, options)
+        if options.chooses_degree and layout.degree > least_degree(
+            model.cells, model.degree, options
+        ):
+            try:
+                with together(model.comm):
+                    return self._from_scratch(layout)
+            except Exception as error:
+                if not is_out_of_memory(error):
+                    raise
+            with stage("decompose"):
+                options = replace(options, degree=model.degree)
+                layout = Layout.first(model.comm, model.cells, model.degree, options)
+        return self._from_scratch(layout)
+
+    def _from_scratch(self, layout: Layout) -> tuple[Layout, Subdomains, Outcome]:
+        with self._forecast.learning_from(layout.least_bytes):
+            with stage("decompose"):
+                subdomains = Subdomains(layout, self._model.free_bodies)
+            outcome = solve_and_certify(subdomains, self._options, self._model.constants)
+        return layout, subdomains, outcome
 
     def _announce(self) -> None:
         self._report(len(self.goals[0].steps) - 1, [goal.steps[-1] for goal in self.goals])

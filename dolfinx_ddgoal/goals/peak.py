@@ -11,7 +11,7 @@ import ufl
 
 from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.bounds.peak import enclose_peak
-from dolfinx_ddgoal.core.arrays import Floats
+from dolfinx_ddgoal.core.arrays import EPS, Floats
 from dolfinx_ddgoal.core.parallel import together
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.goals.protocol import Enclosure, Goal
@@ -111,6 +111,7 @@ class PeakStress(Goal):
         peak = enclose_peak(certificate, self._reading.stress, self.share)
         spot, location, notes = peak.spot, self._reading.shift.copy(), []
         location[: len(spot.place)] += spot.place
+        location[np.abs(location) < 16 * EPS * np.abs([*location, *spot.place]).max()] = 0.0
         comm = certificate.stress.mesh.comm
         if kind := self._reading.singularities.near(comm, np.array(spot.straight), spot.size / 2):
             notes.append(
