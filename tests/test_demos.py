@@ -72,6 +72,16 @@ def test_bracket3d_gmsh(run, shared_folder):
     assert pictures(shared_folder) == {"bracket3d_deflection", "bracket3d_stress"}
 
 
+def test_hot_spot(run):
+    demo = run("hot_spot")
+    peak, spot = demo["peak"], demo["spot"]
+    assert peak.guaranteed and peak.converged and spot.guaranteed and spot.converged
+    assert peak.location == pytest.approx((0, 1), abs=1e-3)
+    assert not any("infinite" in note for note in peak.notes)
+    # The stress falls away from the edge of the hole, and the gauge is smaller than the share.
+    assert peak.upper < spot.lower < spot.upper < 4.3728616 < 1.03 * spot.lower
+
+
 def test_paper_square(run, shared_folder):
     demo = run("paper_square")
     coarse, fine, centre = demo["meshes"].values()
