@@ -145,9 +145,14 @@ def test_a_faint_variation_survives_cancellation(bar):
     for faint in (1e-3, 1e-9):
         term = (1 + faint * b.x[0] - 1) / faint
         assert_certified(solve(b, L=term * b.v * b.dx), 1 / 3, 1e-13 / faint)
-    for one in (f, ufl.sqrt(f), 1 + ufl.sin(2.0**50 * f), f**13, 1 + 1e-14 * b.x[0]):
+    for one in (f, ufl.sqrt(f), 1 + ufl.bessel_J(0, 2.0**50 * f), f**13, 1 + 1e-14 * b.x[0]):
         term = (one - 1) * 2.0**50
         assert read_model(b.a, term * b.v * b.dx, [], bcs=b.bcs).caveats[0]
+    wave = solve(b, L=ufl.sin(2.0**50 * f) * b.v * b.dx)
+    assert wave.guaranteed
+    assert (
+        wave.lower < (np.exp(2.0**50 * 1j) * (np.exp(10j) * (1 - 10j) - 1)).imag / 100 < wave.upper
+    )
     with pytest.raises(ddg.UnsupportedError, match="varies inside"):
         solve(b, 1 + (f - 1) * 2.0**50)
 

@@ -2,9 +2,11 @@
 
 import gc
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.special
 import ufl
 from dolfinx import fem
 from reading_tools import (
@@ -179,11 +181,29 @@ def test_terms_that_are_polynomial_on_each_cell_are_exact(name):
     assert resultant(model) == pytest.approx(integral, rel=1e-12)
 
 
-INEXACT = {
+SMOOTH = {
     "sin": (lambda x: ufl.sin(x[0]), 1 - math.cos(1)),
     "division": (lambda x: 1 / (1 + x[0]), math.log(2)),
     "**": (lambda x: (1 + x[0]) ** 0.5, (2**1.5 - 1) / 1.5),
     "exp": (lambda x: ufl.exp(x[0]) ** 2 * ufl.exp(-x[0]) ** 3 * ufl.exp(2 * x[0]), math.e - 1),
+}
+
+
+@pytest.mark.parametrize("name", SMOOTH)
+def test_smooth_terms_are_integrated_to_round_off(name):
+    density, integral = SMOOTH[name]
+    b = Block(box(n=10))
+    model = read(b, density(b.x) * b.v[0] * b.dx)
+    projected = model.cells.smooth.project(model.cells, 1)
+    assert model.caveats == projected.caveats == ((),)
+    cells = replace(model.cells, loads=projected.loads)
+    assert resultant(replace(model, cells=cells)) == pytest.approx(integral, rel=1e-13)
+
+
+INEXACT = {
+    "sqrt": (lambda x: ufl.sqrt(x[0]), 2 / 3),
+    "division": (lambda x: 1 / (1 + x[0]) + 1e-9 / (x[0] - 0.53), math.log(2)),
+    "bessel": (lambda x: ufl.bessel_J(1, x[0]), 1 - scipy.special.j0(1)),
     "|": (lambda x: abs(x[0] - 0.55), 0.2525),
     "conditional": (lambda x: ufl.conditional(x[0] > 0.5 + 2e-4, 1, 0), 0.5),
     "** 12": (lambda x: ufl.conditional(x[0] ** 12 > 1e-30, 1.001, 1), 1.001),

@@ -235,7 +235,13 @@ def moved(cell, n, place, step):
 
 
 def curved():
-    points = [(0, 0), (1, 0), (0, 1), (0.6, 0.6), (0, 0.5), (0.5, 0)]
+    points = basix.ufl.element("Lagrange", "hexahedron", 2).basix_element.points.copy()
+    points[:, 2] += 0.1 * points[:, 0] ** 2
+    return from_arrays("hexahedron", [range(27)], points, order=2)
+
+
+def folded():
+    points = [(0, 0), (1, 0), (0, 1), (0.1, 0.1), (0, 0.5), (0.5, 0)]
     return from_arrays("triangle", [range(6)], points, order=2)
 
 
@@ -246,8 +252,9 @@ MESHES = {
     "flat cell": (lambda: moved("triangle", 4, (1, 0), (-0.125, 0.125, 0)), "degenerate"),
     "inverted cell": (lambda: moved("triangle", 4, (0.5, 0.5), (0.3, 0.01, 0)), "inverted"),
     "dart": (lambda: moved("quadrilateral", 2, (0.5, 0.5), (0.3, 0.3, 0)), "not convex"),
-    "warped face": (lambda: moved("hexahedron", 2, (1, 1, 1), (0, 0, 1e-6)), "warped"),
-    "curved cell": (curved, "curved.*order 1"),
+    "folded face": (lambda: moved("hexahedron", 2, (1, 1, 1), (0, 0, -0.6)), "inverted"),
+    "curved hexahedron": (curved, "hexahedron and order 2.*tetrahedra"),
+    "folded curved cell": (folded, r"near \(0.333333, 0.333333\).*Mesh.HighOrderOptimize"),
     "shell": (
         lambda: from_arrays("triangle", [(0, 1, 2)], [(0, 0, 0), (1, 0, 0), (0, 1, 1)]),
         "Shells",

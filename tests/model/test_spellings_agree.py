@@ -332,11 +332,14 @@ def test_ranks_without_cells():
 
 
 @pytest.mark.mpi
-def test_inexact_terms_are_solved_without_a_guarantee(plain):
+def test_only_terms_with_no_enclosure_lose_the_guarantee(plain):
     b, expected = plain
     result = solve(b, L=-ufl.cos(1e-3 * b.x[0]) * b.v[1] * b.dx)
+    assert result.guaranteed
+    assert result.value == pytest.approx(expected.value, rel=1e-5)
+    result = solve(b, L=-ufl.bessel_J(0, 1e-3 * b.x[0]) * b.v[1] * b.dx)
     assert not result.guaranteed
-    assert "cos(" in result.caveats[0]
+    assert "bessel" in result.caveats[0]
     assert result.value == pytest.approx(expected.value, rel=1e-5)
     result = solve(b, goal=ufl.conditional(b.x[0] > 0.501, b.v[1], 0) * b.dx)
     assert not result.guaranteed
