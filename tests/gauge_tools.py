@@ -82,7 +82,7 @@ class Manufactured:
 
     def weighted_points(self, gauge):
         """A rule for the gauge's mean on this rank: `(dim, points)` and `(points,)`."""
-        column = ddg.goals.mean(self.v[0], gauge).columns()
+        column = ddg.goals.mean(self.v[0].dx(0), gauge).columns()
         model = read_model(self.a, 0, column, bcs=self.bcs)
         weight, cells = model.weights[gauge], model.cells[model.weights[gauge].rows]
         if not len(cells):

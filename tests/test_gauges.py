@@ -92,6 +92,12 @@ def test_refinement_keeps_the_weight_on_curved_cells():
         assert result.converged and len(result.steps) > 1
 
 
+def test_a_tiny_gauge_on_a_free_curved_body_keeps_the_guarantee():
+    problem = Manufactured(box(2, 2, 2))
+    goal = goals.mean_stress(problem.sigma, goals.near(bend((0.7, 1)), 1e-6), (0, 1))
+    assert read_model(problem.a, 0, goal.columns()).caveats == ((), ())
+
+
 def notes_of(a, bcs, point, radius):
     gauge = goals.near(point, radius)
     column = goals.mean(a.arguments()[0][0], gauge).columns()

@@ -11,6 +11,7 @@ from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import EPS, Floats, Ints, ratio
 from dolfinx_ddgoal.core.cells import Cells, FreeBody, Load
 from dolfinx_ddgoal.core.geometry import Geometry
+from dolfinx_ddgoal.core.maps import Maps
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.model import messages, rigid
@@ -46,7 +47,7 @@ def check_balance(
     if not bodies:
         return cells.loads, caveats
     rows, place, free = rigid.by_body(cells, bodies)
-    geometry = Geometry.of(cells.x[rows])
+    geometry, increments = Geometry.of(cells.x[rows]), _increments(cells, rows, bodies, place)
     # Far from the origin, the coordinates themselves are coarse beside the body or its supports.
     centre = np.array([body.centre for body in bodies])
     reach = np.zeros(len(bodies))
@@ -56,7 +57,7 @@ def check_balance(
     rounded = ROUND_OFF + noise / np.maximum(total(comm, reach, MPI.MAX), radius)
     whole = cells.loads if cells.smooth is None else cells.smooth.project(cells, cells.order).loads
     for column, load in enumerate(cells.loads):
-        per_cell = _work(whole[column].map(lambda array: array[rows]), geometry, free)
+        per_cell = _work(whole[column].map(lambda array: array[rows]), geometry, free, increments)
         work, size = (_sum_by_body(comm, place, values, len(bodies)) for values in per_cell)
         share = ratio(np.abs(work), size).max(axis=1)
         unbalanced = share > (APPROXIMATED if inexact[column] else NEARLY_BALANCED + noise / radius)
@@ -101,7 +102,22 @@ def _imbalance(subject: str, is_load: bool, where: str) -> InputError:
     )
 
 
-def _work(load: Load, geometry: Geometry, free: Floats) -> tuple[Floats, Floats]:
+def _increments(cells: Cells, rows: Ints, bodies: Sequence[FreeBody], place: Ints) -> Floats:
+    """The free motions less their values at each cell's first vertex, shaped like them.
+
+    Subtracting the motions themselves would keep few digits in the tiny cells of a gauge.
+    """
+    local = Maps.of(cells.x[rows], None if cells.bend is None else cells.bend[rows]).local
+    turns = cells.physics.rigid_modes(local)
+    turns[..., : cells.num_components] = 0.0
+    count = cells.physics.num_rigid_modes
+    modes = [np.pad(b.modes / b.radius, [(0, 0), (0, count - b.modes.shape[1])]) for b in bodies]
+    return turns @ np.array(modes)[place, None]
+
+
+def _work(
+    load: Load, geometry: Geometry, free: Floats, increments: Floats
+) -> tuple[Floats, Floats]:
     """Each cell's work on the motions, and a bound on its terms, `(cells, modes)` each."""
     dim = geometry.inverse.shape[-1]
     order = polynomials.degree_of(dim, free.shape[1])
@@ -115,7 +131,7 @@ def _work(load: Load, geometry: Geometry, free: Floats) -> tuple[Floats, Floats]
     )
     traction = traction * geometry.areas[:, :, None, None]
     table = polynomials.lagrange_gradient(order, polynomials.nodes(dim, order - 1))
-    gradient = polynomials.apply(table, free - free[:, :1])
+    gradient = polynomials.apply(table, increments)
     gradient = np.einsum("cnvim,cvj->cnijm", gradient, geometry.inverse)
     if order == 1 and gradient.shape[2] == dim:
         # A rigid motion has no strain, and the round-off of one would work against the stress.
