@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, replace
 from functools import reduce
+from hashlib import blake2b
 from operator import add, mul
 from typing import TYPE_CHECKING, Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -17,6 +19,8 @@ if TYPE_CHECKING:
 
 # A product that would have more terms than this is left in factors.
 _MOST_TERMS = 24
+# The atoms in use, by what they are made of.
+_ATOMS: WeakValueDictionary[Any, "Atom"] = WeakValueDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +29,19 @@ class Atom:
 
     function: Elementary
     operand: "Formula"
+
+    @classmethod
+    def of(cls, function: Elementary, operand: "Formula") -> "Atom":
+        """The same object for the same function, so that σᵢⱼ and σⱼᵢ are seen to be equal."""
+        atom, terms = cls(function, operand), operand.terms
+        # Equal values with noise may stand for different functions.
+        if any(factor.noise is not None for factor in terms.values()):
+            return atom
+        contents = frozenset(
+            (atoms, f.domain.dim, f.values.shape, blake2b(f.values.tobytes()).digest())
+            for atoms, f in terms.items()
+        )
+        return _ATOMS.setdefault((function, contents), atom)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,16 +79,19 @@ class Formula:
                 wrapped: tuple[Atom, ...] = ()
                 degree = first.degree + second.degree
                 if first.degree and second.degree and degree > first.domain.max_degree:
-                    wrapped, second = (Atom(IDENTITY, Formula({(): second})),), _mask(second)
-                key = tuple(sorted(atoms + others + wrapped, key=id))
-                products.append(Formula({key: first * second}))
+                    if second.noise is not None:
+                        noise = replace(second, values=np.zeros((len(second.values), 1)))
+                        products.append(Formula({_sorted(atoms + others): first * noise}))
+                    stored = Formula({(): replace(second, noise=None)})
+                    wrapped, second = (Atom.of(IDENTITY, stored),), _mask(second)
+                products.append(Formula({_sorted(atoms + others + wrapped): first * second}))
         return reduce(add, products)
 
     def mapped(self, function: Elementary) -> "Formula":
         """A function of it."""
         some = next(iter(self.terms.values()))
         one = replace(some, values=np.ones((1, 1)), size=1.0, noise=None)
-        return Formula({(Atom(function, self),): one})
+        return Formula({(Atom.of(function, self),): one})
 
     def only(self, where: Bools) -> "Formula":
         """Zero on the other simplices."""
@@ -85,6 +105,10 @@ class Formula:
                 for atoms, factor in self.terms.items()
             }
         )
+
+
+def _sorted(atoms: tuple[Atom, ...]) -> tuple[Atom, ...]:
+    return tuple(sorted(atoms, key=id))
 
 
 def _mask(factor: "Piecewise") -> "Piecewise":
