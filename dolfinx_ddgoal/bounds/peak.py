@@ -119,7 +119,7 @@ def _weighted_stresses(
     mesh, fields, dim = stress.mesh, stress.fields, stress.mesh.cells.dim
     initial = polynomials.degree_of(dim, law.initial.shape[1])
     nodes = polynomials.nodes(dim, max(stress.recovered.degree, initial, 1))
-    points = np.vstack(nodes @ split.parts(dim))
+    points = (nodes @ split.parts(dim)).reshape(-1, dim + 1)
     is_straight = law.inside & ~mesh.cells.is_curved
     for part in mesh.chunks(stress.recovered.degree):
         if len(own := np.flatnonzero(is_straight[part])):
@@ -141,11 +141,11 @@ def _weighted_stresses(
             initial + maps.density_degree,
         )
         nodes = polynomials.nodes(dim, degree)
-        points = np.vstack(nodes @ split.parts(dim))
+        points = (nodes @ split.parts(dim)).reshape(-1, dim + 1)
         density, cofactors = maps.density(points), maps.cofactors(maps.jacobian(points))
-        sigma_hat = stress.values_on_curved(rows, nodes)[:, :, 0] * density[..., None]
+        weighted = stress.values_on_curved(rows, nodes)[:, :, 0] * density[..., None]
         sigma_D = mesh.integrals.weighted_stress(rows, cofactors, u, points)[:, 0].swapaxes(1, 2)
-        yield rows, points, density, sigma_hat, sigma_D
+        yield rows, points, density, weighted, sigma_D
 
 
 def _by_degree(patches: list[Patches]) -> list[Patches]:
