@@ -144,8 +144,8 @@ def _weighted_stresses(
         points = (nodes @ split.parts(dim)).reshape(-1, dim + 1)
         density, cofactors = maps.density(points), maps.cofactors(maps.jacobian(points))
         weighted = stress.values_on_curved(rows, nodes)[:, :, 0] * density[..., None]
-        sigma_D = mesh.integrals.weighted_stress(rows, cofactors, u, points)[:, 0].swapaxes(1, 2)
-        yield rows, points, density, weighted, sigma_D
+        of_u = mesh.integrals.weighted_stress(rows, cofactors, u, points)[:, 0].swapaxes(1, 2)
+        yield rows, points, density, weighted, of_u
 
 
 def _by_degree(patches: list[Patches]) -> list[Patches]:
