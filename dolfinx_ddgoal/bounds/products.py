@@ -5,9 +5,14 @@ import numpy as np
 from dolfinx_ddgoal.bounds import curved_products
 from dolfinx_ddgoal.bounds.remainders import Remainders, lifted
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, Ints
+from dolfinx_ddgoal.core.arrays import Floats, Ints, ratio
 from dolfinx_ddgoal.core.compiled import cellwise
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress, EquilibriumCheck
+
+# A curved cell is solved again at one more degree if its remainder adds this share to e², up to
+# that degree. That costs several times as much, so only this many cells get it, and this share.
+_NOTICEABLE, _HIGHEST_DEGREE = 2e-4, {2: 6, 3: 4}
+_ALWAYS_AFFORDABLE, _AFFORDABLE = 32, 0.05
 
 
 def cell_products(stress: AdmissibleStress, check: EquilibriumCheck) -> tuple[Floats, Remainders]:
@@ -32,23 +37,39 @@ def cell_products(stress: AdmissibleStress, check: EquilibriumCheck) -> tuple[Fl
         check.add(part, sigma_D + d)
     np.abs(products[:, :3], out=products[:, :3])
     remainders = Remainders.of_loads(mesh)
+    curved = mesh.integrals.curved
+    if not len(curved):
+        return products, remainders
+    delta, quadrature = np.zeros((2, *remainders.delta.shape))
     for rows in stress.curved_chunks():
-        products[rows] = _on_curved(stress, rows, check, remainders)
-    return products, remainders
+        products[rows], delta[rows], quadrature[rows] = _on_curved(stress, rows, check)
+    stress.raised[_worth_a_degree(stress, products[:, 0], delta)] = True
+    for rows in stress.curved_chunks():
+        if stress.raised[rows[0]]:
+            products[rows], delta[rows], quadrature[rows] = _on_curved(stress, rows, check)
+    return products, Remainders(remainders.delta + delta, quadrature.sum(axis=0))
+
+
+def _worth_a_degree(stress: AdmissibleStress, squares: Floats, delta: Floats) -> Ints:
+    """The few cells whose remainders add most to the errors, if they add much."""
+    if stress.base_degree >= _HIGHEST_DEGREE[stress.mesh.cells.dim]:
+        return np.zeros(0, dtype=np.int64)
+    shares = ratio(delta * (delta + 2 * np.sqrt(squares)), squares.sum(axis=0)).max(axis=1)
+    most = _ALWAYS_AFFORDABLE + int(_AFFORDABLE * len(stress.mesh.integrals.curved))
+    worst = np.argsort(-shares)[:most]
+    return worst[shares[worst] > max(_NOTICEABLE, 1 / len(shares))]
 
 
 def _on_curved(
-    stress: AdmissibleStress, rows: Ints, check: EquilibriumCheck, remainders: Remainders
-) -> Floats:
-    """The products of some curved cells, whose remainders are added to those given."""
+    stress: AdmissibleStress, rows: Ints, check: EquilibriumCheck
+) -> tuple[Floats, Floats, Floats]:
+    """The products of some curved cells, their δ, and what quadrature leaves out of each goal."""
     mesh, fields, integrals = stress.mesh, stress.fields, stress.mesh.integrals
     mapped, chosen, u = stress.on_curved(rows), stress.chosen(rows), fields.u_D[rows]
     check.replace(rows, chosen, mapped.defect)
     whole = curved_products.of_displacements(integrals, rows, u)
     u_N = u + fields.curved_u_N_minus_u_D[np.searchsorted(integrals.curved, rows)]
     errors, of_mesh = curved_products.of_differences(integrals, rows, mapped.tau, u, u_N)
-    remainders.delta[rows] += lifted(mesh, rows, mapped.leftover)
-    remainders.quadrature[:] += np.sum(whole.error + errors.error / 2, axis=0)
 
     # The work of the sources stands for that of σ̂, which misses them by the remainder.
     sources = mesh.applied(fields, rows, mesh.moments) + chosen
@@ -58,4 +79,6 @@ def _on_curved(
     forward_work = np.einsum("can,ckan->ck", forces[:, 0], u) - whole.with_first
     own_work = np.einsum("ckan,ckan->ck", forces, u) - whole.own
     products = [errors.norm**2, of_mesh, (errors.norm + whole.norm) ** 2, errors.with_first]
-    return np.stack([*products, forward_work, own_work, whole.with_first, whole.own], axis=1)
+    products += [forward_work, own_work, whole.with_first, whole.own]
+    delta = lifted(mesh, rows, mapped.leftover)
+    return np.stack(products, axis=1), delta, whole.error + errors.error / 2

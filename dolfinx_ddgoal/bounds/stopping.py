@@ -23,6 +23,8 @@ from dolfinx_ddgoal.solvers.local import LocalProblems
 # On a mesh this fine, the solver's error starts far above the mesh's, and estimating the latter
 # that early would cost as much as several iterations.
 _FINE_MESH_DOFS = 50_000
+# On curved cells a second estimate costs more than iterating this much further.
+_CURVED_MARGIN = 8
 
 
 @dataclass(frozen=True)
@@ -68,10 +70,12 @@ def solve_and_certify(
         # The iterations aim at the goal, and may end once they are within `slack` of it.
         goal, slack = (options.solver_rtol or 0.0) * cg.error, 1.0
 
+        margin = options.beta * (1 if recoverer.mesh.cells.bend is None else _CURVED_MARGIN)
+
         def aim_at(mesh_error: Floats) -> None:
             nonlocal goal, slack
             if by_rule:
-                goal, slack = mesh_error / (options.alpha * options.beta), options.beta
+                goal, slack = mesh_error / (options.alpha * margin), margin
 
         def must_iterate(slack: float) -> bool:
             return cg.is_above(slack * goal) and cg.iterations < options.max_iterations

@@ -71,8 +71,9 @@ class Formulas:
         asked = Lineage(route.forward(cells.root), route.forward(cells.within))
         loads, rests, caveats = [], [], []
         for column, load in enumerate(cells.loads):
-            # What a force leaves out is divided by one more length than the others.
-            wanted = np.minimum(self._degrees[column], degree + np.array([0, 1, 1]))
+            # A degree more leaves less out, and raises that of every stress. A force needs it
+            # least, and in 3D a traction is too common to pay for it.
+            wanted = np.minimum(self._degrees[column], degree + np.array([0, 1, cells.dim == 2]))
             found, rest, places = self._column(column, asked, wanted, cells.num_components)
             found, rest = found.map(route.backward), rest.map(route.backward)
             loads.append(_sum(load, found))

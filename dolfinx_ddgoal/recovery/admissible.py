@@ -1,11 +1,12 @@
 """σ̂ itself, and how far it is from equilibrium."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks, ratio
+from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, chunks, ratio
 from dolfinx_ddgoal.core.compiled import cellwise
 from dolfinx_ddgoal.core.distortion import model_geometry
 from dolfinx_ddgoal.core.maps import points_last
@@ -39,15 +40,26 @@ class AdmissibleStress:
         return self.fields.sigma_N
 
     @property
-    def mapped_degree(self) -> int:
-        """The degree of τ on curved cells, which need more than straight ones."""
+    def base_degree(self) -> int:
+        """The degree of τ on most curved cells, which need more than straight ones."""
         return max(self.mesh.moments.degree, self.mesh.degree + _EXTRA_DEGREE[self.mesh.cells.dim])
 
+    @cached_property
+    def raised(self) -> Bools:
+        """`(cells,)` the curved cells that take one degree more. The certificate fills it in."""
+        return np.zeros(len(self.mesh.cells), dtype=bool)
+
+    @property
+    def mapped_degree(self) -> int:
+        """The highest degree of τ on this rank."""
+        return self.base_degree + int(self.raised.any())
+
     def curved_chunks(self) -> list[Ints]:
-        """The curved cells, a few at a time."""
+        """The curved cells, a few of one degree at a time."""
         cells, rows = self.mesh.cells, self.mesh.integrals.curved
-        size = (self.mapped_degree + cells.order) ** cells.dim * cells.dim**3 * len(cells.loads)
-        return [rows[part] for part in chunks(len(rows), size, 2**20)]
+        size = (self.base_degree + cells.order) ** cells.dim * cells.dim**3 * len(cells.loads)
+        groups = rows[~self.raised[rows]], rows[self.raised[rows]]
+        return [own[part] for own in groups for part in chunks(len(own), size, 2**20)]
 
     def chosen(self, rows: Ints) -> Floats:
         """The sources of the tractions that the recovery adds to the loads of some cells."""
@@ -59,7 +71,8 @@ class AdmissibleStress:
         return sources
 
     def on_curved(self, rows: Ints) -> MappedStress:
-        """σ̂ on some curved cells."""
+        """σ̂ on one of the `curved_chunks`, or on a part of one."""
+        (is_raised,) = np.unique(self.raised[rows])
         mesh, geometry, dim = self.mesh, self.mesh.geometry[rows], self.mesh.cells.dim
         degree = max(load.degrees[1] for load in mesh.cells.loads)
         prestress = [
@@ -69,7 +82,7 @@ class AdmissibleStress:
         flux = pull[:, None, None] @ np.array(prestress).transpose(1, 0, 3, 4, 2)
         sources = mesh.applied(self.fields, rows, mesh.moments) - mesh.moments.of_flux(flux)
         inverse = model_geometry(dim).jacobian[0] @ mesh.integrals.nearest_affine.inverse[rows]
-        return MappedProblems(mesh, rows, self.mapped_degree).solve(
+        return MappedProblems(mesh, rows, self.base_degree + int(is_raised)).solve(
             sources + self.chosen(rows),
             flux,
             self.fields.u_D[rows],

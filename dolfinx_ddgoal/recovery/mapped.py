@@ -24,7 +24,7 @@ from dolfinx_ddgoal.recovery.reference import free_lift
 from dolfinx_ddgoal.recovery.sources import Moments
 
 # Each pass corrects τ as on a straight cell, which lowers the residual by about C γ.
-_PASSES = 4
+_PASSES = 3
 
 
 @dataclass(frozen=True)

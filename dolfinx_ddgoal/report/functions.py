@@ -69,7 +69,7 @@ class OutputMesh:
         cells, comm, degree = self._cells, self._model.comm, stress.recovered.degree
         dim = cells.dim
         if cells.bend is not None:
-            degree = stress.mapped_degree + 1
+            degree = stress.base_degree + 1
         first = comm.allreduce(int(self._vertices.max(initial=0)), MPI.MAX) + 1
         centre = first + offset(comm, len(cells)) + np.arange(len(cells))
         local = np.column_stack([polynomials.facet_vertices(dim), np.full(dim + 1, dim + 1)])
