@@ -15,6 +15,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from benchmarks.groups import (
     cost,
     counts,
+    curved,
     degree,
     interface,
     leaks,
@@ -34,6 +35,7 @@ GROUPS = {
     "stresses": stresses,
     "degree": degree,
     "peaks": peaks,
+    "curved": curved,
     "leaks": leaks,
 }
 

@@ -60,6 +60,16 @@ def test_gamma_needs_neither_matplotlib_nor_gmsh(run, shared_folder, monkeypatch
 
 
 @pytest.mark.mpi
+def test_cad_lug(run, shared_folder):
+    result = run("cad_lug", "--rtol", "0.2")["result"]
+    assert result.guaranteed and result.converged
+    assert result.forward_error.remainder > 0
+    # A solid cantilever of the lug's section, with shear, is stiffer, but not twice as stiff.
+    beam = 2e3 / 210e3 * (40**3 / (3 * 10 * 40**3 / 12) + 1.2 * 2.6 * 40 / 400)
+    assert beam < result.lower < result.upper < 2 * beam
+    assert json.loads((shared_folder / "lug/result.json").read_text())["lower"] == result.lower
+
+
 def test_bracket3d_gmsh(run, shared_folder):
     demo = run("bracket3d_gmsh", "--rtol", "0.03")
     for result in demo["results"].values():

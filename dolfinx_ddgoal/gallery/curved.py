@@ -8,14 +8,19 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import mesh
 
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.gallery.bending import bent
 from dolfinx_ddgoal.gallery.case import Case, Reference
 from dolfinx_ddgoal.gallery.elasticity import Isotropic, displacements
 from dolfinx_ddgoal.gallery.grids import grid_mesh
-from dolfinx_ddgoal.gallery.regions import Marker, boundary_facets, boundary_measure, plane, support
+from dolfinx_ddgoal.gallery.regions import (
+    boundary_measure,
+    plane,
+    roller,
+    support,
+)
 
 _CELLS = ("triangle", "quadrilateral", "tetrahedron")
 
@@ -60,7 +65,7 @@ def holed_plate(
         V,
         a=Isotropic.of(msh).work(u, v) * ufl.dx,
         L=L,
-        bcs=[_roller(V, axis, plane(axis, 0)) for axis in range(len(counts))],
+        bcs=[roller(V, axis, plane(axis, 0)) for axis in range(len(counts))],
         goals={"compliance": L},
         references={"compliance": _with_gap(known, 2 * n, order)},
     )
@@ -93,7 +98,7 @@ def nafems_le1(
         V,
         a=Isotropic.of(msh, 210e3).work(u, v) * ufl.dx,
         L=L,
-        bcs=[_roller(V, axis, plane(axis, 0)) for axis in range(2)],
+        bcs=[roller(V, axis, plane(axis, 0)) for axis in range(2)],
         goals={"compliance": L},
         references={"compliance": _with_gap(Reference(0.012167471931, 1e-11), 2 * n, order)},
     )
@@ -121,16 +126,10 @@ def elbow(n: int = 2, order: int = 2, *, comm: MPI.Comm = MPI.COMM_WORLD, degree
         V,
         a=Isotropic.of(msh).work(u, v) * ufl.dx,
         L=-ufl.dot(ufl.FacetNormal(msh), v) * bore,
-        bcs=[support(V, plane(1, 0)), _roller(V, 2, plane(2, 0))],
+        bcs=[support(V, plane(1, 0)), roller(V, 2, plane(2, 0))],
         goals={"ux": v[0] / (0.32 * np.pi) * boundary_measure(msh, plane(0, 0))},
         references={},
     )
-
-
-def _roller(V: fem.FunctionSpace, axis: int, marker: Marker) -> fem.DirichletBC:
-    facets = boundary_facets(V.mesh, marker)
-    dofs = fem.locate_dofs_topological(V.sub(axis), V.mesh.topology.dim - 1, facets)
-    return fem.dirichletbc(0.0, dofs, V.sub(axis))
 
 
 def _with_gap(reference: Reference, cells: int, order: int) -> Reference:

@@ -56,6 +56,13 @@ def support(V: fem.FunctionSpace, marker: Marker, value: object = 0.0) -> fem.Di
     return fem.dirichletbc(constant(msh, np.full(V.value_shape, value)), dofs, V)
 
 
+def roller(V: fem.FunctionSpace, axis: int, marker: Marker) -> fem.DirichletBC:
+    """Fix one component on the marked part of the boundary. Collective."""
+    facets = boundary_facets(V.mesh, marker)
+    dofs = fem.locate_dofs_topological(V.sub(axis), V.mesh.topology.dim - 1, facets)
+    return fem.dirichletbc(0.0, dofs, V.sub(axis))
+
+
 def constant(msh: mesh.Mesh, value: object) -> fem.Constant:
     """A number or an array that can change without compiling the form again."""
     return fem.Constant(msh, np.array(value, dtype=np.float64))
