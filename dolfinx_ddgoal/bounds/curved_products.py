@@ -69,7 +69,7 @@ def of_differences(
         polynomials.degree_of(dim, u.shape[-1]) - 1 + maps.cofactor_degree,
     )
     nodes = polynomials.nodes(dim, degree)
-    points = np.vstack(nodes @ split.parts(dim))
+    points = split.in_parts(nodes)
     jacobian = maps.jacobian(points)
     cofactors = maps.cofactors(jacobian)
     root = np.linalg.cholesky(integrals.compliance[rows]).swapaxes(1, 2)[:, None]
@@ -113,7 +113,7 @@ def _rule(
 ) -> tuple[Floats, Floats, Floats]:
     """The bases of the integrand on a part, and of the density on the cell; and the weights."""
     points, weights = polynomials.quadrature(dim, 2 * (degree + step) + 1)
-    in_cell = points if parts == 1 else np.vstack(points @ split.parts(dim))
+    in_cell = points if parts == 1 else split.in_parts(points)
     tables = polynomials.lagrange(degree, points).T, polynomials.lagrange(density, in_cell).T
     return *tables, np.tile(weights, parts) / parts
 

@@ -119,7 +119,7 @@ def _weighted_stresses(
     mesh, fields, dim = stress.mesh, stress.fields, stress.mesh.cells.dim
     initial = polynomials.degree_of(dim, law.initial.shape[1])
     nodes = polynomials.nodes(dim, max(stress.recovered.degree, initial, 1))
-    points = (nodes @ split.parts(dim)).reshape(-1, dim + 1)
+    points = split.in_parts(nodes)
     is_straight = law.inside & ~mesh.cells.is_curved
     for part in mesh.chunks(stress.recovered.degree):
         if len(own := np.flatnonzero(is_straight[part])):
@@ -141,7 +141,7 @@ def _weighted_stresses(
             initial + maps.density_degree,
         )
         nodes = polynomials.nodes(dim, degree)
-        points = (nodes @ split.parts(dim)).reshape(-1, dim + 1)
+        points = split.in_parts(nodes)
         density, cofactors = maps.density(points), maps.cofactors(maps.jacobian(points))
         weighted = stress.values_on_curved(rows, nodes)[:, :, 0] * density[..., None]
         of_u = mesh.integrals.weighted_stress(rows, cofactors, u, points)[:, 0].swapaxes(1, 2)

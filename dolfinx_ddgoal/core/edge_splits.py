@@ -50,9 +50,8 @@ def split_edges(
         first, second = first[rows], second[rows]
         added = len(parent) + np.arange(len(rows))
         number, share = middle[parent[rows], edge[rows]], place[parent[rows], edge[rows], None]
-        parent, vertices, x, corners = (
-            np.concatenate([array, array[rows]]) for array in (parent, vertices, x, corners)
-        )
+        copies = np.concatenate([np.arange(len(parent)), rows])
+        parent, vertices, x, corners = parent[copies], vertices[copies], x[copies], corners[copies]
         for array in (x, corners):
             cut = (1 - share) * array[rows, first] + share * array[rows, second]
             array[rows, first] = array[added, second] = cut

@@ -105,7 +105,9 @@ def extremum(
     chosen = _decided(relation, sign[:, None], difference, unsure, name).choose(left, right)
     # The other one wins by no more than this.
     depth = np.where(unsure | difference.vanishes, 0.0, np.maximum(margin - low, 0.0))
-    return replace(chosen, noise=total_noise(chosen.noise, depth))
+    zero = Piecewise.of(left.domain, np.zeros((len(depth), 1)), noise=depth)
+    exact = None if chosen.exact is None else chosen.exact + zero.formula
+    return replace(chosen, noise=total_noise(chosen.noise, depth), exact=exact)
 
 
 def _of_constants(

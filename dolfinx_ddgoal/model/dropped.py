@@ -65,6 +65,17 @@ class Dropped:
                 jump = np.where(share > 0, weights[within] * jump, 0.0)
                 self._add_term(part, symbols, rows, jump, share)
 
+    def add_offset(self, part: Part) -> None:
+        """Note what the term without the unknown loses where a slight bend was dropped."""
+        simplices, on_sides = self._simplices, part.kind != "cell"
+        if () not in part.factors or not simplices.offset.any():
+            return
+        cell = part.rows // (simplices.dim + 1) if on_sides else part.rows
+        # The facets' areas sum to at most 2 dim volume steepness, and each moves by √dim offset.
+        steepness = np.abs(simplices.geometry.inverse[cell]).sum(axis=(1, 2))
+        share = 2 * simplices.dim**1.5 * steepness * simplices.offset[cell]
+        self.add(CONSTANT, on_sides, part.rows, part.weights * share * part.factors[()].bound)
+
     def _add_term(
         self, part: Part, symbols: tuple[Symbol, ...], rows: Ints, jump: Floats, share: Floats
     ) -> None:

@@ -49,7 +49,7 @@ class Functional:
         for term in self.terms:
             for index, formula in term.formulas.items() if term.kind == smooth.TRACTION else ():
                 for factor in formula.terms.values():
-                    found.reshape(-1, found.shape[2])[term.rows, *index] |= ~factor.vanishes
+                    found.reshape(-1, found.shape[2])[term.rows, index[0]] |= ~factor.vanishes
         return found
 
 
@@ -166,6 +166,7 @@ def _read(
                 _check_term(part, symbols, opening, num_components, unknowns is not None)
                 _check_finite(simplices, part, factor, opening)
             dropped.add_part(part)
+            dropped.add_offset(part)
             names = [name for factor in part.factors.values() for name in factor.doubts]
             if (
                 names

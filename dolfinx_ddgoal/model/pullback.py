@@ -55,7 +55,7 @@ def obstacle(simplices: Simplices, part: Part, is_scalar: bool) -> str | None:
 def pulled_back(simplices: Simplices, part: Part, is_scalar: bool) -> PulledBack:
     """The terms of a part whose factors all have formulas."""
     on_cells, stretch = part.kind == "cell", _stretch(simplices, part)
-    forces = {
+    forces: dict[tuple[int, ...], Formula] = {
         (symbols[0].component,): factor.formula * stretch
         for symbols, factor in part.factors.items()
         if symbols and not symbols[0].axes

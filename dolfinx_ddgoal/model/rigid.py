@@ -89,7 +89,11 @@ def barely_held(
     supported = np.flatnonzero(cells.fixed.any(axis=(1, 2)))
     rows, place, free = by_body(cells, bodies, supported)
     on_facets = free[:, polynomials.facet_nodes(cells.dim, cells.order)]
-    on_supports = np.abs(on_facets) * cells.fixed[rows][:, :, None, :, None]
+    on_facets = np.abs(on_facets)
+    if cells.offset is not None:
+        # A bend that was dropped as noise resists a rotation too.
+        on_facets += (np.ptp(free, axis=1) * cells.offset[rows, None, None])[:, None, None]
+    on_supports = on_facets * cells.fixed[rows][:, :, None, :, None]
     moved = np.zeros(len(bodies))
     np.maximum.at(moved, place, on_supports.max(axis=(1, 2, 3, 4)))
     for body, distance in zip(bodies, total(comm, moved, MPI.MAX), strict=True):

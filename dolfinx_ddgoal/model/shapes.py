@@ -70,6 +70,8 @@ def read_shapes(mesh: Mesh, x: Floats, shift: Floats, parent: Ints, corner: Ints
     local = x - x[:, :1]
     hull = local[:, : len(reference)]
     rounding = 16 * EPS * largest(x[:, :1] + shift)
+    # The round-off estimate knows only the shifted coordinates, so `offset` holds all that is more.
+    counted = 4 * EPS * largest(x)
     slack = STRAIGHT * largest(hull) + rounding
     curve = largest(local - corner_weights(element.cell_type, element.points) @ hull)
     is_simplex = len(reference) == dim + 1
@@ -90,7 +92,7 @@ def read_shapes(mesh: Mesh, x: Floats, shift: Floats, parent: Ints, corner: Ints
     if not (is_curved or is_warped):
         skew = 0 if is_simplex else largest(hull - reference @ hull[:, 1 << np.arange(dim)])
         offset = np.maximum(curve, warp)
-        return Shapes(skew <= slack, straight, np.where(offset > rounding, offset, 0.0)[parent])
+        return Shapes(skew <= slack, straight, np.where(offset > counted, offset, 0.0)[parent])
 
     order = (element.degree if is_curved else 1) * (1 if is_simplex else dim)
     if order > limits.MAX_DEGREE[dim]:
@@ -115,7 +117,7 @@ def read_shapes(mesh: Mesh, x: Floats, shift: Floats, parent: Ints, corner: Ints
     size = np.abs(bend).max(axis=2)
     is_noise = size <= noise + min(_IN_PLACE * extent, STRAIGHT * smallest)
     bend[is_noise] = 0.0
-    offset = np.max(size * (is_noise & (size > rounding[parent, None])), axis=1)
+    offset = np.max(size * (is_noise & (size > counted[parent, None])), axis=1)
     return Shapes(np.ones(len(x), dtype=bool), bend, offset + (0 if is_curved else curve[parent]))
 
 

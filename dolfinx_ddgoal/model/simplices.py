@@ -80,7 +80,7 @@ class Pieces:
         """
         dim, rows = self.x.shape[-1], np.arange(len(self))
         points = polynomials.on_facets(polynomials.nodes(dim - 1, degree))
-        cofactors = self.maps.cofactors(self.maps.jacobian(np.vstack(points)))
+        cofactors = self.maps.cofactors(self.maps.jacobian(points.reshape(-1, dim + 1)))
         cofactors = cofactors.reshape(len(self), dim + 1, -1, dim, dim)[rows, facet]
         gradients = np.vstack([-np.ones(dim), np.eye(dim)])
         return -dim * np.einsum("pj,pnji->pni", gradients[facet], cofactors)

@@ -106,20 +106,21 @@ class Formulas:
             formulas = list(term.formulas.values())
             found = cubature.project(formulas, rows, corners, measure, int(degrees[term.kind]))
             for k, index in enumerate(term.formulas):
-                values[term.kind][target, :, *index] += found.values[..., k]
-                rests[term.kind][target, 0, *index] += found.rest[:, k]
+                _component(values[term.kind], index)[target] += found.values[..., k]
+                _component(rests[term.kind], index)[target, 0] += found.rest[:, k]
             cell = target // (dim + 1) if term.kind == TRACTION else target
             error = found.error.sum(axis=1) * measure / volume[cell]
             for entry in (1, 2) if term.kind == PRESTRESS else (0,):
                 np.add.at(noise[:, entry], cell, error)
             places += [simplices.near(asked.parent[c]) for c in cell[found.failed][:1]]
 
-        def load(force: Floats, prestress: Floats, traction: Floats, noise: Floats) -> Load:
+        def load(parts: Sequence[Floats], noise: Floats) -> Load:
+            force, prestress, traction = parts
             return Load(
                 force, prestress, traction.reshape(count, dim + 1, *traction.shape[1:]), noise
             )
 
-        return load(*values, noise), load(*rests, noise[:, :0]), tuple(places)
+        return load(values, noise), load(rests, noise[:, :0]), tuple(places)
 
     def _inside(self, term: Term, asked: Lineage) -> tuple[Ints, Ints, Floats, Floats]:
         """The cells or sides within a term's: their numbers, its rows, their corners and sizes."""
@@ -136,6 +137,11 @@ class Formulas:
             sizes = geometry.volume[roots]
         rows = np.searchsorted(term.rows, roots)
         return target, rows, corners, sizes * np.abs(np.linalg.det(corners))
+
+
+def _component(values: Floats, index: tuple[int, ...]) -> Floats:
+    """A view of `(rows, nodes, ...)` at one trailing index."""
+    return np.moveaxis(values, (0, 1), (-2, -1))[index]
 
 
 def _sum(first: Load, second: Load) -> Load:

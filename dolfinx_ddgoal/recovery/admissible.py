@@ -103,7 +103,7 @@ class AdmissibleStress:
         """σ̂ at the same points of each part of the split: `(rows, points, columns, strains)`."""
         maps, inside = (
             self.mesh.integrals.maps[rows],
-            np.vstack(points @ split.parts(points.shape[1] - 1)),
+            split.in_parts(points),
         )
         tau = split.values_at(self.on_curved(rows).tau, points)
         stress = self.mesh.cells.physics.pushed(points_last(maps.jacobian(inside)), tau)

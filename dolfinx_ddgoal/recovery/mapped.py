@@ -12,7 +12,7 @@ from functools import cache
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, Ints
+from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, ratio
 from dolfinx_ddgoal.core.distortion import model_geometry
 from dolfinx_ddgoal.core.maps import Maps, points_last
 from dolfinx_ddgoal.core.physics import Physics
@@ -25,6 +25,8 @@ from dolfinx_ddgoal.recovery.sources import Moments
 
 # Each pass corrects τ as on a straight cell, which lowers the residual by about C γ.
 _PASSES = 3
+# A cell whose residual falls by less than this factor stops seeking the least energy.
+_SLOW = 0.3
 
 
 @dataclass(frozen=True)
@@ -91,29 +93,41 @@ class MappedProblems:
             basis = physics.strain_basis.reshape(physics.num_strains, -1)
             curvature = basis @ hessian.reshape(len(maps), maps.dim, basis.shape[1], -1)
 
-        def residuals(tau: Floats) -> tuple[Floats, Floats, Floats]:
-            """f + div(J τ) and t − J τ n at the points, and the jumps of τ."""
+        def effect(tau: Floats) -> tuple[Floats, Floats, Floats]:
+            """div(J τ) and −J τ n at the points, and the jumps of τ."""
             tensor = physics.strain_basis.reshape(physics.num_strains, -1).T @ tau
             terms = np.tensordot(tensor.reshape(*force.shape[:3], -1), tables.equilibrium, 1)
             divergence, outflow, jumps = np.split(terms, tables.ends, axis=3)
-            body = force + applied(inside.jacobian, _by_part(divergence, tables.divergence))
+            body = applied(inside.jacobian, _by_part(divergence, tables.divergence))
             body += applied(curvature, _by_part(tau, tables.values))
-            return (
-                body,
-                traction - applied(outside.jacobian, _by_part(outflow, tables.outflow)),
-                jumps,
+            return body, -applied(outside.jacobian, _by_part(outflow, tables.outflow)), jumps
+
+        def on_reference(body: Floats, rim: Floats) -> Floats:
+            """The part of J⁻¹ times such sources that a τ can balance."""
+            body, rim = applied(inside.inverse, body), applied(outside.inverse, rim)
+            return np.concatenate(
+                [_by_part(body, tables.onto_body), _by_part(rim, tables.onto_rim)], 3
             )
 
         initial, of_prestress, flux = self._start(prestress, u, pull)
         tau, lift = initial - of_prestress, self._lift()
+        body, rim, _ = effect(tau)
+        data, is_divergent = (
+            on_reference(force + body, traction + rim),
+            np.zeros(len(maps), dtype=bool),
+        )
         for _ in range(1 if physics.is_scalar else _PASSES):
-            body, rim, _ = residuals(tau)
-            data = [
-                _by_part(applied(inside.inverse, body), tables.onto_body),
-                _by_part(applied(outside.inverse, rim), tables.onto_rim),
-            ]
-            tau += lift(np.concatenate(data, axis=3))
-        body, rim, jumps = residuals(tau)
+            step = lift(data, is_divergent)
+            change = on_reference(*effect(step)[:2])
+            # The best length, since a whole step may make a stretched cell worse.
+            size, gain = (np.einsum("ckam,ckam->ck", change, other) for other in (change, data))
+            length = -ratio(gain, size)[..., None, None]
+            after = data + length * change
+            before, left = (np.einsum("ckam,ckam->ck", own, own) for own in (data, after))
+            is_divergent |= np.any(left > _SLOW**2 * before, axis=1)
+            tau, data = tau + length * step, after
+        body, rim, jumps = effect(tau)
+        body, rim = force + body, traction + rim
 
         def squares(values: Floats) -> Floats:
             return np.sum((pull[:, None] @ values) ** 2, axis=2)
@@ -154,8 +168,11 @@ class MappedProblems:
             missed = np.sqrt(np.sum(flux**2, axis=2) @ np.tile(weights, dim))
         return np.tensordot(initial, onto_split, 1), np.tensordot(own, onto_split, 1), missed
 
-    def _lift(self) -> Callable[[Floats], Floats]:
-        """From a divergence and tractions to the τ of least energy on the nearest affine cell."""
+    def _lift(self) -> Callable[[Floats, Bools], Floats]:
+        """From a divergence and tractions to the τ of least energy on the nearest affine cell.
+
+        In the cells marked plain, it is the τ of least norm on the reference cell instead.
+        """
         lift, bubbles, products = free_lift(self._physics, self._degree)
         metric = CellMaps.of(
             self._maps.mean, self._mesh.compliance[self._rows], self._physics
@@ -165,11 +182,12 @@ class MappedProblems:
         )
         inverse = np.linalg.inv(energy)
 
-        def apply(data: Floats) -> Floats:
+        def apply(data: Floats, is_plain: Bools) -> Floats:
             shape = (*data.shape[:2], metric.shape[1], -1)
             tau = data.reshape(-1, len(lift)) @ lift
             work = (metric[:, None] @ tau.reshape(shape)).reshape(tau.shape) @ bubbles.T
             amounts = work.reshape(*shape[:2], len(bubbles)) @ inverse
+            amounts[is_plain] = 0.0
             return (tau - amounts.reshape(work.shape) @ bubbles).reshape(shape)
 
         return apply
@@ -186,7 +204,8 @@ class _Points:
     """How J and its inverse act on forces at some points, `(cells, m, m, points)`."""
 
     def __init__(self, maps: Maps, physics: Physics, points: Floats) -> None:
-        self.jacobian = self.inverse = np.ones((len(maps), 1, 1, len(points)))
+        self.jacobian: Floats = np.ones((len(maps), 1, 1, len(points)))
+        self.inverse = self.jacobian
         if not physics.is_scalar:
             jacobian = maps.jacobian(points)
             self.jacobian = points_last(jacobian)
@@ -232,14 +251,14 @@ def _tables(physics: Physics, order: int, moments: Moments, degree: int) -> _Tab
     dim = physics.dim
     points, weights = polynomials.quadrature(dim, 2 * (degree + order - 2))
     on_facet, rim_weights = polynomials.quadrature(dim - 1, 2 * (degree + order - 1))
-    inside, terms = np.vstack(points @ split.parts(dim)), split.equilibrium(dim, degree)
+    inside, terms = split.in_parts(points), split.equilibrium(dim, degree)
     values = polynomials.orthonormal(degree, points).T * np.sqrt(dim + 1)
     divergence = values[: polynomials.count(dim, degree - 1)]
     outflow = polynomials.orthonormal(degree, on_facet).T
     return _Tables(
         inside=inside,
         weights=np.tile(weights, dim + 1) / (dim + 1),
-        rim=np.vstack(polynomials.on_facets(on_facet)),
+        rim=polynomials.on_facets(on_facet).reshape(-1, dim + 1),
         rim_weights=rim_weights,
         force=polynomials.orthonormal(moments.degree - 1, inside).T,
         traction=outflow[: moments.per_facet],

@@ -46,6 +46,11 @@ def to_nodal(dim: int, degree: int) -> Floats:
     return polynomials.orthonormal(degree, polynomials.nodes(dim, degree)) * np.sqrt(dim + 1)
 
 
+def in_parts(points: Floats) -> Floats:
+    """The same points in each part, as points of the cell: `(parts * points, dim + 1)`."""
+    return (points @ parts(points.shape[1] - 1)).reshape(-1, points.shape[1])
+
+
 def values_at(coefficients: Floats, points: Floats) -> Floats:
     """The values of `(..., coefficients)` at the same points of every part, `(..., points)`."""
     count = points.shape[1]

@@ -74,7 +74,7 @@ class OutputMesh:
         centre = first + offset(comm, len(cells)) + np.arange(len(cells))
         local = np.column_stack([polynomials.facet_vertices(dim), np.full(dim + 1, dim + 1)])
         nodes = polynomials.nodes(dim, cells.order)
-        x = cells.places(slice(None), np.vstack(nodes @ split.parts(dim))) + self._model.shift[:dim]
+        x = cells.places(slice(None), split.in_parts(nodes)) + self._model.shift[:dim]
         msh, rows = build_curved_mesh(
             comm,
             np.column_stack([self._vertices, centre])[:, local].reshape(-1, dim + 1),
