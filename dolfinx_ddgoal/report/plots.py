@@ -164,7 +164,7 @@ def plot_error_map(
     ink = np.where(outline[:, None], colors.to_rgba("black"), colors.to_rgba("white"))
     mesh_ink = faces * [0.75, 0.75, 0.75, 1] if len(faces) < 5_000 else faces
     shapes = collections.PolyCollection(
-        np.concatenate([seen.corners, seen.sides[triangle, side][:, [0, 1, 1]]])[order],
+        np.concatenate([seen.corners, seen.strokes(triangle, side)])[order],
         facecolors=np.concatenate([faces, ink])[order],
         edgecolors=np.concatenate([mesh_ink, ink])[order],
         linewidths=np.r_[np.full(len(faces), 0.4), np.where(outline, 0.9, 0.6)][order],
