@@ -9,8 +9,8 @@ from dolfinx_ddgoal.model.simplices import Simplices
 
 # The angles between neighbouring facets, in degrees, that a mesher leaves along a curve.
 _LEAST, _MOST = 0.01, 52.0
-# How many such kinks between narrow facets make a curve.
-_KINKS = 2
+# How many such kinks between narrow facets make a curve. In the plane, one means three in a row.
+_KINKS = {2: 1, 3: 2}
 
 
 def faceted_note(simplices: Simplices) -> tuple[str, ...]:
@@ -35,7 +35,7 @@ def faceted_note(simplices: Simplices) -> tuple[str, ...]:
     on_kink = Sharing(comm, vertices.ravel()).sum(on_kink.ravel().astype(float)) > 0
     is_narrow = on_kink.reshape(-1, dim).all(axis=1)
     chained = kinked & (ridges.sum(np.repeat(is_narrow, dim).astype(float)) == 2).reshape(-1, dim)
-    if total(comm, np.count_nonzero(chained)) < 2 * _KINKS:
+    if total(comm, np.count_nonzero(chained)) < 2 * _KINKS[dim]:
         return ()
     where = messages.agreed(comm, map(simplices.near, cell[chained.any(axis=1)][:1]))[0]
     return (
