@@ -25,18 +25,26 @@ def assert_contains(result, exact):
     assert result.lower <= exact <= result.upper
 
 
-def ring(cell="triangle", order=2, n=1):
-    """A quarter ring of radii about 1 and 2, with 8n cells to a turn. A solid has a wavy top."""
+def ring(cell="triangle", order=2):
+    """A quarter ring with 8 cells to a turn, of radii 1 and 2; or 1 and 1.6, and warped, in 3D."""
 
     def wrap(x):
         radius, angle = 1 + x[0], np.pi / 2 * x[1]
         if len(x) == 2:
             return np.array([radius * np.sin(np.pi / 2 - angle), radius * np.sin(angle)])
-        return np.vstack([wrap(x[:2]), x[2] * (1 + 0.2 * x[0] * x[1])])
+        return np.vstack([wrap(x[:2] * [[0.6], [1]]), x[2] * (0.8 + 0.08 * x[0] * x[1])])
 
     if DIM[cell] == 2:
-        return bent(mesh.create_unit_square(comm, 2 * n, 2 * n, mesh.CellType[cell]), order, wrap)
-    return bent(mesh.create_unit_cube(comm, n, 2 * n, n, mesh.CellType[cell]), order, wrap)
+        return bent(mesh.create_unit_square(comm, 2, 2, mesh.CellType[cell]), order, wrap)
+    return bent(mesh.create_unit_cube(comm, 1, 2, 1, mesh.CellType[cell]), order, wrap)
+
+
+def cheap(cell="triangle", order=2):
+    """The ring, but for tetrahedra, which elasticity would split by the hundred: a bulging cube."""
+    if cell != "tetrahedron":
+        return ring(cell, order)
+    cube = mesh.create_unit_cube(comm, 1, 1, 1)
+    return bent(cube, order, lambda x: x * (1 + 0.04 * np.roll(x, 1, axis=0) ** 2))
 
 
 def one_cell(points, order=2):

@@ -25,7 +25,8 @@ from solver_tools import comm
 @pytest.fixture
 def poor_stress(monkeypatch):
     """σ̂ stays the stress of the displacement on curved cells, so δ carries the whole error."""
-    monkeypatch.setattr(MappedProblems, "_lift", lambda _: lambda data: 0.0)
+    lift = MappedProblems._lift
+    monkeypatch.setattr(MappedProblems, "_lift", lambda self: lambda *data: 0 * lift(self)(*data))
 
 
 @pytest.fixture
