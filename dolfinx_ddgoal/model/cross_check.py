@@ -46,8 +46,12 @@ def cross_check(
     entity, point = batch[row : row + 1], rng.dirichlet(np.full(batch.domain.dim + 1, 4.0))
 
     @cache
-    def symbol(argument: int, component: int, axes: tuple[int, ...]) -> float:
+    def drawn(argument: int, component: int, *axes: int) -> float:
         return rng.uniform(1, 2) if all(axis < batch.domain.mesh_dim for axis in axes) else 0.0
+
+    def symbol(argument: int, component: int, axes: tuple[int, ...]) -> float:
+        # Derivatives commute, and UFL lists them in the opposite order.
+        return drawn(argument, component, *sorted(axes))
 
     def unknown(shape: tuple[int, ...], role: Unknown, axes: tuple[int, ...]) -> Floats:
         values = [symbol(role.argument, role.component + k, axes) for k in range(prod(shape))]
