@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats
 from dolfinx_ddgoal.core.parallel import total
@@ -35,8 +36,22 @@ class Motion:
         """Its values at the nodes of a space, `(nodes, components)`, or one row for all."""
         if not self.spin.any():
             return self.shift
-        turned = np.cross(self.spin, space.tabulate_dof_coordinates() - self.centre)
+        turned = np.cross(self.spin, _arms(space, self.centre))
         return self.shift + turned[:, : len(self.shift)]
+
+
+def _arms(space: fem.FunctionSpace, centre: Floats) -> Floats:
+    """From a point to the nodes of a space, `(nodes, 3)`.
+
+    The point is subtracted first. Far from the origin, the nodes' own coordinates would be
+    rounded by much more than the arms can take.
+    """
+    mesh, index_map = space.mesh, space.dofmap.index_map
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    basis = element.tabulate(0, space.element.interpolation_points)[0, :, :, 0]
+    arms = np.zeros((index_map.size_local + index_map.num_ghosts, 3))
+    arms[space.dofmap.list] = basis @ (mesh.geometry.x - centre)[compat.geometry_nodes(mesh)]
+    return arms
 
 
 def measure_of(mesh: Mesh, region: ufl.Measure) -> float:
