@@ -5,6 +5,7 @@ intervals span. docs/goals.md derives the enclosures.
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -23,13 +24,8 @@ from dolfinx_ddgoal.model.gauges import Gauge, Weight
 
 # The entries of a symmetric tensor, in the order used here.
 _ENTRIES = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
-# From those to five numbers whose Euclidean length is the von Mises stress.
-_DEVIATOR = np.block(
-    [
-        [np.array([[2, -1, -1], [0, 3**0.5, -(3**0.5)]]) / 2, np.zeros((2, 3))],
-        [np.zeros((3, 3)), 3**0.5 * np.eye(3)],
-    ]
-)
+
+type _Combine = Callable[[list[Any]], list[Any]]
 
 
 def von_mises(stress: Any, region: ufl.Measure | Gauge, *, out_of_plane: Any = None) -> Goal:
@@ -45,7 +41,7 @@ def von_mises(stress: Any, region: ufl.Measure | Gauge, *, out_of_plane: Any = N
         goal = ddg.goals.von_mises(sigma(v), gauge, out_of_plane=0)
         print(ddg.solve(a, L, goal, bcs=bcs, rtol=1e-3))
     """
-    return VonMises(_Parts.of(_entries(stress, out_of_plane), _DEVIATOR, region))
+    return VonMises(_Parts.of(_entries(stress, out_of_plane), _deviator, region))
 
 
 def principal_stress(
@@ -67,7 +63,7 @@ def principal_stress(
             f"index={index!r} is not valid. Pass 0 for the largest principal stress, 1 for the "
             "middle one, or 2 for the smallest."
         )
-    return Principal(_Parts.of(_entries(stress, out_of_plane), np.eye(6), region), index=int(index))
+    return Principal(_Parts.of(_entries(stress, out_of_plane), list, region), index=int(index))
 
 
 def length_range(centre: Floats, radius: Floats) -> tuple[float, float]:
@@ -89,6 +85,14 @@ def eigenvalue_range(centre: Floats, radius: Floats, index: int) -> tuple[float,
     return float(value - reach), float(value + reach)
 
 
+def _deviator(entries: list[Any]) -> list[Any]:
+    """Five parts whose Euclidean length is the von Mises stress."""
+    xx, yy, zz, *shears = entries
+    # Differences come before any factor, so that a pressure cancels without round-off.
+    normal = [((xx - yy) + (xx - zz)) / 2, 3**0.5 / 2 * (yy - zz)]
+    return normal + [3**0.5 * shear for shear in shears]
+
+
 def _tensor(entries: Floats) -> Floats:
     tensor, (rows, columns) = np.empty((3, 3)), np.transpose(_ENTRIES)
     tensor[rows, columns] = tensor[columns, rows] = entries
@@ -100,39 +104,32 @@ class _Parts:
     """Linear combinations of the entries of the mean tensor.
 
     Attributes:
-        combination: `(parts, 6)`.
+        combine: from the six entries to the parts.
         known: the entries that are numbers or Constants, and 0 for the others.
         varying: the parts that have any other entry.
         columns: for each of those, the mean of these other entries.
     """
 
-    combination: Floats
+    combine: _Combine
     known: tuple[Any, ...]
     varying: list[int]
     columns: tuple[Any, ...]
     region: ufl.Measure | Gauge
 
     @classmethod
-    def of(cls, entries: list[Any], combination: Floats, region: ufl.Measure | Gauge) -> "_Parts":
+    def of(cls, entries: list[Any], combine: _Combine, region: ufl.Measure | Gauge) -> "_Parts":
         is_known = [isinstance(entry, _KNOWN) for entry in entries]
-        sums = [
-            sum(
-                float(c) * e
-                for c, e, known in zip(row, entries, is_known, strict=True)
-                if not known
-            )
-            for row in combination
-        ]
+        sums = combine([0.0 if known else e for e, known in zip(entries, is_known, strict=True)])
         varying = [k for k, own in enumerate(sums) if not isinstance(own, _KNOWN)]
         if not varying:
             raise InputError("The stress does not depend on the solution. Write it with `v`.")
         known = tuple(e if known else 0.0 for e, known in zip(entries, is_known, strict=True))
         columns = mean_columns([sums[k] for k in varying], region)
-        return cls(combination, known, varying, columns, region)
+        return cls(combine, known, varying, columns, region)
 
     def spread(self, by_column: Any) -> Floats:
         """One number for each part, from one for each column."""
-        values = np.zeros(len(self.combination))
+        values = np.zeros(len(self.combine([0.0] * 6)))
         values[self.varying] = by_column
         return values
 
@@ -165,7 +162,7 @@ class _Invariant(Goal):
         if not np.isfinite(known).all():
             raise InputError("An entry of the stress is NaN or infinite. Check `out_of_plane`.")
         weight = model.weights[region] if isinstance(region, Gauge) else None
-        return model, replace(self, offset=self.parts.combination @ known, weight=weight)
+        return model, replace(self, offset=np.array(self.parts.combine([*known])), weight=weight)
 
     def enclose(self, certificate: Certificate, columns: range) -> Enclosure:
         """The range of the function over the box of the parts' intervals."""

@@ -172,8 +172,8 @@ class PeakStress(Goal):
         unit = dict(zip(components, np.eye(len(components)), strict=True))
         xx, yy, zz = (unit[i, i] for i in range(3))
         pairs, root = list(combinations(range(size), 2)), np.sqrt(3) / 2
-        entries = [root * (xx - yy), (xx + yy) / 2 - zz]
-        entries += [root * (unit[i, j] + unit[j, i]) for i, j in pairs]
+        # Differences come before any factor, so that a pressure cancels without round-off.
+        entries = [xx - yy, xx - zz, yy - zz, *(unit[i, j] + unit[j, i] for i, j in pairs)]
         # These only show whether the tensor is symmetric.
         others = [(xx + yy + zz) / 3, *(unit[i, j] - unit[j, i] for i, j in pairs)]
         read = model.stress_map([*components.values()], np.array(entries + others), self.region)
@@ -184,5 +184,7 @@ class PeakStress(Goal):
                         "The stress is not symmetric, so it has no von Mises value. Pass the "
                         "Cauchy stress, such as `sigma(v)`."
                     )
-        kept = len(entries)
-        return replace(read, slope=read.slope[:, :kept], initial=read.initial[..., :kept])
+        # Its norm is below 1, so the noise still holds.
+        scale = root * np.eye(len(entries) + len(others))[[0, 1, *range(3, len(entries))]]
+        scale[1, 1:3] = 0.5
+        return replace(read, slope=scale @ read.slope, initial=read.initial @ scale.T)

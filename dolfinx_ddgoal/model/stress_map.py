@@ -85,7 +85,7 @@ def read_stress(
     for k, component in enumerate(components):
         integrals = [] if component == 0 else forms.lowered(component * measure, SUBJECT)
         parts = forms.read_parts(simplices, integrals, SUBJECT, unknowns)
-        dropped = Dropped(simplices)
+        dropped, has_functions = Dropped(simplices), bool(extract_coefficients(component))
         with together(comm):
             for part in parts:
                 dropped.add_part(part)
@@ -98,10 +98,12 @@ def read_stress(
                         lost = _variation(simplices, part, factor, size)
                         noise[part.rows[:, None], [PRESTRESS, PEAK_PRESTRESS]] += lost[:, None]
                         entry = k, symbols[0].component, symbols[0].axes[0]
-                        gradient[part.rows, *entry] += factor.values[:, 0]
-                    elif unknowns or isinstance(component, ufl.classes.ScalarValue):
+                        # A region may name a cell twice, which does not double its stress.
+                        gradient[part.rows, *entry] = factor.values[:, 0]
+                    elif unknowns or not (has_functions or extract_arguments(component)):
                         initials.append((k, part.rows, factor))
-                    elif not factor.vanishes.all():
+                    # A Function that vanishes may be a solution that is still zero.
+                    elif has_functions or not factor.vanishes.all():
                         raise InputError(
                             "The stress has a term without the test function, such as a thermal "
                             "one. Write the stress with a Function, and pass that as `u=`."
@@ -112,7 +114,8 @@ def read_stress(
     initial = np.zeros((count, polynomials.count(dim, degree), len(components)))
     for k, rows, factor in initials:
         initial[rows, :, k] = factor.at(degree)
-    slope = combination @ np.tensordot(gradient, physics.gradient_basis, ((2, 3), (1, 2)))
+    combined = np.einsum("ek,ckij->ceij", combination, gradient)
+    slope = np.tensordot(combined, physics.gradient_basis, ((2, 3), (1, 2)))
     noise *= np.linalg.norm(combination, axis=0).max()
     turning = np.linalg.norm(slope[:, :, physics.num_strains :], axis=(1, 2))
     with together(comm):
