@@ -44,9 +44,9 @@ def test_manufactured_solutions(cell, order, scalar, degree, method, iterations)
     for name, result in results.items():
         assert_contains(result, b.values[name])
         assert result.forward_error.remainder > 0
-        assert not iterations or result.half_width < (0.1 if b.dim == 2 else 0.5) * abs(
-            b.values[name]
-        )
+        # In 3D a traction is projected on the trial degree, and this one is cubic.
+        if iterations and (b.dim == 2 or degree == 3):
+            assert result.half_width < (0.1 if b.dim == 2 else 0.5) * abs(b.values[name])
 
 
 @pytest.mark.skipif(not LONG, reason="set DDGOAL_LONG=1")
