@@ -22,7 +22,7 @@ def applied(matrices: Floats, field: Floats) -> Floats:
 
 
 def spectral_norm(matrices: Floats) -> Floats:
-    """An upper bound on the norm of `(..., m, n)`, at most 12% above it for six columns."""
+    """An upper bound on the norm of `(..., m, n)`, at most 6% above it for six columns."""
     out = np.empty(matrices.shape[:-2])
     _spectral_norm(_flat(matrices), *matrices.shape[-2:], out.ravel())
     return out
@@ -70,7 +70,7 @@ def _applied(
 
 @kernel
 def _spectral_norm(matrices: Floats, m: int, n: int, out: Floats) -> None:
-    """The trace of the eighth power of the Gram matrix bounds that power of its eigenvalues."""
+    """The trace of the 16th power of the Gram matrix bounds that power of its eigenvalues."""
     gram, square = np.empty((n, n)), np.empty((n, n))
     for p in range(len(out)):
         size = 0.0
@@ -82,7 +82,7 @@ def _spectral_norm(matrices: Floats, m: int, n: int, out: Floats) -> None:
                 gram[i, j] = gram[j, i] = value
             size += gram[i, i]
         scale = 1 / size if size > 0 else 0.0
-        for _ in range(2):
+        for _ in range(3):
             for i in range(n):
                 for j in range(i + 1):
                     value = 0.0
@@ -94,4 +94,4 @@ def _spectral_norm(matrices: Floats, m: int, n: int, out: Floats) -> None:
         for i in range(n):
             for j in range(n):
                 trace += gram[i, j] ** 2
-        out[p] = np.sqrt(size * np.sqrt(np.sqrt(np.sqrt(trace))))
+        out[p] = np.sqrt(size * trace ** (1 / 16))

@@ -2,8 +2,11 @@
 
 Halving all of a cell's edges would spread, and would make some children worse than their parent.
 So a cell that is pinched at a vertex is peeled in thin layers around it, together with its
-neighbours there. Any other has the one edge halved that leaves the mildest children.
+neighbours there. Any other has the one edge halved that leaves the mildest children. If that does
+not end soon, as for a cell that is thin along a whole edge, plain halving starts again.
 """
+
+from collections.abc import Callable
 
 from mpi4py import MPI
 
@@ -15,7 +18,7 @@ from dolfinx_ddgoal.core.cells import Cells
 from dolfinx_ddgoal.core.distortion import Distortion, refuse_inverted
 from dolfinx_ddgoal.core.edge_splits import edge_ends, split_edges
 from dolfinx_ddgoal.core.maps import Maps
-from dolfinx_ddgoal.core.meshing import Lineage
+from dolfinx_ddgoal.core.meshing import Lineage, refine
 from dolfinx_ddgoal.core.parallel import Sharing, together
 from dolfinx_ddgoal.core.physics import Physics
 from dolfinx_ddgoal.errors import TooCurvedError
@@ -27,7 +30,11 @@ _MOST_COUPLING, _MOST_VARIATION = {2: 0.6, 3: 0.9}, 0.8
 _PINCHED = 0.5
 # What a layer leaves of the edges at such a vertex. Thicker layers are too curved themselves.
 _PEEL = 0.75
-_MOST_ROUNDS, _MOST_GROWTH, _SPARE_CELLS = 80, 8, 50_000
+# Either way of splitting is given up after this many rounds, or this growth plus so many cells.
+_MOST_ROUNDS, _MOST_GROWTH = 60, 4
+_SPARE_FOR_CUTS, _SPARE_FOR_HALVING = {2: 300, 3: 10_000}, 100_000
+
+type _Splitter = Callable[[MPI.Comm, Cells, Bools, Maps], tuple[Cells, Lineage]]
 
 
 def tamed(comm: MPI.Comm, cells: Cells) -> tuple[Cells, Lineage]:
@@ -36,10 +43,27 @@ def tamed(comm: MPI.Comm, cells: Cells) -> tuple[Cells, Lineage]:
     Raises:
         InputError: a cell is inverted, or too nearly so.
     """
-    lineage = Lineage.identity(len(cells), cells.dim)
     if cells.bend is None:
-        return cells, lineage
-    suspect, most = cells.is_curved, _MOST_GROWTH * comm.allreduce(len(cells)) + _SPARE_CELLS
+        return cells, Lineage.identity(len(cells), cells.dim)
+    try:
+        return _split_while_needed(comm, cells, _by_cuts, _SPARE_FOR_CUTS[cells.dim])
+    except TooCurvedError:
+        return _split_while_needed(comm, cells, _by_halving, _SPARE_FOR_HALVING)
+
+
+def _by_cuts(comm: MPI.Comm, cells: Cells, bad: Bools, maps: Maps) -> tuple[Cells, Lineage]:
+    return split_edges(comm, cells, *_cuts(comm, cells, bad, maps))
+
+
+def _by_halving(comm: MPI.Comm, cells: Cells, bad: Bools, _: Maps) -> tuple[Cells, Lineage]:
+    return refine(comm, cells, bad)
+
+
+def _split_while_needed(
+    comm: MPI.Comm, cells: Cells, split: _Splitter, spare: int
+) -> tuple[Cells, Lineage]:
+    lineage = Lineage.identity(len(cells), cells.dim)
+    suspect, most = cells.is_curved, _MOST_GROWTH * comm.allreduce(len(cells)) + spare
     for rounds in range(_MOST_ROUNDS + 1):
         assert cells.bend is not None
         rows = np.flatnonzero(suspect)
@@ -57,9 +81,10 @@ def tamed(comm: MPI.Comm, cells: Cells) -> tuple[Cells, Lineage]:
         if not comm.allreduce(bool(bad.any()), MPI.LOR):
             break
         suspect = np.isin(np.arange(len(cells)), rows[bad])
-        cells, step = split_edges(comm, cells, *_cuts(comm, cells, suspect, maps[bad]))
-        is_split = np.bincount(step.parent, minlength=len(suspect)) > 1
-        suspect, lineage = (suspect | is_split)[step.parent] & cells.is_curved, lineage.then(step)
+        cells, step = split(comm, cells, suspect, maps[bad])
+        # The bound depends on the order of a cell's vertices, which a whole cell may change too.
+        is_new = np.any(step.corners != np.eye(cells.dim + 1), axis=(1, 2))
+        suspect, lineage = (suspect[step.parent] | is_new) & cells.is_curved, lineage.then(step)
     return cells, lineage
 
 

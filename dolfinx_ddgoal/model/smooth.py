@@ -22,6 +22,8 @@ from dolfinx_ddgoal.model.simplices import Simplices
 FORCE, PRESTRESS, TRACTION = range(3)
 # Stands for the degree of a formula that is not a polynomial.
 _ANY_DEGREE = 99
+# A traction that a projection misses by less than this share needs no higher degree.
+_NEGLIGIBLE_REST = 1e-6
 
 
 @dataclass(frozen=True)
@@ -71,10 +73,15 @@ class Formulas:
         asked = Lineage(route.forward(cells.root), route.forward(cells.within))
         loads, rests, caveats = [], [], []
         for column, load in enumerate(cells.loads):
-            # A degree more leaves less out, and raises that of every stress. A force needs it
-            # least, and in 3D a traction is too common to pay for it.
-            wanted = np.minimum(self._degrees[column], degree + np.array([0, 1, cells.dim == 2]))
-            found, rest, places = self._column(column, asked, wanted, cells.num_components)
+            # A degree more leaves less out, but raises that of every stress. A force needs it
+            # least, and a traction on plane faces not at all.
+            for extra in ([0, 1, 0], [0, 1, 1]):
+                wanted = np.minimum(self._degrees[column], degree + np.array(extra))
+                found, rest, places = self._column(column, asked, wanted, cells.num_components)
+                sizes = [np.abs(own.traction).max(initial=0.0) for own in (rest, found)]
+                left_out, kept = total(self._simplices.comm, sizes, MPI.MAX)
+                if left_out <= _NEGLIGIBLE_REST * kept:
+                    break
             found, rest = found.map(route.backward), rest.map(route.backward)
             loads.append(_sum(load, found))
             rests.append(rest)
