@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal.bounds import stopping
-from dolfinx_ddgoal.recovery.cell_problems import StrictStress
+from dolfinx_ddgoal.recovery.stress_space.cell_problems import StrictStress
 
 from solver_tools import (
     assert_encloses,

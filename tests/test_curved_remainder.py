@@ -15,7 +15,7 @@ from dolfinx_ddgoal.core.distortion import CONSTANTS, MODEL_SIMPLEX, Distortion,
 from dolfinx_ddgoal.core.maps import Maps
 from dolfinx_ddgoal.core.physics import Physics
 from dolfinx_ddgoal.core.polynomials import nodes
-from dolfinx_ddgoal.recovery.mapped import MappedProblems
+from dolfinx_ddgoal.recovery.stress_space.mapped import MappedProblems
 
 from curved_tools import Body, Manufactured, assert_contains, integral, mesh_rule, one_cell, ring
 from ritz_tools import SIMPLEX, Ritz, gram, monomials

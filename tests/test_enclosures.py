@@ -9,10 +9,10 @@ from dolfinx import fem, mesh
 
 import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.model import balls, cubature
-from dolfinx_ddgoal.model.balls import RADII, Ball
-from dolfinx_ddgoal.model.formulas import Formula
-from dolfinx_ddgoal.model.piecewise import Domain, Piecewise
+from dolfinx_ddgoal.model.scalars import balls, cubature
+from dolfinx_ddgoal.model.scalars.balls import RADII, Ball
+from dolfinx_ddgoal.model.scalars.formulas import Formula
+from dolfinx_ddgoal.model.scalars.piecewise import Domain, Piecewise
 
 from curved_tools import Body, assert_contains
 from solver_tools import comm

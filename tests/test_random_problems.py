@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.gallery.regions import boundary_facets, cell_tags, plane
-from dolfinx_ddgoal.recovery import stars
+from dolfinx_ddgoal.recovery.patches import stars
 
 from solver_tools import assert_encloses, comm, integral
 

@@ -8,11 +8,11 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from dolfinx_ddgoal.core.compiled import cellwise
-from dolfinx_ddgoal.recovery import stars
-from dolfinx_ddgoal.recovery.cell_problems import CellProblems, flexibilities
 from dolfinx_ddgoal.recovery.dense import least_norm
+from dolfinx_ddgoal.recovery.patches import stars
+from dolfinx_ddgoal.recovery.patches.sweeps import Stars
 from dolfinx_ddgoal.recovery.problem import GluedMesh
-from dolfinx_ddgoal.recovery.sweeps import Stars
+from dolfinx_ddgoal.recovery.stress_space.cell_problems import CellProblems, flexibilities
 from dolfinx_ddgoal.solvers import factors, petsc
 from dolfinx_ddgoal.solvers.fields import admissible_fields
 from dolfinx_ddgoal.solvers.held import restricted

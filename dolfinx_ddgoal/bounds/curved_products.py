@@ -16,7 +16,7 @@ from dolfinx_ddgoal.core.compiled import kernel
 from dolfinx_ddgoal.core.enclosures import reciprocal_tails, taylor_sizes
 from dolfinx_ddgoal.core.integrals import CellIntegrals
 from dolfinx_ddgoal.core.maps import Maps, points_last
-from dolfinx_ddgoal.recovery import split
+from dolfinx_ddgoal.recovery.stress_space import split
 
 # The η aimed at in products of errors, where it is a share of the half-width, and in products of
 # whole stresses, where it is a share of the goal. Then the most extra degrees of a rule.

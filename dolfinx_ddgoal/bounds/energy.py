@@ -6,8 +6,8 @@ from dolfinx_ddgoal.bounds.curved_products import of_differences
 from dolfinx_ddgoal.bounds.remainders import Remainders, lifted
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats
-from dolfinx_ddgoal.recovery import split
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
+from dolfinx_ddgoal.recovery.stress_space import split
 
 
 def squared_distances(stress: AdmissibleStress, u: Floats) -> Floats:

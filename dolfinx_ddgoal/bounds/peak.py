@@ -18,9 +18,9 @@ from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import EPS, Floats, Ints, chunks
 from dolfinx_ddgoal.core.enclosures import bernstein
 from dolfinx_ddgoal.core.parallel import total
-from dolfinx_ddgoal.model.stress_map import StressMap
-from dolfinx_ddgoal.recovery import split
+from dolfinx_ddgoal.model.integrands.stress_map import StressMap
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
+from dolfinx_ddgoal.recovery.stress_space import split
 
 # The bounds on the computed stress's own peak may differ by this share of the radius, or by this
 # share of the peak.

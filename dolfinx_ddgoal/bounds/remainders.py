@@ -9,8 +9,8 @@ import numpy as np
 
 from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks
 from dolfinx_ddgoal.core.distortion import CONSTANTS, Distortion, flexibility, model_geometry
-from dolfinx_ddgoal.recovery.mapped import Leftover
 from dolfinx_ddgoal.recovery.problem import GluedMesh
+from dolfinx_ddgoal.recovery.stress_space.mapped import Leftover
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, ratio
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.core.shares import largest_share
-from dolfinx_ddgoal.model.degrees import bernstein
+from dolfinx_ddgoal.model.scalars.degrees import bernstein
 
 # The share of the gap between the bounds whose simplices a round halves, and the most rounds.
 _FRACTION, _MOST_ROUNDS = 0.8, 100

@@ -10,8 +10,8 @@ from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints, sum_by
 from dolfinx_ddgoal.core.cells import FreeBody, Load
 from dolfinx_ddgoal.decomposition.interface import Interface, Scaling, hold
-from dolfinx_ddgoal.decomposition.kernels import Kernels, find_kernels
 from dolfinx_ddgoal.decomposition.layout import Layout
+from dolfinx_ddgoal.decomposition.rigid_modes import Kernels, find_kernels
 from dolfinx_ddgoal.decomposition.space import TornSpace
 from dolfinx_ddgoal.decomposition.transfer import Transfer
 

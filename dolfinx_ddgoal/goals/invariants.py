@@ -20,7 +20,7 @@ from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.goals.means import mean_columns
 from dolfinx_ddgoal.goals.protocol import Enclosure, Goal
 from dolfinx_ddgoal.model import Model
-from dolfinx_ddgoal.model.gauges import Gauge, Weight
+from dolfinx_ddgoal.model.places.gauges import Gauge, Weight
 
 # The entries of a symmetric tensor, in the order used here.
 _ENTRIES = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))

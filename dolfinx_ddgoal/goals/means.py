@@ -15,7 +15,7 @@ from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.goals.arguments import index_in, unit_vector
 from dolfinx_ddgoal.goals.protocol import Enclosure, Goal, LinearGoal
 from dolfinx_ddgoal.model import Model, measure_of
-from dolfinx_ddgoal.model.gauges import Gauge, InGauge, Weight
+from dolfinx_ddgoal.model.places.gauges import Gauge, InGauge, Weight
 
 
 def near(point: Sequence[float], radius: float) -> Gauge:

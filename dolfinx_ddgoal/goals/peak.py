@@ -16,9 +16,9 @@ from dolfinx_ddgoal.core.parallel import together
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.goals.protocol import Enclosure, Goal
 from dolfinx_ddgoal.model import Model
-from dolfinx_ddgoal.model.material import ASYMMETRY
-from dolfinx_ddgoal.model.singularities import Singularities
-from dolfinx_ddgoal.model.stress_map import StressMap
+from dolfinx_ddgoal.model.integrands.material import ASYMMETRY
+from dolfinx_ddgoal.model.integrands.stress_map import StressMap
+from dolfinx_ddgoal.model.places.singularities import Singularities
 
 
 def peak_stress(

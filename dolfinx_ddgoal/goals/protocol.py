@@ -8,7 +8,7 @@ from typing import Any
 from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.model import Model
-from dolfinx_ddgoal.model.gauges import Gauge
+from dolfinx_ddgoal.model.places.gauges import Gauge
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,9 +18,11 @@ from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.core.cells import Cells, FreeBody
 from dolfinx_ddgoal.core.parallel import total
-from dolfinx_ddgoal.model import dirichlet, forms, messages
-from dolfinx_ddgoal.model.rigid import BodyPins
-from dolfinx_ddgoal.model.simplices import Simplices
+from dolfinx_ddgoal.model import messages
+from dolfinx_ddgoal.model.boundary import dirichlet
+from dolfinx_ddgoal.model.boundary.rigid import BodyPins
+from dolfinx_ddgoal.model.integrands import forms
+from dolfinx_ddgoal.model.mesh.simplices import Simplices
 
 _INCREMENT = (
     "`L` contains the current state `{}`, which is not zero. If `L` is its residual, the forms "

@@ -6,11 +6,12 @@ from dataclasses import replace
 from dolfinx import fem
 
 from dolfinx_ddgoal.core.cells import Cells
-from dolfinx_ddgoal.model import gauges, loads
-from dolfinx_ddgoal.model.gauges import Gauge, InGauge, Weight
-from dolfinx_ddgoal.model.simplices import Simplices
-from dolfinx_ddgoal.model.smooth import Formulas
-from dolfinx_ddgoal.model.weighting import GaugedFormulas, Weighting, as_simplices
+from dolfinx_ddgoal.model.integrands import loads
+from dolfinx_ddgoal.model.integrands.smooth import Formulas
+from dolfinx_ddgoal.model.integrands.weighting import GaugedFormulas, Weighting, as_simplices
+from dolfinx_ddgoal.model.mesh.simplices import Simplices
+from dolfinx_ddgoal.model.places import gauges
+from dolfinx_ddgoal.model.places.gauges import Gauge, InGauge, Weight
 
 
 def read_gauges(

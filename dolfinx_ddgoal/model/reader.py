@@ -15,25 +15,18 @@ from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.core.cells import Cells, FreeBody
 from dolfinx_ddgoal.core.meshing import Lineage, restrict
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
-from dolfinx_ddgoal.model import (
-    contact,
-    description,
-    dirichlet,
-    forms,
-    loads,
-    material,
-    regions,
-    rigid,
-    transfer,
-)
-from dolfinx_ddgoal.model.balance import check_balance
-from dolfinx_ddgoal.model.faceting import faceted_note
+from dolfinx_ddgoal.model import description, user_fields
+from dolfinx_ddgoal.model.boundary import dirichlet, rigid
+from dolfinx_ddgoal.model.boundary.balance import check_balance
+from dolfinx_ddgoal.model.boundary.supports import read_supports
 from dolfinx_ddgoal.model.gauge_reader import read_gauges
-from dolfinx_ddgoal.model.gauges import Gauge, InGauge, Weight
-from dolfinx_ddgoal.model.simplices import Simplices, read_mesh
-from dolfinx_ddgoal.model.smooth import Formulas
-from dolfinx_ddgoal.model.stress_map import StressMap, read_stress
-from dolfinx_ddgoal.model.supports import read_supports
+from dolfinx_ddgoal.model.integrands import forms, loads, material
+from dolfinx_ddgoal.model.integrands.smooth import Formulas
+from dolfinx_ddgoal.model.integrands.stress_map import StressMap, read_stress
+from dolfinx_ddgoal.model.mesh import contact, measures
+from dolfinx_ddgoal.model.mesh.faceting import faceted_note
+from dolfinx_ddgoal.model.mesh.simplices import Simplices, read_mesh
+from dolfinx_ddgoal.model.places.gauges import Gauge, InGauge, Weight
 
 
 @dataclass(frozen=True)
@@ -93,8 +86,8 @@ class Model:
             values: `(cells, nodes, components)`, of any degree.
             function: continuous Lagrange, of any degree. Its ghosts are updated.
         """
-        transfer.check_field(function, self._simplices, self.space)
-        transfer.write(self._simplices, cells, values, function)
+        user_fields.check_field(function, self._simplices, self.space)
+        user_fields.write(self._simplices, cells, values, function)
 
     def pinned(self, cells: Cells, values: Floats) -> Floats:
         """Add to a field the free rigid motions that meet the user's pins. Collective.
@@ -110,8 +103,8 @@ class Model:
         Raises:
             UnsupportedError: if it is not polynomial on each simplex.
         """
-        transfer.check_field(function, self._simplices, self.space)
-        values = transfer.sample(self._simplices, function, self.cells.num_components)
+        user_fields.check_field(function, self._simplices, self.space)
+        values = user_fields.sample(self._simplices, function, self.cells.num_components)
         if not self.weights:
             return values
         assert self.cells.root is not None and self.cells.within is not None
@@ -150,8 +143,8 @@ def read_model(
     comm, dim = simplices.comm, simplices.dim
     num_components = min(space.dofmap.index_map_bs, dim)
     if u is not None:
-        transfer.check_field(u, simplices, space)
-    tag = regions.subdomain_tags(simplices, subdomains)
+        user_fields.check_field(u, simplices, space)
+    tag = measures.subdomain_tags(simplices, subdomains)
     law = material.read_material(simplices, a, num_components, u)
 
     names = goal_names(len(goals)) if names is None else names
@@ -170,7 +163,7 @@ def read_model(
             columns.append(loads.read_goal(simplices, space, goal, num_components, solution, name))
     loaded = columns[0].has_traction
     integrals = [i for form in (a, L, *goals) for i in forms.integrals_of(form, "a form")]
-    groups = regions.facet_groups(simplices, integrals)
+    groups = measures.facet_groups(simplices, integrals)
     supports = read_supports(simplices, space, bcs, loaded, groups)
 
     num_bodies, body = simplices.facets.bodies()

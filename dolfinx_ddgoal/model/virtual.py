@@ -13,10 +13,11 @@ from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
-from dolfinx_ddgoal.model import forms, functions, loads, pullback, regions
-from dolfinx_ddgoal.model.ghosts import Ghosts
-from dolfinx_ddgoal.model.simplices import read_mesh
-from dolfinx_ddgoal.model.supports import read_supports
+from dolfinx_ddgoal.model.boundary.supports import read_supports
+from dolfinx_ddgoal.model.integrands import forms, loads, pullback
+from dolfinx_ddgoal.model.mesh import coefficients, measures
+from dolfinx_ddgoal.model.mesh.ghosts import Ghosts
+from dolfinx_ddgoal.model.mesh.simplices import read_mesh
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def _arms(space: fem.FunctionSpace, centre: Floats) -> Floats:
 def measure_of(mesh: Mesh, region: ufl.Measure) -> float:
     """The volume, area or length of a region, with nothing to compile. Collective."""
     simplices = read_mesh(mesh)
-    weights = regions.weights(simplices, region, "the goal")
+    weights = measures.weights(simplices, region, "the goal")
     sizes = simplices.geometry.volume if weights.ndim == 1 else simplices.geometry.areas
     curved = simplices.pieces.is_curved.reshape(-1, *[1] * (weights.ndim - 1))
     size = float(np.sum(weights * sizes * ~curved))
@@ -103,7 +104,7 @@ def _lifting(
     comm, dim = simplices.comm, simplices.dim
     if support.integral_type() == "cell":
         raise InputError("A support is made of facets. Pass ds(tag) or dS(tag), not dx.")
-    chosen = regions.weights(simplices, support, "the reaction") > 0
+    chosen = measures.weights(simplices, support, "the reaction") > 0
     chosen |= simplices.facets.across(chosen)
     moved = motion.moves[:dim]
     unloaded = np.zeros((*chosen.shape, len(moved)), dtype=bool)
@@ -119,7 +120,7 @@ def _lifting(
     is_linear = not (motion.spin.any() and simplices.pieces.bend.shape[1])
     degree = 1 if is_linear else space.mesh.ufl_domain().ufl_coordinate_element().degree
     own_space = fem.functionspace(space.mesh, ("Lagrange", degree, tuple(space.value_shape)))
-    kind = functions.LinearOnSimplices if is_linear else fem.Function
+    kind = coefficients.LinearOnSimplices if is_linear else fem.Function
     w = kind(own_space, name="virtual displacement")
     ghosts = Ghosts(comm, own_space.dofmap.index_map)
     on_facets = np.array(own_space.ufl_element().basix_element.entity_closure_dofs[dim - 1])

@@ -11,12 +11,12 @@ from dolfinx_ddgoal.core.compiled import cellwise
 from dolfinx_ddgoal.core.distortion import model_geometry
 from dolfinx_ddgoal.core.maps import points_last
 from dolfinx_ddgoal.core.parallel import total
-from dolfinx_ddgoal.recovery import split
-from dolfinx_ddgoal.recovery.cell_problems import Recovered, StrictStress
-from dolfinx_ddgoal.recovery.mapped import MappedProblems, MappedStress
 from dolfinx_ddgoal.recovery.problem import GluedMesh
-from dolfinx_ddgoal.recovery.reference import body_on_split
-from dolfinx_ddgoal.recovery.sources import Moments
+from dolfinx_ddgoal.recovery.stress_space import split
+from dolfinx_ddgoal.recovery.stress_space.cell_problems import Recovered, StrictStress
+from dolfinx_ddgoal.recovery.stress_space.mapped import MappedProblems, MappedStress
+from dolfinx_ddgoal.recovery.stress_space.reference import body_on_split
+from dolfinx_ddgoal.recovery.stress_space.sources import Moments
 from dolfinx_ddgoal.solvers.fields import Fields
 
 # How many degrees more than the tractions a stress has on curved cells. The plane can afford two.

@@ -8,7 +8,7 @@ from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.core.moments import least_flow
 from dolfinx_ddgoal.decomposition.space import TornSpace
-from dolfinx_ddgoal.recovery.cell_problems import CellProblems, StrictStress
+from dolfinx_ddgoal.recovery.stress_space.cell_problems import CellProblems, StrictStress
 
 
 def equilibrate_elements(problems: CellProblems, space: TornSpace, sources: Floats) -> StrictStress:

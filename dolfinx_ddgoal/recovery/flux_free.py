@@ -18,11 +18,11 @@ from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.core.caches import jit_options
 from dolfinx_ddgoal.core.topology import fans, match_sides
-from dolfinx_ddgoal.decomposition.kernels import find_kernels
+from dolfinx_ddgoal.decomposition.rigid_modes import find_kernels
 from dolfinx_ddgoal.decomposition.space import TornSpace
 from dolfinx_ddgoal.decomposition.subdomains import held_dofs, node_modes
-from dolfinx_ddgoal.recovery import split
 from dolfinx_ddgoal.recovery.problem import GluedMesh
+from dolfinx_ddgoal.recovery.stress_space import split
 from dolfinx_ddgoal.solvers.factors import HeldSolver
 
 EXTRA_DEGREE = 3

@@ -8,7 +8,7 @@ from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, chunks
 from dolfinx_ddgoal.core.topology import Facets
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
-from dolfinx_ddgoal.recovery.sources import Moments
+from dolfinx_ddgoal.recovery.stress_space.sources import Moments
 from dolfinx_ddgoal.solvers.fields import Fields
 
 

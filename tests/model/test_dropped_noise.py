@@ -13,7 +13,8 @@ from reading_tools import Block, box, eps, field, sigma
 
 import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.model import conditions, degrees, read_model
+from dolfinx_ddgoal.model import read_model
+from dolfinx_ddgoal.model.scalars import conditions, degrees
 
 
 @pytest.fixture(scope="module")

@@ -25,7 +25,8 @@ from reading_tools import (
 )
 
 from dolfinx_ddgoal.errors import CertificationError, UnsupportedError
-from dolfinx_ddgoal.model import interpreter, read_model
+from dolfinx_ddgoal.model import read_model
+from dolfinx_ddgoal.model.integrands import interpreter
 
 
 def random_field(V):
@@ -273,7 +274,7 @@ def test_terms_that_cancel_to_round_off_are_not_taken_for_misread(n):
 
 
 def test_batches_may_differ_in_degree(monkeypatch):
-    from dolfinx_ddgoal.model import forms
+    from dolfinx_ddgoal.model.integrands import forms
 
     monkeypatch.setattr(forms, "BATCH_SIZE", 5)
     b = Block()

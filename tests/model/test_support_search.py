@@ -13,9 +13,9 @@ import ufl
 from dolfinx import fem, mesh
 from reading_tools import DIM, box, comm
 
-from dolfinx_ddgoal.model import regions
-from dolfinx_ddgoal.model.simplices import read_mesh
-from dolfinx_ddgoal.model.supports import read_supports
+from dolfinx_ddgoal.model.boundary.supports import read_supports
+from dolfinx_ddgoal.model.mesh import measures
+from dolfinx_ddgoal.model.mesh.simplices import read_mesh
 
 pytestmark = pytest.mark.mpi
 DRAWS = 24 if comm.size == 1 else 3
@@ -49,7 +49,7 @@ class Box:
         marked = self.local[tags[self.number] > 0]
         marks = mesh.meshtags(self.msh, fdim, marked, tags[self.number[marked]].astype(np.int32))
         form = ufl.TestFunction(V) * ufl.ds(subdomain_data=marks)
-        groups = regions.facet_groups(simplices, form.integrals())
+        groups = measures.facet_groups(simplices, form.integrals())
         loaded = np.zeros((*simplices.vertices.shape, 1), dtype=bool)
         found = read_supports(
             simplices, V, [fem.dirichletbc(0.0, d, V) for d in dofs], loaded, groups

@@ -1,0 +1,1 @@
+"""Reads Dirichlet conditions as supports and pins, and finds what they leave free."""

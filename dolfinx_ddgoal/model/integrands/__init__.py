@@ -1,0 +1,1 @@
+"""Reads forms as materials, loads and stresses."""

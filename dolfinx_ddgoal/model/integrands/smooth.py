@@ -1,0 +1,170 @@
+"""The loads on curved cells, and those that are not polynomial, projected anew on each mesh.
+
+The formulas stay on the rank that read them. A cell, wherever it is now, asks that rank.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.arrays import Floats, Ints
+from dolfinx_ddgoal.core.cells import Cells, Load, Projected
+from dolfinx_ddgoal.core.meshing import Lineage
+from dolfinx_ddgoal.core.parallel import Route, total
+from dolfinx_ddgoal.model import messages
+from dolfinx_ddgoal.model.mesh.simplices import Simplices
+from dolfinx_ddgoal.model.scalars import cubature
+from dolfinx_ddgoal.model.scalars.formulas import Formula
+
+FORCE, PRESTRESS, TRACTION = range(3)
+# Stands for the degree of a formula that is not a polynomial.
+_ANY_DEGREE = 99
+# A traction that a projection misses by less than this share needs no higher degree.
+_NEGLIGIBLE_REST = 1e-6
+
+
+@dataclass(frozen=True)
+class Term:
+    """Some components of a force, a prestress or a traction, on a batch of simplices or sides.
+
+    Attributes:
+        rows: the simplices or the sides, ascending.
+        formulas: by component, per unit volume or area of the straight simplices.
+    """
+
+    kind: int
+    rows: Ints
+    formulas: dict[tuple[int, ...], Formula]
+
+
+class Formulas:
+    """The `SmoothLoads` of a model. Construction is collective.
+
+    Args:
+        terms: this rank's, for each column.
+        subjects: what each column is called.
+    """
+
+    def __init__(
+        self, simplices: Simplices, terms: Sequence[Sequence[Term]], subjects: Sequence[str]
+    ) -> None:
+        self._simplices, self._terms, self._subjects = simplices, terms, subjects
+        degrees = np.full((len(terms), 3), -1)
+        for column, own in enumerate(terms):
+            for term in own:
+                known = [
+                    _ANY_DEGREE if f.degree is None else f.degree for f in term.formulas.values()
+                ]
+                degrees[column, term.kind] = max(degrees[column, term.kind], *known)
+        self._degrees = total(simplices.comm, degrees, MPI.MAX)
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether no rank has a term."""
+        return bool(np.all(self._degrees < 0))
+
+    def project(self, cells: Cells, degree: int) -> Projected:
+        """The whole loads, for displacements of that degree. Collective."""
+        assert cells.root is not None and cells.within is not None
+        route = Route(self._simplices.comm, cells.origin[:, 0])
+        asked = Lineage(route.forward(cells.root), route.forward(cells.within))
+        loads, rests, caveats = [], [], []
+        for column, load in enumerate(cells.loads):
+            # A degree more leaves less out, but raises that of every stress. A force needs it
+            # least, and a traction on plane faces not at all.
+            for extra in ([0, 1, 0], [0, 1, 1]):
+                wanted = np.minimum(self._degrees[column], degree + np.array(extra))
+                found, rest, places = self._column(column, asked, wanted, cells.num_components)
+                sizes = [np.abs(own.traction).max(initial=0.0) for own in (rest, found)]
+                left_out, kept = total(self._simplices.comm, sizes, MPI.MAX)
+                if left_out <= _NEGLIGIBLE_REST * kept:
+                    break
+            found, rest = found.map(route.backward), rest.map(route.backward)
+            loads.append(_sum(load, found))
+            rests.append(rest)
+            subject = messages.capital(self._subjects[column])
+            places = messages.agreed(self._simplices.comm, places)
+            caveats.append(tuple(f"{subject} cannot be enclosed near {x}." for x in places[:1]))
+        return Projected(tuple(loads), tuple(rests), tuple(caveats))
+
+    def _column(
+        self, column: int, asked: Lineage, degrees: Ints, width: int
+    ) -> tuple[Load, Load, tuple[str, ...]]:
+        """One load on the cells asked for, its rest, and where that is only an estimate."""
+        simplices, dim, count = self._simplices, self._simplices.dim, len(asked.parent)
+        shapes = [(count, width), (count, width, dim), (count * (dim + 1), width)]
+        nodes = [
+            polynomials.count(d, max(n, 0))
+            for d, n in zip((dim, dim, dim - 1), degrees, strict=True)
+        ]
+        values = [
+            np.zeros((rows, n, *tail)) for (rows, *tail), n in zip(shapes, nodes, strict=True)
+        ]
+        rests = [np.zeros((rows, 1, *tail)) for rows, *tail in shapes]
+        noise, places = np.zeros((count, 4)), []
+        volume = simplices.geometry.volume[asked.parent] * np.abs(np.linalg.det(asked.corners))
+        for term in self._terms[column]:
+            target, rows, corners, measure = self._inside(term, asked)
+            if not len(target):
+                continue
+            formulas = list(term.formulas.values())
+            found = cubature.project(formulas, rows, corners, measure, int(degrees[term.kind]))
+            for k, index in enumerate(term.formulas):
+                _component(values[term.kind], index)[target] += found.values[..., k]
+                _component(rests[term.kind], index)[target, 0] += found.rest[:, k]
+            cell = target // (dim + 1) if term.kind == TRACTION else target
+            error = found.error.sum(axis=1) * measure / volume[cell]
+            for entry in (1, 2) if term.kind == PRESTRESS else (0,):
+                np.add.at(noise[:, entry], cell, error)
+            places += [simplices.near(asked.parent[c]) for c in cell[found.failed][:1]]
+
+        def load(parts: Sequence[Floats], noise: Floats) -> Load:
+            force, prestress, traction = parts
+            return Load(
+                force, prestress, traction.reshape(count, dim + 1, *traction.shape[1:]), noise
+            )
+
+        return load(values, noise), load(rests, noise[:, :0]), tuple(places)
+
+    def _inside(self, term: Term, asked: Lineage) -> tuple[Ints, Ints, Floats, Floats]:
+        """The cells or sides within a term's: their numbers, its rows, their corners and sizes."""
+        geometry = self._simplices.geometry
+        if term.kind == TRACTION:
+            among = np.zeros(self._simplices.vertices.shape, dtype=bool)
+            among.ravel()[term.rows] = True
+            target, roots, corners = asked.sides(among)
+            cell, facet = np.divmod(roots, self._simplices.dim + 1)
+            sizes = geometry[cell].areas[np.arange(len(cell)), facet]
+        else:
+            target = np.flatnonzero(np.isin(asked.parent, term.rows))
+            roots, corners = asked.parent[target], asked.corners[target]
+            sizes = geometry.volume[roots]
+        rows = np.searchsorted(term.rows, roots)
+        return target, rows, corners, sizes * np.abs(np.linalg.det(corners))
+
+
+def _component(values: Floats, index: tuple[int, ...]) -> Floats:
+    """A view of `(rows, nodes, ...)` at one trailing index."""
+    return np.moveaxis(values, (0, 1), (-2, -1))[index]
+
+
+def _sum(first: Load, second: Load) -> Load:
+    dim = first.prestress.shape[-1]
+    force, prestress, traction = np.maximum(first.degrees, second.degrees).tolist()
+
+    def both(name: str, dim: int, degree: int, axis: int) -> Floats:
+        left, right = (
+            polynomials.elevate(getattr(x, name), dim, degree, axis) for x in (first, second)
+        )
+        return left + right
+
+    return Load(
+        both("force", dim, force, 1),
+        both("prestress", dim, prestress, 1),
+        both("traction", dim - 1, traction, 2),
+        second.noise + first.noise if first.noise.shape[1] else second.noise,
+    )

@@ -1,0 +1,1 @@
+"""The user's mesh as simplices, and the tags and Functions that live on it."""

@@ -1,0 +1,1 @@
+"""Gauges around points, and the corners at which a stress is infinite."""

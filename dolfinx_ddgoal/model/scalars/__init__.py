@@ -1,0 +1,1 @@
+"""Arithmetic on the scalars in an integrand: polynomials exactly, other formulas by enclosure."""

@@ -1,0 +1,112 @@
+"""Quotients, powers and other functions of piecewise polynomials."""
+
+from collections.abc import Callable
+from functools import reduce
+from itertools import product
+from operator import mul
+
+import numpy as np
+import scipy.special
+
+from dolfinx_ddgoal.core.arrays import Bools, Floats
+from dolfinx_ddgoal.model.scalars import balls
+from dolfinx_ddgoal.model.scalars.formulas import Formula
+from dolfinx_ddgoal.model.scalars.piecewise import (
+    Piecewise,
+    anywhere,
+    merged,
+    only,
+    projected,
+    select,
+    with_formula,
+)
+
+# An operand that varies by less than this share of its value is a constant with noise.
+NEARLY_CONSTANT = 1e-11
+# These turn many times over a range that is small only beside a large argument.
+_WAVES = (np.sin, np.cos, np.tan, scipy.special.jv, scipy.special.yv)
+
+
+def applied(
+    function: Callable[..., Floats], name: Callable[[], str], *operands: Piecewise
+) -> Piecewise:
+    """Any function of the operands. `name` describes the term, should it be approximated."""
+    domain = operands[0].domain
+    doubts = merged(*(operand.doubts for operand in operands))
+    values = function(*(operand.values[:, :1] for operand in operands))
+    if not doubts and all(operand.degree == 0 and operand.noise is None for operand in operands):
+        return Piecewise.of(domain, values)
+    change, varies = _change(function, operands, values[:, 0])
+    exact = Piecewise.of(domain, values, doubts, change)
+    unknown = varies | anywhere(doubts)
+    if not unknown.any():
+        return exact
+    samples = function(*(operand.sampled() for operand in operands))
+    approximation = projected(
+        domain, samples, merged(doubts, only({name(): varies}, ~anywhere(doubts)))
+    )
+    if all(operand.is_known for operand in operands):
+        approximation.exact = _formula(function, operands)
+    return select(unknown, approximation, exact)
+
+
+def _formula(function: Callable[..., Floats], operands: tuple[Piecewise, ...]) -> Formula | None:
+    """The function of the operands' formulas, if it is one that can be enclosed."""
+    if function is not np.power:
+        known = balls.ELEMENTARY.get(function)
+        return None if known is None else operands[0].formula.mapped(known)
+    base, exponent = operands
+    count = float(exponent.values[0, 0])
+    if np.all(exponent.values == count) and not exponent.doubts and exponent.noise is None:
+        return base.formula.mapped(balls.power(count))
+    logarithm = base.formula.mapped(balls.ELEMENTARY[np.log])
+    return (exponent.formula * logarithm).mapped(balls.ELEMENTARY[np.exp])
+
+
+def _change(
+    function: Callable[..., Floats], operands: tuple[Piecewise, ...], value: Floats
+) -> tuple[Floats, Bools]:
+    """How far a function of nearly constant operands is from `value`, and where they are not so.
+
+    Over so short a range each function is monotone or has one turn, so an end is the farthest.
+    """
+    ends, steady, moves = [], np.ones(1, dtype=bool), np.zeros(1, dtype=bool)
+    for operand in operands:
+        centre, spread = operand.values[:, 0], operand.spread
+        scale = np.minimum(np.abs(centre), 1e5) if function in _WAVES else np.abs(centre)
+        steady, moves = steady & (spread <= NEARLY_CONSTANT * scale), moves | (spread > 0)
+        ends.append((centre - spread, centre + spread))
+    if not (steady & moves).any():
+        return np.zeros(1), moves
+    change = reduce(np.maximum, (np.abs(function(*corner) - value) for corner in product(*ends)))
+    # A pole or a branch cut in the range shows as a leap.
+    steady = steady & (change <= 1e-6 * np.maximum(np.abs(value), 1))
+    return np.where(steady & moves, change, 0.0), moves & ~steady
+
+
+def quotient(numerator: Piecewise, divisor: Piecewise, name: Callable[[], str]) -> Piecewise:
+    """A quotient, which is polynomial where the divisor is constant."""
+    if divisor.degree > 0 or divisor.doubts or divisor.noise is not None:
+        return numerator * applied(np.reciprocal, name, divisor)
+    size = numerator.size / np.abs(divisor.values).min()
+    noise = None if numerator.noise is None else numerator.noise / np.abs(divisor.values[:, 0])
+    values = numerator.values / divisor.values
+    result = Piecewise(numerator.domain, values, size, numerator.doubts, noise)
+    return with_formula(result, mul, numerator, Piecewise.of(divisor.domain, 1 / divisor.values))
+
+
+def power(base: Piecewise, exponent: Piecewise, name: Callable[[], str]) -> Piecewise:
+    """A power, which is polynomial if the exponent is one natural number."""
+    count = float(exponent.values[0, 0])
+    natural = count >= 0 and count.is_integer() and bool(np.all(exponent.values == count))
+    if natural and base.degree * count > base.domain.max_degree:
+        base = base.trimmed()
+    constant = base.degree == 0 and (base.noise is None or count > base.domain.max_degree)
+    if not natural or constant or exponent.doubts or exponent.noise is not None:
+        return applied(np.power, name, base, exponent)
+    if (base.doubts or base.domain.is_curved) and base.degree * count > base.domain.max_degree:
+        return applied(np.power, name, base, exponent)
+    base.domain.check(base.degree * count)
+    return reduce(
+        Piecewise.__mul__, [base] * int(count), Piecewise.of(base.domain, np.ones((1, 1)))
+    )

@@ -1,0 +1,1 @@
+"""The problems on patches of cells, which choose the tractions between them."""

@@ -1,0 +1,132 @@
+"""One pass of the compiled star problems over some of a mesh's stars, in step across ranks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, ranges
+from dolfinx_ddgoal.recovery.patches.halo import Halo
+from dolfinx_ddgoal.recovery.patches.star_kernel import balance_stars, relax_stars
+from dolfinx_ddgoal.recovery.stress_space.cell_problems import CellProblems, flexibilities
+from dolfinx_ddgoal.recovery.stress_space.sources import Moments
+
+# Numbers in the cell matrices that are held at once.
+_MATRIX_BUDGET = {2: 2**20, 3: 2**24}
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """Stars as `relax_stars` takes them, and the cells whose matrices they need."""
+
+    starts: Ints
+    corners: Ints
+    slots: Ints
+    cells: Ints
+
+
+@dataclass(frozen=True)
+class Region:
+    """Some stars, ready to be swept.
+
+    Attributes:
+        rows: the cells that a sweep on any rank can change: `num_own` of this rank, then ghosts.
+    """
+
+    phases: list[list[_Batch]]
+    rows: Ints
+    num_own: int
+
+
+class Stars:
+    """The stars that this rank solves. Arrays have rows for ghosts. Everything is collective."""
+
+    def __init__(self, problems: CellProblems, checkpoint: Callable[[], None]) -> None:
+        self._reference, self._checkpoint = problems.reference, checkpoint
+        self._cells = cells = problems.mesh.cells
+        self.halo = halo = Halo(problems.mesh)
+        self._metric = halo.extend(problems.maps.metric)
+        self._pull = halo.extend(problems.maps.pull)
+        shape = Moments(cells.dim, cells.order)
+        hats = shape.work(cells.order)[shape.in_body :].reshape(cells.dim + 1, shape.per_facet, -1)
+        x = halo.extend(problems.mesh.integrals.maps.local)
+        self._mesh = halo.opposite, halo.extend(cells.fixed), x, np.ascontiguousarray(hats)
+        self._unknowns = len(self._reference.tractions)
+        self._matrices = np.empty((0, self._unknowns, self._unknowns))
+        self._ready: _Batch | None = None
+
+    def touching(self, cells: Bools) -> Bools:
+        """For each star, whether it has one of these cells, which are given without ghosts."""
+        halo = self.halo
+        counts = np.cumsum(halo.extend(cells)[halo.corners // (self._cells.dim + 1)])
+        return np.diff(np.concatenate([[0], counts])[halo.starts]) > 0
+
+    def balance(self, chosen: Bools, imbalance: Floats) -> Floats:
+        """Tractions that balance the chosen stars, whatever their energy."""
+        tractions = np.zeros((len(imbalance), imbalance.shape[2], self._unknowns))
+        before = self.halo.snapshot(tractions)
+        softness = self.halo.extend(1 / self._cells.stiffness)
+        stars = self._listed(np.flatnonzero(chosen))
+        balance_stars(*stars, softness, *self._mesh, imbalance, tractions)
+        self.halo.merge(tractions, before)
+        return tractions
+
+    def region(self, chosen: Bools) -> Region:
+        """The chosen stars."""
+        phases = [self._batches(stars) for stars in self.halo.phases(chosen)]
+        touched = np.zeros(len(self._pull), dtype=bool)
+        touched[self.halo.shared] = True
+        for batches in phases:
+            for batch in batches:
+                touched[batch.cells] = True
+        return Region(phases, np.flatnonzero(touched), int(touched[: len(self._cells)].sum()))
+
+    def sweep(
+        self, region: Region, tractions: Floats, gradient: Floats, imbalance: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """`relax_stars` on a region. Returns the changes that it made to the region's rows."""
+        halo, cells = self.halo, self._cells
+        if imbalance is None:
+            modes = cells.physics.num_rigid_modes
+            imbalance = np.empty((0, cells.dim + 1, gradient.shape[1], modes))
+        self._checkpoint()
+        start = tractions[region.rows], gradient[region.rows]
+        for batches in region.phases:
+            before = halo.snapshot(tractions), halo.snapshot(gradient)
+            for batch in batches:
+                stars = batch.starts, batch.corners, batch.slots, self._flexibilities(batch)
+                relax_stars(*stars, *self._mesh, imbalance, tractions, gradient)
+            halo.merge(tractions, before[0])
+            halo.merge(gradient, before[1])
+        return tractions[region.rows] - start[0], gradient[region.rows] - start[1]
+
+    def _flexibilities(self, batch: _Batch) -> Floats:
+        """The matrices of a batch's cells. A region of one batch computes them only once."""
+        count = len(batch.cells)
+        if count > len(self._matrices):
+            self._matrices = np.empty((count + count // 4, self._unknowns, self._unknowns))
+        if batch is not self._ready:
+            metric, pull = self._metric[batch.cells], self._pull[batch.cells]
+            flexibilities(self._reference, self._cells.dim, metric, pull, self._matrices[:count])
+            self._ready = batch
+        return self._matrices
+
+    def _listed(self, stars: Ints) -> tuple[Ints, Ints]:
+        sizes = np.diff(self.halo.starts)[stars]
+        corners = self.halo.corners[ranges(self.halo.starts[stars], sizes)]
+        return np.concatenate([[0], np.cumsum(sizes)]), corners
+
+    def _batches(self, stars: Ints) -> list[_Batch]:
+        dim = self._cells.dim
+        starts, corners = self._listed(stars)
+        # In a compact batch, a cell belongs to about two of the stars.
+        size = 2 * (_MATRIX_BUDGET[dim] // self._unknowns**2)
+        ends = np.searchsorted(starts, np.arange(0, starts[-1] + size, size))
+        ends = np.unique(np.minimum(ends, len(stars)))
+        batches = []
+        for first, last in pairwise(ends):
+            own = corners[starts[first] : starts[last]]
+            needed, slots = np.unique(own // (dim + 1), return_inverse=True)
+            batches.append(_Batch(starts[first : last + 1] - starts[first], own, slots, needed))
+        return batches

@@ -1,0 +1,1 @@
+"""The stresses on one cell, and those of least energy among them."""

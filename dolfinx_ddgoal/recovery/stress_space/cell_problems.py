@@ -1,0 +1,124 @@
+"""The stress of least complementary energy that balances a cell's sources."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from dolfinx_ddgoal.core.arrays import Floats, chunks
+from dolfinx_ddgoal.core.compiled import cellwise
+from dolfinx_ddgoal.core.geometry import Geometry
+from dolfinx_ddgoal.core.physics import Physics
+from dolfinx_ddgoal.recovery.dense import condense
+from dolfinx_ddgoal.recovery.problem import GluedMesh
+from dolfinx_ddgoal.recovery.stress_space.reference import ReferenceStresses, reference_stresses
+
+
+class Recovered(Protocol):
+    """τ = σ̂ − σ_N, produced a few cells at a time because it is large."""
+
+    @property
+    def degree(self) -> int:
+        """Its degree on the split."""
+
+    def correction(self, part: slice) -> Floats:
+        """Its coefficients on the split, `(cells, columns, strains, coefficients)`."""
+
+
+@dataclass(frozen=True)
+class CellMaps:
+    """How cells relate to the reference one, where τ = J τ̂ Jᵀ / volume.
+
+    Attributes:
+        pull: `(cells, components, components)` takes forces to the reference cell.
+        push: `(cells, strains, strains)` takes τ̂ to τ.
+        metric: `(cells, strains, strains)`; the energy is τ̂·metric·τ̂, summed over coefficients.
+    """
+
+    pull: Floats
+    push: Floats
+    metric: Floats
+
+    @classmethod
+    def of(cls, geometry: Geometry, compliance: Floats, physics: Physics) -> "CellMaps":
+        """For cells with that compliance."""
+        volume, pull = geometry.volume[:, None, None], physics.on_forces(geometry.inverse)
+        push = physics.push(geometry.jacobian) / volume
+        return cls(
+            np.ascontiguousarray(pull), push, push.transpose(0, 2, 1) @ compliance @ push * volume
+        )
+
+
+class CellProblems:
+    """The local problems of all cells of a mesh."""
+
+    def __init__(self, mesh: GluedMesh) -> None:
+        self.mesh, self.degree = mesh, mesh.moments.degree
+        physics = mesh.cells.physics
+        self.reference = reference_stresses(physics, mesh.degree, self.degree)
+        self.maps = CellMaps.of(mesh.integrals.nearest_affine, mesh.compliance, physics)
+
+    def stress(self, sources: Floats, part: slice) -> Floats:
+        """The solutions on some cells, `(cells, columns, strains, coefficients)`."""
+        return cellwise(self.maps.push[part], self._on_reference(sources[part], part))
+
+    def energy(self, sources: Floats) -> tuple[Floats, Floats]:
+        """‖τ‖² on each cell, and half its derivative by the tractions.
+
+        Returns:
+            `(cells, columns)`, and `(cells, columns, unknowns)` in the order of the reference's.
+        """
+        count, columns, width, _ = sources.shape
+        tractions = self.reference.tractions
+        energy, gradient = np.empty((count, columns)), np.empty((count, columns, len(tractions)))
+        for part in self.mesh.chunks(self.degree):
+            stress = self._on_reference(sources[part], part)
+            strain = cellwise(self.maps.metric[part], stress)
+            energy[part] = np.abs(np.einsum("cken,cken->ck", stress, strain))
+            work: Floats = strain.reshape(-1, tractions.shape[1]) @ tractions.T
+            work = work.reshape(len(stress), columns * (self.mesh.cells.dim + 1), width, -1)
+            work = cellwise(self.maps.pull[part].transpose(0, 2, 1), work)
+            gradient[part] = work.reshape(len(stress), columns, -1)
+        return energy, gradient
+
+    def _on_reference(self, sources: Floats, part: slice) -> Floats:
+        lift, bubbles = self.reference.lift, self.reference.bubbles
+        metric = self.maps.metric[part]
+        shape = (*sources.shape[:2], metric.shape[1], -1)
+        stress = cellwise(self.maps.pull[part], sources).reshape(-1, len(lift)) @ lift
+        if len(bubbles):
+            work = cellwise(metric, stress.reshape(shape)).reshape(stress.shape) @ bubbles.T
+            energy = metric.reshape(len(metric), -1) @ self.reference.bubble_products
+            amounts = np.linalg.solve(
+                energy.reshape(-1, len(bubbles), len(bubbles)),
+                work.reshape(shape[0], shape[1], -1).transpose(0, 2, 1),
+            )
+            stress -= amounts.transpose(0, 2, 1).reshape(len(stress), -1) @ bubbles
+        return stress.reshape(shape)
+
+
+def flexibilities(
+    reference: ReferenceStresses, dim: int, metric: Floats, pull: Floats, out: Floats
+) -> None:
+    """Fill `out` with each cell's energy matrix for its tractions, the bubbles eliminated."""
+    size = len(reference.bubbles) + len(reference.tractions)
+    for part in chunks(len(metric), size**2, budget=2**18):
+        full = metric[part].reshape(part.stop - part.start, -1) @ reference.products
+        condense(full.reshape(-1, size, size), pull[part], dim + 1, out[part])
+
+
+@dataclass(frozen=True)
+class StrictStress:
+    """The `Recovered` stress of sources that leave every cell in equilibrium."""
+
+    problems: CellProblems
+    sources: Floats
+
+    @property
+    def degree(self) -> int:
+        """Its degree on the split."""
+        return self.problems.degree
+
+    def correction(self, part: slice) -> Floats:
+        """Its coefficients on the split, `(cells, columns, strains, coefficients)`."""
+        return self.problems.stress(self.sources, part)
