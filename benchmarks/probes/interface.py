@@ -11,7 +11,7 @@ from benchmarks.probes import peers
 from benchmarks.probes.meter import comm, largest, metered
 from benchmarks.probes.solves import SMALLEST
 from dolfinx_ddgoal import gallery
-from dolfinx_ddgoal.api import read
+from dolfinx_ddgoal.calls import read
 from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.core.parallel import Sharing
 from dolfinx_ddgoal.core.timing import stage

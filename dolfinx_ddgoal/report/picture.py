@@ -61,6 +61,7 @@ def gather(subdomain: fem.Function, values: Floats, view: tuple[float, float]) -
     """
     msh = subdomain.function_space.mesh
     cells: Ints
+    local: Ints
     axes: Floats
     if msh.topology.dim == 2:
         cells, axes = np.arange(len(values)), np.eye(3)
