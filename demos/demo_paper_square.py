@@ -25,7 +25,7 @@ from dolfinx import fem
 import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal import gallery
 from dolfinx_ddgoal.gallery.elasticity import Isotropic
-from dolfinx_ddgoal.report import plots
+from dolfinx_ddgoal.presentation import plots
 
 from paper_tools import parse_arguments, print_table, save, say
 

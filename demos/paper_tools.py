@@ -8,7 +8,7 @@ from mpi4py import MPI
 import matplotlib.pyplot as plt
 
 import dolfinx_ddgoal as ddg
-from dolfinx_ddgoal.report import plots, rounding
+from dolfinx_ddgoal.presentation import plots, rounding
 
 comm = MPI.COMM_WORLD
 

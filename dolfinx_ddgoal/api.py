@@ -17,8 +17,8 @@ from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.core.timing import stage
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.goals.protocol import Goal
-from dolfinx_ddgoal.report import text
-from dolfinx_ddgoal.report.assembly import results_of
+from dolfinx_ddgoal.presentation import text
+from dolfinx_ddgoal.presentation.assembly import results_of
 from dolfinx_ddgoal.result import Result
 
 

@@ -2,9 +2,9 @@
 
 from os import PathLike
 
-from dolfinx_ddgoal.report.record import numbers_of
-from dolfinx_ddgoal.report.record_file import read_record
-from dolfinx_ddgoal.report.results import Result, ResultNumbers
+from dolfinx_ddgoal.presentation.record import numbers_of
+from dolfinx_ddgoal.presentation.record_file import read_record
+from dolfinx_ddgoal.presentation.results import Result, ResultNumbers
 
 __all__ = ["Result", "ResultNumbers", "load"]
 

@@ -22,8 +22,8 @@ from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.presentation.functions import on_users_cells
 from dolfinx_ddgoal.recovery.admissible import EquilibriumCheck
-from dolfinx_ddgoal.report.functions import on_users_cells
 from dolfinx_ddgoal.solvers.fields import continuous_displacement
 from dolfinx_ddgoal.solvers.interface_solver import interface_solver
 

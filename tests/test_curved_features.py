@@ -13,7 +13,7 @@ from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal import gallery, goals
 from dolfinx_ddgoal.gallery.regions import cell_tags
-from dolfinx_ddgoal.report import picture
+from dolfinx_ddgoal.presentation import picture
 
 from curved_tools import (
     LONG,

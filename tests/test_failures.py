@@ -201,7 +201,7 @@ def test_ctrl_c_while_the_result_is_built_reaches_the_handler_and_loses_nothing(
         handled.append(number)
         raise KeyboardInterrupt
 
-    with handling_ctrl_c(handler), at_entry_of("report/assembly:results_of", 0, ctrl_c):
+    with handling_ctrl_c(handler), at_entry_of("presentation/assembly:results_of", 0, ctrl_c):
         results = solve_all(case, rtol=1e-2)
     assert_consistent(results, case)
     assert results["uy"].converged

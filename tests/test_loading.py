@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import dolfinx_ddgoal as ddg
-from dolfinx_ddgoal.report.json_types import from_json
+from dolfinx_ddgoal.presentation.json_types import from_json
 
 from solver_tools import case_of, comm, solve_one
 

@@ -24,7 +24,7 @@ from vtk_tools import arrays_of, cells_of, points_of, read_grid
 from dolfinx_ddgoal import compat, gallery
 from dolfinx_ddgoal.bounds.records import Checks, ErrorSplit, Iteration, Step
 from dolfinx_ddgoal.errors import DDGoalError, InputError
-from dolfinx_ddgoal.report import files, picture, plots, rounding, text, vtk_files
+from dolfinx_ddgoal.presentation import files, picture, plots, rounding, text, vtk_files
 from dolfinx_ddgoal.result import Result
 
 comm = MPI.COMM_WORLD

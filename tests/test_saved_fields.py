@@ -15,7 +15,7 @@ from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 
 import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.report import vtk_cells
+from dolfinx_ddgoal.presentation import vtk_cells
 
 comm = MPI.COMM_WORLD
 

@@ -14,8 +14,8 @@ from dolfinx_ddgoal.core.arrays import ratio, sum_by
 from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.model import Model
-from dolfinx_ddgoal.report.functions import OutputMesh
-from dolfinx_ddgoal.report.results import Result
+from dolfinx_ddgoal.presentation.functions import OutputMesh
+from dolfinx_ddgoal.presentation.results import Result
 
 
 def results_of(

@@ -9,9 +9,9 @@ from dolfinx import fem
 
 from dolfinx_ddgoal.core.guard import guarded
 from dolfinx_ddgoal.errors import DDGoalError
-from dolfinx_ddgoal.report import files, plots, text
-from dolfinx_ddgoal.report.nodal import StressLaw
-from dolfinx_ddgoal.report.record import Record, RecordWithFields, numbers_of
+from dolfinx_ddgoal.presentation import files, plots, text
+from dolfinx_ddgoal.presentation.nodal import StressLaw
+from dolfinx_ddgoal.presentation.record import Record, RecordWithFields, numbers_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

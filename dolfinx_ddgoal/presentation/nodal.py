@@ -14,9 +14,9 @@ from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, chunks
 from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.physics import Physics
-from dolfinx_ddgoal.report import picture, vtk_cells
-from dolfinx_ddgoal.report.record import RecordWithFields
-from dolfinx_ddgoal.report.vtk_files import Piece
+from dolfinx_ddgoal.presentation import picture, vtk_cells
+from dolfinx_ddgoal.presentation.record import RecordWithFields
+from dolfinx_ddgoal.presentation.vtk_files import Piece
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from html import escape
 
 from dolfinx_ddgoal.bounds.records import ErrorSplit, Step
-from dolfinx_ddgoal.report import rounding
-from dolfinx_ddgoal.report.record import Record
+from dolfinx_ddgoal.presentation import rounding
+from dolfinx_ddgoal.presentation.record import Record
 
 _ASSUMPTIONS = "for the linear model on the meshed domain, with the Dirichlet values as given"
 _REMEDIES = {

@@ -11,9 +11,9 @@ from mpi4py import MPI
 
 from dolfinx_ddgoal.core.parallel import together
 from dolfinx_ddgoal.errors import DDGoalError
-from dolfinx_ddgoal.report import nodal, record_file, vtk_files
-from dolfinx_ddgoal.report.nodal import StressLaw
-from dolfinx_ddgoal.report.record import RecordWithFields
+from dolfinx_ddgoal.presentation import nodal, record_file, vtk_files
+from dolfinx_ddgoal.presentation.nodal import StressLaw
+from dolfinx_ddgoal.presentation.record import RecordWithFields
 
 _FIELD_FOLDER = "result_fields"
 _EARLIER = "earlier"

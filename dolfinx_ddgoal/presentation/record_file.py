@@ -14,8 +14,8 @@ import ufl
 from petsc4py import PETSc
 
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
-from dolfinx_ddgoal.report.json_types import from_json, to_json
-from dolfinx_ddgoal.report.record import Record, numbers_of
+from dolfinx_ddgoal.presentation.json_types import from_json, to_json
+from dolfinx_ddgoal.presentation.record import Record, numbers_of
 from dolfinx_ddgoal.version import __version__
 
 FORMAT = 1

@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx_ddgoal.compat import optional
 from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.errors import InputError
-from dolfinx_ddgoal.report import picture, rounding
-from dolfinx_ddgoal.report.record import Record, RecordWithFields
+from dolfinx_ddgoal.presentation import picture, rounding
+from dolfinx_ddgoal.presentation.record import Record, RecordWithFields
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

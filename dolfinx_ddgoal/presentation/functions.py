@@ -17,9 +17,9 @@ from dolfinx_ddgoal.core.meshing import build_curved_mesh, restrict
 from dolfinx_ddgoal.core.parallel import Route, offset
 from dolfinx_ddgoal.decomposition.tearing import TornMesh
 from dolfinx_ddgoal.model import Model
+from dolfinx_ddgoal.presentation.nodal import StressLaw, node_positions
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
 from dolfinx_ddgoal.recovery.stress_space import split
-from dolfinx_ddgoal.report.nodal import StressLaw, node_positions
 
 
 class OutputMesh:
