@@ -102,7 +102,7 @@ class Cells:
         smooth: the loads on curved cells, and those that are not polynomial.
         root, within: the simplex as read that holds this one, on the rank of `origin`;
             and `(cells, dim + 1, dim + 1)` the barycentric vertices within it.
-        gauge_root, gauge_within: likewise for the cells on which the gauges' weights were fixed.
+        gauge_root, gauge_within: likewise for the cells on which the goals' weights were fixed.
     """
 
     vertices: Ints

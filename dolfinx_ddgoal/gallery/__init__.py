@@ -14,6 +14,7 @@ from dolfinx_ddgoal.gallery.case import Case, Reference
 from dolfinx_ddgoal.gallery.classics import bracket3d, cook, poisson_l
 from dolfinx_ddgoal.gallery.curved import elbow, holed_plate, nafems_le1
 from dolfinx_ddgoal.gallery.engineering import inclusion, notched_plate, orthotropic, thermal_strip
+from dolfinx_ddgoal.gallery.fracture import edge_crack
 from dolfinx_ddgoal.gallery.paper import crack, gamma, square
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "bracket3d",
     "cook",
     "crack",
+    "edge_crack",
     "elbow",
     "gamma",
     "holed_plate",

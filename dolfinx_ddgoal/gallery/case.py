@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_ddgoal.gallery.regions import cell_tags
+from dolfinx_ddgoal.goals.protocol import Goal
 
 
 class Reference(NamedTuple):
@@ -28,7 +29,7 @@ class Case:
         a: the bilinear form.
         L: the load.
         bcs: the Dirichlet conditions.
-        goals: forms linear in the test function, by name.
+        goals: by name; forms linear in the test function, but for a stress intensity.
         references: the values of those goals for which one is known.
     """
 
@@ -37,7 +38,7 @@ class Case:
     a: ufl.Form
     L: ufl.Form
     bcs: list[fem.DirichletBC]
-    goals: dict[str, ufl.Form]
+    goals: dict[str, ufl.Form | Goal]
     references: dict[str, Reference]
 
     def tags(self, function: Callable[[np.ndarray], np.ndarray]) -> mesh.MeshTags:

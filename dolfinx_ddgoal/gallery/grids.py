@@ -27,6 +27,7 @@ def grid_mesh(
     axes: Sequence[np.ndarray],
     without: Marker | None = None,
     mapping: Callable[[np.ndarray], np.ndarray] | None = None,
+    slit: Marker | None = None,
 ) -> mesh.Mesh:
     """Cut each box of a grid into simplices that share its rising diagonal. Collective.
 
@@ -35,6 +36,7 @@ def grid_mesh(
         axes: the grid lines along each axis.
         without: marks the centres of the boxes to leave out.
         mapping: moves the points, `(dim, points)`.
+        slit: marks points of which the boxes below them, along the last axis, get their own copy.
     """
     dim, shape = len(axes), np.array([len(axis) for axis in axes])
 
@@ -51,6 +53,12 @@ def grid_mesh(
     cells = ((strides @ corners)[:, None, None] + paths).reshape(-1, dim + 1)
 
     x = coordinates(_share(comm, shape))
+    if slit is not None:
+        index = np.array(np.unravel_index(cells.ravel(), tuple(shape)))
+        level = index[-1].reshape(cells.shape)
+        is_copy = slit(coordinates(index)).reshape(cells.shape) & (level > level[:, :1])
+        # Each point is followed by its copy. dolfinx drops those that no cell has.
+        cells, x = 2 * cells + is_copy, np.repeat(x, 2, axis=1)
     return partitioned_mesh(comm, cells, (x if mapping is None else mapping(x)).T)
 
 

@@ -4,6 +4,7 @@ In the means, `v` is the test function, the trial function, or the Function pass
 is a measure such as `dx(3)` or `ds((1, 2))`, or a gauge from `near`. Call the helpers on all ranks.
 """
 
+from dolfinx_ddgoal.goals.cracks import stress_intensity
 from dolfinx_ddgoal.goals.invariants import principal_stress, von_mises
 from dolfinx_ddgoal.goals.linear import compliance, reaction, reaction_moment
 from dolfinx_ddgoal.goals.means import mean, mean_displacement, mean_strain, mean_stress, near
@@ -20,5 +21,6 @@ __all__ = [
     "principal_stress",
     "reaction",
     "reaction_moment",
+    "stress_intensity",
     "von_mises",
 ]

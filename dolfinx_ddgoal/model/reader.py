@@ -71,6 +71,11 @@ class Model:
         """How many simplices this rank read. A goal may have refined `cells` since."""
         return len(self._simplices)
 
+    @property
+    def simplices(self) -> Simplices:
+        """Those simplices."""
+        return self._simplices
+
     def stress_map(
         self, components: list[Any], combination: Floats, region: ufl.Measure | None
     ) -> StressMap:
