@@ -4,7 +4,7 @@
 .NOTPARALLEL:
 
 demo:
-	@scripts/python plot demos/demo_gamma.py
+	@scripts/python plot demos/demo_peak_stress.py
 
 test:
 	@scripts/test

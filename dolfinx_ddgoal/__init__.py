@@ -15,7 +15,7 @@ from dolfinx_ddgoal.presentation.plots import (
     plot_iterations,
     plot_subdomains,
 )
-from dolfinx_ddgoal.result import Result, ResultNumbers, load
+from dolfinx_ddgoal.result import Result, ResultNumbers, load, plot_model, plot_stress, report
 from dolfinx_ddgoal.stages import EnergyBound, LinearSolution, energy_error, solve_linear
 from dolfinx_ddgoal.version import __version__ as __version__
 
@@ -39,7 +39,10 @@ __all__ = [
     "plot_error_map",
     "plot_interval",
     "plot_iterations",
+    "plot_model",
+    "plot_stress",
     "plot_subdomains",
+    "report",
     "solve",
     "solve_goals",
     "solve_linear",

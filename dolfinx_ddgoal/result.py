@@ -1,12 +1,23 @@
-"""Results, from a solve or from a folder."""
+"""Results, from a solve or from a folder, and what shows their model."""
 
+from collections.abc import Mapping
 from os import PathLike
+from typing import TYPE_CHECKING
 
+from dolfinx_ddgoal.core.guard import guarded
+from dolfinx_ddgoal.errors import InputError
+from dolfinx_ddgoal.presentation.model_plot import draw_model
+from dolfinx_ddgoal.presentation.plots import VIEW, axes_for
 from dolfinx_ddgoal.presentation.record import numbers_of
 from dolfinx_ddgoal.presentation.record_file import read_record
-from dolfinx_ddgoal.presentation.results import Result, ResultNumbers
+from dolfinx_ddgoal.presentation.results import Result, ResultNumbers, subject_of, write_report
+from dolfinx_ddgoal.presentation.stress_plot import draw_stress
+from dolfinx_ddgoal.presentation.text import printable
 
-__all__ = ["Result", "ResultNumbers", "load"]
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["Result", "ResultNumbers", "load", "plot_model", "plot_stress", "report"]
 
 
 def load(folder: str | PathLike[str]) -> ResultNumbers:
@@ -25,3 +36,63 @@ def load(folder: str | PathLike[str]) -> ResultNumbers:
         print(saved.lower, saved.upper)
     """
     return ResultNumbers(**numbers_of(read_record(folder)))
+
+
+def report(results: Mapping[str, Result], path: str | PathLike[str]) -> None:
+    """Write one HTML file for a reviewer. It needs no network, and prints well. Collective.
+
+    It has the caveats and notes, each interval with what it bounds, the model as read, the stress,
+    the convergence, the self-checks, and the versions and options. Without matplotlib it has no
+    pictures.
+
+    Args:
+        results: what `solve_goals` returned, or some of it.
+        path: the file. Its folder is made if it is missing.
+
+    Raises:
+        DDGoalError: on every rank, if the file cannot be written. An earlier one stays whole.
+    """
+    if not isinstance(results, Mapping) or not results:
+        raise InputError(
+            "results must be the dict that `solve_goals` returned, with at least one goal. For "
+            "what `solve` returned, call result.report(path)."
+        )
+    write_report(list(results.values()), path)
+
+
+def plot_model(
+    result: Result, ax: "Axes | None" = None, *, view: tuple[float, float] = VIEW
+) -> "Axes":
+    """Draw the model as it was read. Collective; rank 0 draws.
+
+    It shows the bodies, materials, supports, pins, loads and the goal's region. A wedge points
+    along each fixed component. In 3D, what the part hides is faint.
+
+    Args:
+        result: as `solve` returned it.
+        ax: plain axes, also in 3D. By default those of a new figure.
+        view: in 3D, the elevation and the azimuth of the eye, in degrees.
+    """
+    subject = subject_of(result)
+    with guarded(subject.scene.comm):
+        ax = axes_for(result, ax, (7.5, 6))
+        draw_model(ax, {printable(result.name): subject}, view)
+    return ax
+
+
+def plot_stress(
+    result: Result, ax: "Axes | None" = None, *, view: tuple[float, float] = VIEW
+) -> "Axes":
+    """Draw the computed von Mises stress, or the flux's length. Collective; rank 0 draws.
+
+    The peak and the goal's gauge are marked. For `goals.peak_stress` the stress is the one that
+    you gave. For other goals it is the material's, with σ_zz taken as 0 in 2D.
+
+    Args:
+        result, ax, view: as for `plot_model`.
+    """
+    subject = subject_of(result)
+    with guarded(subject.scene.comm):
+        ax = axes_for(result, ax, (7.5, 6))
+        draw_stress(ax, {printable(result.name): (result, subject)}, view)
+    return ax

@@ -51,9 +51,13 @@ def test_gamma(run, shared_folder):
     assert (record["lower"], record["upper"]) == (result.lower, result.upper)
 
 
-def test_gamma_needs_neither_matplotlib_nor_gmsh(run, shared_folder, monkeypatch, capsys):
-    for module in "matplotlib", "matplotlib.pyplot", "gmsh":
+def test_two_demos_need_neither_matplotlib_nor_gmsh(run, shared_folder, monkeypatch, capsys):
+    for module in "matplotlib", "matplotlib.figure", "matplotlib.pyplot", "gmsh":
         monkeypatch.setitem(sys.modules, module, None)
+    result = run("peak_stress")["result"]
+    assert result.guaranteed and result.converged
+    assert result.location == pytest.approx((0, 1), abs=1e-3)
+    assert "goal lies in" in (shared_folder / "report.html").read_text(encoding="utf-8")
     run("gamma")
     assert "No picture. This needs matplotlib" in capsys.readouterr().out
     assert (shared_folder / "gamma/result.json").exists()

@@ -99,6 +99,11 @@ class PeakStress(Goal):
     out_of_plane: Any
     _reading: _Reading | None = None
 
+    @property
+    def stress_map(self) -> StressMap | None:
+        """The user's own."""
+        return self._reading.stress if self._reading else None
+
     def prepare(self, model: Model, columns: range) -> tuple[Model, Goal]:
         """Read the stress on the user's cells."""
         stress = self._vector(model) if self._is_vector else self._deviator(model)

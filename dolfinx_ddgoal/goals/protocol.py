@@ -8,6 +8,7 @@ from typing import Any
 from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.model import Model
+from dolfinx_ddgoal.model.integrands.stress_map import StressMap
 from dolfinx_ddgoal.model.places.gauges import Gauge
 
 
@@ -48,6 +49,11 @@ class Goal(ABC):
     def is_linear(self) -> bool:
         """Whether the goal is its one column, so that the paper's figures are the goal's own."""
         return False
+
+    @property
+    def stress_map(self) -> StressMap | None:
+        """The stress that the prepared goal searches, if any, for the pictures."""
+        return None
 
     def columns(self) -> tuple[Any, ...]:
         """The linear functionals that need an adjoint problem, as `read_model` takes them."""

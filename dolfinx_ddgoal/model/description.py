@@ -105,11 +105,11 @@ def of_supports(simplices: Simplices, cells: Cells) -> str:
         what = "u" if len(names) == cells.num_components else messages.listing(names)
         facets = _counted(round(count), "inner facet" if is_inner else "outer facet")
         measure = "length" if dim == 2 else "area"
-        phrases.append(f"{what} on {facets} of {measure} {size:.4g} ({_extent(low, high)})")
+        phrases.append(f"{what} on {facets} of {measure} {size:.4g} ({extent(low, high)})")
     return "; ".join(phrases) or "none"
 
 
-def _extent(low: Floats, high: Floats) -> str:
+def extent(low: Floats, high: Floats) -> str:
     """A box, as in "x = 0, y in [0, 1]", to about a thousandth of its size."""
     digits = 3 - int(np.floor(np.log10((high - low).max())))
     return ", ".join(

@@ -63,7 +63,7 @@ class Model:
     is_split: bool
     weights: Mapping[Gauge, Weight]
     _simplices: Simplices = field(repr=False)
-    _pins: tuple[rigid.BodyPins, ...] = field(repr=False)
+    pins: tuple[rigid.BodyPins, ...] = field(repr=False)
     _solution: fem.Function | None = field(repr=False)
 
     @property
@@ -100,7 +100,7 @@ class Model:
         The motions that no pin decides are those that leave the least mean square. `cells` and
         `values` are as for `write`.
         """
-        return rigid.pinned(self.comm, self.free_bodies, self._pins, cells, values)
+        return rigid.pinned(self.comm, self.free_bodies, self.pins, cells, values)
 
     def sample(self, function: fem.Function) -> Floats:
         """A continuous Lagrange Function on `self.cells`, `(cells, nodes, components)`. Collective.
@@ -230,7 +230,7 @@ def read_model(
         is_split=simplices.per_parent > 1,
         weights=weights,
         _simplices=simplices,
-        _pins=pins,
+        pins=pins,
         _solution=u,
     )
 

@@ -16,6 +16,7 @@ from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.model import Model
 from dolfinx_ddgoal.presentation.functions import OutputMesh
 from dolfinx_ddgoal.presentation.results import Result
+from dolfinx_ddgoal.presentation.scene import Scene, Subject
 
 
 def results_of(
@@ -39,6 +40,7 @@ def results_of(
         for eta in np.sqrt(ratio(squares, squares.sum(axis=0))).T
     ]
     cell_errors = np.sqrt(certificate.cell_total.T)
+    scene = Scene(model, stress.mesh.cells, output.vertices, forward)
     shared = {
         "num_dofs": run.num_dofs,
         "iterations": run.outcome.iterations,
@@ -80,6 +82,7 @@ def results_of(
             adjoint=output.displacement(scale * fields[column], "adjoint"),
             adjoint_cell_error=output.per_cell(scale * cell_errors[column], "adjoint_cell_error"),
             _stress=admissible_stress,
+            _subject=Subject(scene, goal.goal, goal.columns),
             **_papers_figures(goal, run.outcome, column),
             **shared,  # type: ignore[arg-type]
         )

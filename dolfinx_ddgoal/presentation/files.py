@@ -3,14 +3,14 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from mpi4py import MPI
 
 from dolfinx_ddgoal.core.parallel import together
-from dolfinx_ddgoal.errors import DDGoalError
+from dolfinx_ddgoal.errors import DDGoalError, InputError
 from dolfinx_ddgoal.presentation import nodal, record_file, vtk_files
 from dolfinx_ddgoal.presentation.nodal import StressLaw
 from dolfinx_ddgoal.presentation.record import RecordWithFields
@@ -47,6 +47,23 @@ def save(result: RecordWithFields, law: StressLaw | None, folder: str | os.PathL
         with _writing(comm, target):
             if comm.rank == 0:
                 _publish(record_draft, field_draft, comm.size)
+    comm.barrier()
+
+
+def replace_text(comm: MPI.Comm, path: str | os.PathLike[str], text: Callable[[], str]) -> None:
+    """Write rank 0's text to a file. An earlier one stays until this is whole. Collective."""
+    with _writing(comm, Path(path)):
+        if comm.rank == 0:
+            target = Path(os.path.realpath(path))
+            if target.exists() and not target.is_file():
+                raise InputError(f"{path} is not a file. Give a name such as report.html.")
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with _draft_in(target.parent) as folder:
+                draft = folder / "draft"
+                draft.write_text(text(), encoding="utf-8")
+                if target.exists():
+                    shutil.copymode(target, draft)
+                draft.replace(target)
     comm.barrier()
 
 

@@ -32,7 +32,7 @@ class OutputMesh:
 
     def __init__(self, model: Model, mesh: TornMesh, cells: Cells, *, is_users: bool) -> None:
         self._model, self._cells, self._is_users = model, cells, is_users
-        self._vertices = mesh.glued_vertices(mesh.is_refined)
+        self.vertices = mesh.glued_vertices(mesh.is_refined)
         self._spaces: dict[int, fem.FunctionSpace] = {}
         if is_users:
             self.msh = model.space.mesh
@@ -41,7 +41,7 @@ class OutputMesh:
             # A plane mesh keeps its third coordinate, if the user's has one.
             x = cells.places(slice(None), polynomials.nodes(cells.dim, cells.order))
             x = _padded(x, len(model.shift)) + model.shift
-            self.msh, self._rows = build_curved_mesh(model.comm, self._vertices, x)
+            self.msh, self._rows = build_curved_mesh(model.comm, self.vertices, x)
 
     def displacement(self, field: Floats, name: str) -> fem.Function:
         """A continuous field `(cells, nodes, components)`."""
@@ -70,14 +70,14 @@ class OutputMesh:
         dim = cells.dim
         if cells.bend is not None:
             degree = stress.base_degree + 1
-        first = comm.allreduce(int(self._vertices.max(initial=0)), MPI.MAX) + 1
+        first = comm.allreduce(int(self.vertices.max(initial=0)), MPI.MAX) + 1
         centre = first + offset(comm, len(cells)) + np.arange(len(cells))
         local = np.column_stack([polynomials.facet_vertices(dim), np.full(dim + 1, dim + 1)])
         nodes = polynomials.nodes(dim, cells.order)
         x = cells.places(slice(None), split.in_parts(nodes)) + self._model.shift[:dim]
         msh, rows = build_curved_mesh(
             comm,
-            np.column_stack([self._vertices, centre])[:, local].reshape(-1, dim + 1),
+            np.column_stack([self.vertices, centre])[:, local].reshape(-1, dim + 1),
             x.reshape(-1, len(nodes), dim),
         )
         basis = cells.physics.strain_basis
@@ -105,7 +105,7 @@ class OutputMesh:
     def stress_law(self) -> StressLaw:
         """The material and the load's prestress, on the owned cells of `msh`."""
         cells, dim = self._cells, self._cells.dim
-        arrays = cells.hooke, _true_prestress(cells)
+        arrays = cells.hooke, true_prestress(cells)
         if not self._is_users:
             return StressLaw(*(array[self._rows] for array in arrays))
         route = Route(self._model.comm, cells.origin[:, 0])
@@ -135,7 +135,7 @@ def on_users_cells(
     return function
 
 
-def _true_prestress(cells: Cells) -> Floats:
+def true_prestress(cells: Cells) -> Floats:
     """The load's prestress on the cells as they are bent, interpolated."""
     prestress = cells.loads[0].prestress
     if cells.bend is None or not prestress.any():

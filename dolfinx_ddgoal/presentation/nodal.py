@@ -55,7 +55,7 @@ def piece_of(result: RecordWithFields, law: StressLaw | None) -> Piece:
     if law is not None:
         stress = _stress(law, x[..., :dim], u[..., :dim], points)
         on_nodes["stress"] = stress.reshape(*x.shape[:2], 3 if is_scalar else 9)
-        on_nodes["von_mises"] = _equivalent(stress)[..., None]
+        on_nodes["von_mises"] = equivalent(stress)[..., None]
         if not is_scalar:
             active |= {"Scalars": "von_mises", "Tensors": "stress"}
     on_cells = {
@@ -139,7 +139,7 @@ def _stress(law: StressLaw, x: Floats, u: Floats, nodes: Floats) -> Floats:
     return stress
 
 
-def _equivalent(stress: Floats) -> Floats:
+def equivalent(stress: Floats) -> Floats:
     """The von Mises stress of each tensor, or the length of each flux."""
     if stress.shape[2] == 1:
         return np.linalg.norm(stress[:, :, 0], axis=2)

@@ -11,7 +11,7 @@ from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.core.topology import match_sides
 
 # Neighbouring faces whose normals have a smaller cosine meet at an edge of the body.
-_CREASE = 0.8
+CREASE = 0.8
 # The straight strokes that draw one side of a curved cell.
 _STROKES = 6
 
@@ -67,7 +67,7 @@ def gather(subdomain: fem.Function, values: Floats, view: tuple[float, float]) -
         cells, axes = np.arange(len(values)), np.eye(3)
         local, normals = np.tile(np.arange(3), (len(cells), 1)), np.tile(axes[2], (len(cells), 1))
     else:
-        axes = _camera(*np.radians(view))
+        axes = camera(*np.radians(view))
         cells, local, normals = _near_side(msh, axes[2])
     nodes = np.take_along_axis(compat.geometry_nodes(msh)[cells], local, axis=1)
     vertices = np.asarray(msh.geometry.input_global_indices)[nodes]
@@ -91,7 +91,7 @@ def _along_edges(msh: mesh.Mesh, cells: Ints, ends: Ints) -> Floats:
     return table[ends[..., 0], ends[..., 1]] @ x[:, None]
 
 
-def _camera(elevation: float, azimuth: float) -> Floats:
+def camera(elevation: float, azimuth: float) -> Floats:
     """Rows: rightwards, upwards and towards the eye. The z axis is upright."""
     right = np.array([-np.sin(azimuth), np.cos(azimuth), 0])
     eye = np.array([np.cos(azimuth), np.sin(azimuth), np.tan(elevation)]) * np.cos(elevation)
@@ -125,6 +125,6 @@ def _assemble(x: Floats, vertices: Ints, normals: Floats, tags: Floats, values: 
     opposite = match_sides(vertices)
     neighbour = opposite // 3
     outlined = (opposite < 0) | (tags[neighbour] != tags[:, None])
-    creased = ~outlined & (np.einsum("ti,tfi->tf", normals, normals[neighbour]) < _CREASE)
+    creased = ~outlined & (np.einsum("ti,tfi->tf", normals, normals[neighbour]) < CREASE)
     order = np.argsort(x[..., 2].mean(axis=(1, 2)), kind="stable")
     return Picture(x[order, ..., :2], values[order], outlined[order], creased[order])

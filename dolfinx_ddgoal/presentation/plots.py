@@ -9,6 +9,7 @@ from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.presentation import picture, rounding
 from dolfinx_ddgoal.presentation.record import Record, RecordWithFields
+from dolfinx_ddgoal.presentation.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,6 +19,7 @@ __all__ = ["plot", "plot_error_map", "plot_interval", "plot_iterations", "plot_s
 
 _COLOURS = {"forward": "tab:blue", "adjoint": "tab:orange"}
 _MAX_BARS = 20
+VIEW = (25.0, -55.0)
 
 
 def plot(result: Record) -> "Figure":
@@ -43,7 +45,7 @@ def plot(result: Record) -> "Figure":
 
 def plot_interval(result: Record, ax: "Axes | None" = None) -> "Axes":
     """Each step's interval and finite element value, against the number of dofs."""
-    ax = _axes(result, ax)
+    ax = axes_for(result, ax)
     dofs, lower, upper, fe_value = np.array(
         [(step.num_dofs, step.lower, step.upper, step.fe_value) for step in result.steps]
     ).T
@@ -67,7 +69,7 @@ def plot_interval(result: Record, ax: "Axes | None" = None) -> "Axes":
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.use_sticky_edges = False
     ax.margins(0.08, 0.15)
-    label = f"{result.name} less the centre of the result" if zoom else result.name
+    label = printable(result.name) + " less the centre of the result" * int(zoom)
     ax.set_ylabel(label, parse_math=False)
     ax.set(title="Interval by step", xlabel="degrees of freedom")
     ax.legend(fontsize="small")
@@ -76,7 +78,7 @@ def plot_interval(result: Record, ax: "Axes | None" = None) -> "Axes":
 
 def plot_iterations(result: Record, ax: "Axes | None" = None) -> "Axes":
     """The solver's and the discretisation's error of both problems, on the last mesh."""
-    ax = _axes(result, ax)
+    ax = axes_for(result, ax)
     problems = {
         "forward": ("", result.forward_error),
         "adjoint": ("adjoint_", result.adjoint_error),
@@ -104,7 +106,7 @@ def plot_iterations(result: Record, ax: "Axes | None" = None) -> "Axes":
 
 def plot_subdomains(result: Record, ax: "Axes | None" = None) -> "Axes":
     """The shares η and η̃ of the subdomains in the discretisation error: the 20 largest, if more."""
-    ax = _axes(result, ax)
+    ax = axes_for(result, ax)
     ranked = sorted(result.eta, key=lambda tag: -max(result.eta[tag], result.adjoint_eta[tag]))
     tags = sorted(ranked[:_MAX_BARS])
     places = np.arange(len(tags))
@@ -128,7 +130,7 @@ def plot_error_map(
     *,
     problem: Literal["both", "forward", "adjoint"] = "both",
     limits: tuple[float, float] | None = None,
-    view: tuple[float, float] = (25.0, -55.0),
+    view: tuple[float, float] = VIEW,
 ) -> "Axes":
     """The error of each cell, with the outlines of the subdomains. Collective; rank 0 draws.
 
@@ -141,7 +143,7 @@ def plot_error_map(
         view: in 3D, the elevation and the azimuth of the eye, in degrees.
     """
     values, label = _cell_errors(result, problem)
-    ax = _axes(result, ax)
+    ax = axes_for(result, ax)
     seen = picture.gather(result.subdomain, values, view)
     ax.set(title="Error by cell", aspect="equal")
     if seen is None:
@@ -202,5 +204,6 @@ def _figure(result: Record, size: tuple[float, float]) -> "Figure":
     return figure
 
 
-def _axes(result: Record, ax: "Axes | None") -> "Axes":
-    return _figure(result, (6, 4.5)).subplots() if ax is None else ax
+def axes_for(result: Record, ax: "Axes | None", size: tuple[float, float] = (6, 4.5)) -> "Axes":
+    """The given axes, or those of a new figure."""
+    return _figure(result, size).subplots() if ax is None else ax

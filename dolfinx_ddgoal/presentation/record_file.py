@@ -25,21 +25,25 @@ _WHAT_TO_GIVE = f"Give the folder that `Result.save` wrote, or the {FILE_NAME} i
 _DERIVED = ("value", "half_width")
 
 
-def record_text(record: Record, ranks: int, field_index: str) -> str:
-    """The content of the file. `field_index` is the path of ParaView's file, from the folder."""
-    versions = {
+def versions() -> dict[str, str]:
+    """Those of the software in use."""
+    return {
         "dolfinx_ddgoal": __version__,
         **{module.__name__: module.__version__ for module in (dolfinx, basix, ufl, np)},
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
         "python": platform.python_version(),
     }
+
+
+def record_text(record: Record, ranks: int, field_index: str) -> str:
+    """The content of the file. `field_index` is the path of ParaView's file, from the folder."""
     content = {
         "format": FORMAT,
         **{name: getattr(record, name) for name in ("name", "lower", "upper", *_DERIVED)},
         **numbers_of(record),
         "ranks": ranks,
         "fields": field_index,
-        "versions": versions,
+        "versions": versions(),
     }
     # The name is a key of the user's dict, and need not be a string.
     content["name"] = str(record.name)

@@ -1,6 +1,6 @@
 """The results that users hold: the numbers alone, and the numbers with their fields."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any, Self
 from dolfinx import fem
 
 from dolfinx_ddgoal.core.guard import guarded
-from dolfinx_ddgoal.errors import DDGoalError
-from dolfinx_ddgoal.presentation import files, plots, text
+from dolfinx_ddgoal.errors import DDGoalError, InputError
+from dolfinx_ddgoal.presentation import files, plots, reports, text
 from dolfinx_ddgoal.presentation.nodal import StressLaw
 from dolfinx_ddgoal.presentation.record import Record, RecordWithFields, numbers_of
+from dolfinx_ddgoal.presentation.scene import Subject
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,6 +66,7 @@ class Result(ResultNumbers, RecordWithFields):
 
     _stress: Callable[[bool], fem.Function]
     _law: Callable[[], StressLaw] | None = None
+    _subject: Subject | None = None
 
     def admissible_stress(self, *, adjoint: bool = False) -> fem.Function:
         """The stress σ̂ with ∫σ̂:ε(v) = L(v) for every v that vanishes on the supports. Collective.
@@ -84,6 +86,10 @@ class Result(ResultNumbers, RecordWithFields):
         with guarded(self.u.function_space.mesh.comm):
             files.save(self, self._law() if self._law else None, folder)
 
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write one HTML file for a reviewer, as `dolfinx_ddgoal.report` does. Collective."""
+        write_report([self], path)
+
     def __reduce__(self) -> tuple[Any, ...]:
         # The fields are spread over the ranks, and dolfinx cannot pickle them.
         return object.__new__, (ResultNumbers,), numbers_of(self)
@@ -93,6 +99,32 @@ class Result(ResultNumbers, RecordWithFields):
         return replace(self)
 
 
-_NEED_FIELDS = {"admissible_stress", "save"} | (
+def subject_of(result: Result) -> Subject:
+    """What a result has kept of its run."""
+    if not isinstance(result, Result) or result._subject is None:
+        raise InputError(
+            f"A {type(result).__name__} has no model to show. Pass a Result as `solve` returned "
+            "it: a loaded or unpickled one has only the numbers."
+        )
+    return result._subject
+
+
+def write_report(results: Sequence[Result], path: str | PathLike[str]) -> None:
+    """The report on some results of one run. Collective."""
+    subjects = [subject_of(result) for result in results]
+    with guarded(subjects[0].scene.comm):
+        if not isinstance(path, str | PathLike):
+            raise InputError(
+                f"A {type(path).__name__} is not a path. Give one such as report.html."
+            )
+        if any(subject.scene is not subjects[0].scene for subject in subjects):
+            raise InputError(
+                "These results come from different solves, and a report shows one model. Solve "
+                "the goals together with `solve_goals`, or write a report for each."
+            )
+        reports.write(list(zip(results, subjects, strict=True)), path)
+
+
+_NEED_FIELDS = {"admissible_stress", "report", "save"} | (
     {field.name for field in fields(RecordWithFields)} - {field.name for field in fields(Record)}
 )

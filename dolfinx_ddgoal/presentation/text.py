@@ -22,7 +22,7 @@ def summary(result: Record) -> str:
     """A few aligned lines, with the interval rounded outwards."""
     rows = _rows(result)
     indent = max(len(label) for label, _ in rows) + 4
-    lines = [_headline(result)]
+    lines = [headline(result)]
     for label, content in rows:
         start = f"  {label}".ljust(indent)
         lines += textwrap.wrap(content, 100, initial_indent=start, subsequent_indent=" " * indent)
@@ -36,7 +36,7 @@ def html(result: Record) -> str:
         f"<tr><th {left}>{escape(label)}</th><td {left}>{escape(content)}</td></tr>"
         for label, content in _rows(result)
     )
-    return f"<table><caption {left}><b>{escape(_headline(result))}</b></caption>{rows}</table>"
+    return f"<table><caption {left}><b>{escape(headline(result))}</b></caption>{rows}</table>"
 
 
 def progress_line(step_index: int, steps: Mapping[str, Step]) -> str:
@@ -51,29 +51,46 @@ def progress_line(step_index: int, steps: Mapping[str, Step]) -> str:
     )
 
 
-def _headline(result: Record) -> str:
+def printable(name: object) -> str:
+    """A user's name, with escapes for the characters that no page or picture can show."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(name))
+
+
+def headline(result: Record) -> str:
+    """The name and the interval."""
     verb = "lies in" if result.guaranteed else "is estimated in"
     return f"{result.name} {verb} {rounding.interval(result.lower, result.upper)}"
 
 
-def _rows(result: Record) -> list[tuple[str, str]]:
-    value = f"{rounding.plus_minus(result.lower, result.upper)} ({_width(result)})"
+def location(result: Record) -> list[tuple[str, str]]:
+    """A labelled row for a peak, and none for other goals."""
+    return [] if result.location is None else [("location", _point(result.location))]
+
+
+def last_solve(result: Record) -> list[tuple[str, str]]:
+    """Labelled rows on the size and the errors of the last solve."""
     work = [_counted(result.num_dofs, "dof"), _counted(len(result.eta), "subdomain")]
     work.append(_counted(result.iterations, "iteration"))
     if len(result.steps) > 1:
         work.append(f"after {_counted(len(result.steps) - 1, 'refinement')}")
     return [
-        ("value", value),
-        ("guaranteed", _guarantee(result)),
-        *(("caveat", caveat) for caveat in result.caveats),
-        ("converged", "yes" if result.converged else "NO"),
-        *(("note", note) for note in result.notes),
-        *([] if result.location is None else [("location", _point(result.location))]),
-        *result.description,
         ("last solve", ", ".join(work)),
         ("forward error", _split(result.forward_error)),
         *([("adjoint error", _split(result.adjoint_error))] if result.location is None else []),
         ("dominant", _dominant(result)),
+    ]
+
+
+def _rows(result: Record) -> list[tuple[str, str]]:
+    return [
+        ("value", f"{rounding.plus_minus(result.lower, result.upper)} ({_width(result)})"),
+        ("guaranteed", _guarantee(result)),
+        *(("caveat", caveat) for caveat in result.caveats),
+        ("converged", "yes" if result.converged else "NO"),
+        *(("note", note) for note in result.notes),
+        *location(result),
+        *result.description,
+        *last_solve(result),
     ]
 
 

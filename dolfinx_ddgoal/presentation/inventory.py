@@ -1,0 +1,130 @@
+"""The materials, supports and loads that were read, sorted into named groups. All is collective."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
+from dolfinx_ddgoal.core.cells import Cells, Load
+from dolfinx_ddgoal.core.parallel import total
+from dolfinx_ddgoal.core.physics import Physics
+from dolfinx_ddgoal.model import description
+from dolfinx_ddgoal.presentation.shapes import Shapes
+
+MOST_MATERIALS = 6
+# Below this share of the largest, an entry is taken for round-off, and is neither drawn nor listed.
+_NEGLIGIBLE = 1e-9
+
+
+@dataclass(frozen=True)
+class Materials:
+    """The distinct materials, softest first. There are no names if they are too many to list.
+
+    Attributes:
+        index: `(cells,)` each cell's place in `names`.
+        least, greatest: of the mean eigenvalue of the material's tensor.
+    """
+
+    names: list[str]
+    index: Ints
+    least: float
+    greatest: float
+
+    @classmethod
+    def of(cls, comm: MPI.Comm, cells: Cells) -> "Materials":
+        """Cells whose tensors agree to about nine digits have one material."""
+        stiffness = cells.stiffness
+        ends = [np.max(sign * stiffness, initial=-np.inf) for sign in (-1, 1)]
+        least, greatest = total(comm, ends, MPI.MAX) * [-1, 1]
+        index, names = np.full(len(cells), -1), list[str]()
+        while offers := [o for o in comm.allgather(_softest(cells, index < 0)) if o is not None]:
+            if len(names) == MOST_MATERIALS:
+                return cls([], index, least, greatest)
+            hooke = min(offers, key=lambda own: (own.trace(), own.tolist()))
+            gap = np.abs(cells.hooke - hooke).max(axis=(1, 2))
+            index[gap <= _NEGLIGIBLE * hooke.max()] = len(names)
+            names.append(_material(hooke, cells.physics))
+        return cls(names, index, least, greatest)
+
+
+def _softest(cells: Cells, among: Bools) -> Floats | None:
+    return cells.hooke[np.where(among, cells.stiffness, np.inf).argmin()] if among.any() else None
+
+
+def _material(hooke: Floats, physics: Physics) -> str:
+    dim, identity = physics.dim, np.eye(len(hooke))
+    trace = np.zeros(dim) if physics.is_scalar else np.einsum("eii->e", physics.strain_basis)
+    mu, lame = hooke[-1, -1] / 2, 0.0 if physics.is_scalar else hooke[0, 1]
+    if np.abs(hooke - 2 * mu * identity - lame * np.outer(trace, trace)).max() > _NEGLIGIBLE * mu:
+        values = np.linalg.eigvalsh(hooke)
+        return f"anisotropic, with eigenvalues from {values[0]:.5g} to {values[-1]:.5g}"
+    if physics.is_scalar:
+        return f"conductivity {2 * mu:.6g}"
+
+    def moduli(nu: float) -> str:
+        return f"E = {2 * mu * (1 + nu):.6g}, ν = {round(nu, 9) + 0:.6g}"
+
+    solid = moduli(lame / (2 * (lame + mu)))
+    if dim == 3:
+        return solid
+    # The two laws have the same form, so the numbers cannot tell which one the user meant.
+    thin = lame / (lame + 2 * mu)
+    either = f"{moduli(thin)} in plane stress, or\n" if thin <= 0.5 else ""
+    return f"{either}{solid} in plane strain"
+
+
+def supports(comm: MPI.Comm, cells: Cells) -> Iterator[tuple[str, list[int], Bools]]:
+    """Each kind of support: its name, its components and its sides `(cells, dim + 1)`."""
+    width = cells.num_components
+    kinds = 2 * (cells.fixed @ (1 << np.arange(width))) + cells.prescribed.any(axis=(2, 3))
+    for kind in sorted(set(comm.allreduce(np.unique(kinds[kinds > 1]).tolist()))):
+        components = [k for k in range(width) if kind >> k + 1 & 1]
+        names = "u" if len(components) == width else ", ".join(f"u_{'xyz'[k]}" for k in components)
+        yield (
+            f"{names} {'prescribed, not zero' if kind % 2 else 'fixed at 0'}",
+            components,
+            kinds == kind,
+        )
+
+
+def acting(comm: MPI.Comm, load: Load) -> dict[str, Bools]:
+    """The cells or sides on which each part of a load acts. Parts that act nowhere are left out."""
+    found = {}
+    for part, axes in ("traction", (2, 3)), ("force", (1, 2)), ("prestress", (1, 2, 3)):
+        sizes = np.abs(getattr(load, part)).max(axis=axes, initial=0.0)
+        if greatest := comm.allreduce(sizes.max(initial=0.0), MPI.MAX):
+            found[part] = sizes > _NEGLIGIBLE * greatest
+    return found
+
+
+def load_names(physics: Physics) -> dict[str, str]:
+    """What users call the parts of a load."""
+    if physics.is_scalar:
+        return {"traction": "inflow", "force": "source", "prestress": "initial flux"}
+    return {"traction": "traction", "force": "body force", "prestress": "thermal or initial stress"}
+
+
+def phrases(
+    comm: MPI.Comm, cells: Cells, load: Load, shift: Floats, names: dict[str, str]
+) -> list[str]:
+    """For each part of a load, where it acts and what it adds up to."""
+    found = []
+    for part, chosen in acting(comm, load).items():
+        shapes, values = Shapes.of(cells, chosen), getattr(load, part)
+        x = shapes.places(polynomials.nodes(shapes.dim, cells.order)) + shift[: cells.dim]
+        ends = [np.max(sign * x, axis=(0, 1), initial=-np.inf) for sign in (-1, 1)]
+        where = description.extent(*total(comm, ends, MPI.MAX) * [[-1], [1]])
+        phrase = f"{names[part]} {'on facets' if part == 'traction' else 'in cells'} within {where}"
+        if part != "prestress":
+            points, weights = polynomials.quadrature(shapes.dim, max(load.degrees))
+            terms = shapes.at(values, points) * np.outer(shapes.sizes, weights)[..., None]
+            sums, scale = total(comm, [terms.sum(axis=(0, 1)), np.abs(terms).sum(axis=(0, 1))])
+            sums[np.abs(sums) <= _NEGLIGIBLE * scale.max()] = 0.0
+            listed = ", ".join(f"{entry:.6g}" for entry in sums)
+            phrase += f", with the integral {listed if len(sums) == 1 else f'({listed})'}"
+        found.append(phrase)
+    return found

@@ -1,0 +1,163 @@
+"""Collects what a report says and shows, and writes it. Everything here is collective."""
+
+import io
+import os
+import platform
+import textwrap
+import warnings
+from collections.abc import Callable, Sequence
+from datetime import datetime
+from functools import partial
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI
+
+import ufl
+
+from dolfinx_ddgoal.compat import optional
+from dolfinx_ddgoal.errors import DDGoalError
+from dolfinx_ddgoal.presentation import files, inventory, plots, record_file
+from dolfinx_ddgoal.presentation.model_plot import draw_model
+from dolfinx_ddgoal.presentation.page import Content, Picture, Rows, page
+from dolfinx_ddgoal.presentation.record import RecordWithFields
+from dolfinx_ddgoal.presentation.scene import Scene, Subject
+from dolfinx_ddgoal.presentation.stress_plot import draw_stress
+from dolfinx_ddgoal.presentation.text import printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Goals = Sequence[tuple[RecordWithFields, Subject]]
+
+_WEIGHTS = {
+    "traction": "a weight on u",
+    "force": "a weight on u",
+    "prestress": "a weight on the gradient of u",
+}
+_FROM_BEHIND = (-plots.VIEW[0], plots.VIEW[1] + 180)
+
+
+def write(goals: Goals, path: str | os.PathLike[str]) -> None:
+    """The report on some goals of one run."""
+    scene = goals[0][1].scene
+    content = Content(
+        results=[result for result, _ in goals],
+        goals=[_meaning(*goal) for goal in goals],
+        model=_model(scene),
+        pictures=_pictures(goals) if _can_draw(scene.comm) else {},
+        versions=_versions(scene.comm),
+        written=f"{datetime.now().astimezone():%Y-%m-%d at %H:%M %z}",
+    )
+    files.replace_text(scene.comm, path, lambda: page(content))
+
+
+def _meaning(result: RecordWithFields, subject: Subject) -> Rows:
+    """What the goal says of itself or, for a plain form, what was read from it."""
+    if said := subject.goal.describe(result.lower, result.upper):
+        return said
+    scene, rows = subject.scene, []
+    model = scene.model
+    for column, form in zip(subject.columns, subject.goal.columns(), strict=True):
+        terms = inventory.phrases(
+            scene.comm, model.cells, scene.loads[column], model.shift, _WEIGHTS
+        )
+        if constant := model.constants[column - 1]:
+            terms.append(f"the constant {constant:.9g}")
+        rows.append(
+            ("goal", f"a functional of the solution u, with {'; '.join(terms) or 'no terms'}")
+        )
+        if isinstance(form, ufl.Form):
+            rows.append(("in UFL", textwrap.shorten(str(form), 300, placeholder=" …")))
+    return rows
+
+
+def _model(scene: Scene) -> Rows:
+    model, cells, comm = scene.model, scene.model.cells, scene.comm
+    msh = model.space.mesh
+    count = msh.topology.index_map(cells.dim).size_global
+    order = msh.ufl_domain().ufl_coordinate_element().degree
+    physics = "diffusion" if cells.physics.is_scalar else "linear elasticity"
+    found = inventory.Materials.of(comm, cells)
+    materials = [name.replace("\n", " ") for name in found.names] or [
+        f"varies, with a mean eigenvalue from {found.least:.5g} to {found.greatest:.5g}"
+    ]
+    names = inventory.load_names(cells.physics)
+    loads = inventory.phrases(comm, cells, scene.loads[0], model.shift, names)
+    return [
+        ("problem", f"{physics} in {cells.dim}D"),
+        ("mesh", f"{count:,} {msh.topology.cell_name()} cells of order {order}, as given"),
+        *(("material", material) for material in materials),
+        *model.description,
+        *(("load", load) for load in loads or ["none"]),
+    ]
+
+
+def _versions(comm: MPI.Comm) -> Rows:
+    vendor, numbers = MPI.get_vendor()
+    versions = record_file.versions() | {vendor: ".".join(map(str, numbers))}
+    return [
+        ("versions", ", ".join(f"{name} {version}" for name, version in versions.items())),
+        ("machine", f"{platform.system()} {platform.machine()}"),
+        ("MPI ranks", str(comm.size)),
+    ]
+
+
+def _can_draw(comm: MPI.Comm) -> bool:
+    try:
+        found = bool(optional("matplotlib.figure", "plot"))
+    except DDGoalError:
+        found = False
+    return comm.allreduce(found, MPI.LAND)
+
+
+def _pictures(goals: Goals) -> dict[str, list[Picture]]:
+    scene = goals[0][1].scene
+    named = {printable(result.name): (result, subject) for result, subject in goals}
+    subjects = {name: subject for name, (_, subject) in named.items()}
+    views = {plots.VIEW: ""}
+    if scene.cells.dim == 3:
+        views = {
+            plots.VIEW: " What the part hides is faint.",
+            _FROM_BEHIND: " This view is from the opposite side.",
+        }
+
+    def in_views(draw: Callable[..., None], caption: str) -> list[Picture]:
+        return [
+            Picture(_svg(scene.comm, (7.5, 5.5), partial(draw, view=view)), caption + remark)
+            for view, remark in views.items()
+        ]
+
+    convergence = []
+    for name, (result, _) in named.items():
+        last = plots.plot_iterations if result.iterations else plots.plot_error_map
+        panels = partial(plots.plot_interval, result), partial(last, result)
+        caption = f"How the interval of {name} narrowed, and the errors on the last mesh."
+        convergence.append(Picture(_svg(scene.comm, (9.5, 3.6), *panels), caption))
+    return {
+        "model": in_views(
+            lambda ax, view: draw_model(ax, subjects, view),
+            "The intervals are for this model. Check that it is the one that was meant.",
+        ),
+        "stress": in_views(
+            lambda ax, view: draw_stress(ax, named, view),
+            "The finite element field on the last mesh. Only the intervals are certified.",
+        ),
+        "convergence": convergence,
+    }
+
+
+def _svg(comm: MPI.Comm, size: tuple[float, float], *panels: Callable[["Axes"], object]) -> bytes:
+    """Panels side by side. Text stays text, so the browser finds a font for any script."""
+    from matplotlib import figure, style
+
+    image = io.BytesIO()
+    with style.context(["default", {"svg.fonttype": "none"}]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        drawing = figure.Figure(size, layout="constrained" if len(panels) > 1 else None)
+        for panel, ax in zip(
+            panels, drawing.subplots(1, len(panels), squeeze=False)[0], strict=True
+        ):
+            panel(ax)
+        if comm.rank == 0:
+            drawing.savefig(image, format="svg", dpi=200, bbox_inches="tight")
+    return image.getvalue()

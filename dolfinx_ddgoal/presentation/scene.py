@@ -1,0 +1,103 @@
+"""What a result keeps of its run, to draw the model and the stress on demand."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks
+from dolfinx_ddgoal.core.cells import Cells, Load
+from dolfinx_ddgoal.core.maps import Maps
+from dolfinx_ddgoal.goals.protocol import Goal
+from dolfinx_ddgoal.model import Model
+from dolfinx_ddgoal.model.integrands.stress_map import StressMap
+from dolfinx_ddgoal.model.places.gauges import Gauge, InGauge
+from dolfinx_ddgoal.presentation import nodal
+from dolfinx_ddgoal.presentation.functions import true_prestress
+from dolfinx_ddgoal.presentation.shapes import Shapes
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """A run. The results of all its goals share it.
+
+    Attributes:
+        cells, vertices: the mesh last used, with its whole loads, and its global vertex numbers.
+        u: `(cells, nodes, components)` the solution on it.
+    """
+
+    model: Model
+    cells: Cells
+    vertices: Ints
+    u: Floats
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """That of the user's mesh."""
+        return self.model.comm
+
+    @cached_property
+    def loads(self) -> tuple[Load, ...]:
+        """The whole load and the goals' columns, on the cells as read. Collective."""
+        cells = self.model.cells
+        return cells.loads if cells.smooth is None else cells.smooth.project(cells, 2).loads
+
+    def stress(self, shapes: Shapes, points: Floats, own: StressMap | None) -> Floats:
+        """The von Mises value of the computed stress, or its length, `(shapes, points)`.
+
+        Collective. With a peak's `own` stress, it is NaN outside that peak's region.
+        """
+        cells, physics = self.cells, self.cells.physics
+        if own is None:
+            initial = -np.tensordot(true_prestress(cells), physics.strain_basis, ((2, 3), (1, 2)))
+            slope, inside = cells.hooke, np.ones(len(cells), dtype=bool)
+        else:
+            own = own.on(self.comm, cells)
+            slope, initial, inside = own.slope, own.initial, own.inside
+        values = np.full((len(shapes.rows), len(points)), np.nan)
+        for corners in np.unique(shapes.corners, axis=0):
+            at = points @ np.eye(cells.dim + 1)[corners]
+            table = polynomials.lagrange(polynomials.degree_of(cells.dim, initial.shape[1]), at)
+            chosen = np.flatnonzero((shapes.corners == corners).all(axis=1) & inside[shapes.rows])
+            for part in chunks(len(chosen), 9 * len(points)):
+                rows = shapes.rows[chosen[part]]
+                vector = self._strain(rows, at) @ slope[rows].swapaxes(1, 2) + table @ initial[rows]
+                if own is None and not physics.is_scalar:
+                    tensor = np.tensordot(vector, physics.strain_basis, 1)
+                    padding = [(0, 0)] * 2 + [(0, 3 - cells.dim)] * 2
+                    values[chosen[part]] = nodal.equivalent(np.pad(tensor, padding))
+                else:
+                    values[chosen[part]] = np.linalg.norm(vector, axis=2)
+        return values
+
+    def _strain(self, rows: Ints, points: Floats) -> Floats:
+        cells = self.cells
+        maps = Maps.of(cells.x[rows], None if cells.bend is None else cells.bend[rows])
+        inverse = maps.cofactors(maps.jacobian(points)) / maps.density(points)[..., None, None]
+        degree = polynomials.degree_of(cells.dim, self.u.shape[1])
+        slopes = polynomials.apply(polynomials.lagrange_gradient(degree, points), self.u[rows])
+        return np.tensordot(
+            slopes.swapaxes(2, 3) @ inverse, cells.physics.strain_basis, ((2, 3), (1, 2))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """One goal in its scene.
+
+    Attributes:
+        columns: where its functionals are in `scene.loads`.
+    """
+
+    scene: Scene
+    goal: Goal
+    columns: range
+
+    @property
+    def gauges(self) -> list[Gauge]:
+        """The gauges that the goal reads."""
+        found = (own.gauge for own in self.goal.columns() if isinstance(own, InGauge))
+        return list(dict.fromkeys(found))
