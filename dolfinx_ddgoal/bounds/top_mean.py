@@ -18,9 +18,9 @@ import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, ratio
+from dolfinx_ddgoal.core.enclosures import bernstein_basis
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.core.shares import largest_share
-from dolfinx_ddgoal.model.scalars.degrees import bernstein
 
 # The share of the gap between the bounds whose simplices a round halves, and the most rounds.
 _FRACTION, _MOST_ROUNDS = 0.8, 100
@@ -51,7 +51,7 @@ class Patches:
     @classmethod
     def from_nodal(cls, field: Floats, density: Floats, dim: int) -> "Patches":
         """From the nodal values of w y and w."""
-        table = bernstein(dim, polynomials.degree_of(dim, field.shape[1]))[1]
+        table = bernstein_basis(dim, polynomials.degree_of(dim, field.shape[1]))[1]
         return cls.of(
             *(a[:, :1] + polynomials.apply(table, a - a[:, :1]) for a in (field, density))
         )
@@ -166,7 +166,7 @@ def _halving(dim: int, degree: int) -> tuple[Ints, list[list[Floats]]]:
 
     A half is de Casteljau's matrix, from a simplex's coefficients to those of the half.
     """
-    powers, unit = bernstein(dim, degree)[0], np.eye(dim + 1, dtype=int)
+    powers, unit = bernstein_basis(dim, degree)[0], np.eye(dim + 1, dtype=int)
     index = {tuple(power): k for k, power in enumerate(powers)}
 
     def half(kept: int, moved: int) -> Floats:

@@ -7,24 +7,22 @@ from math import factorial, prod
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats
+from dolfinx_ddgoal.core.arrays import Floats, Ints
 
 
 @cache
-def _from_bernstein(dim: int, degree: int) -> Floats:
+def bernstein_basis(dim: int, degree: int) -> tuple[Ints, Floats]:
+    """The powers of the Bernstein basis, and the matrix from nodal values to its coefficients."""
     powers = np.array([p for p in product(range(degree + 1), repeat=dim + 1) if sum(p) == degree])
     weights = [factorial(degree) / prod(map(factorial, p)) for p in powers]
-    return (polynomials.nodes(dim, degree)[:, None, :] ** powers).prod(axis=-1) * weights
-
-
-@cache
-def _to_bernstein(dim: int, degree: int) -> Floats:
-    return np.linalg.inv(_from_bernstein(dim, degree))
+    monomials = (polynomials.nodes(dim, degree)[:, None, :] ** powers).prod(axis=-1)
+    matrix = np.linalg.inv(monomials * weights)
+    return powers, matrix if degree > 1 else matrix.round()
 
 
 def bernstein(values: Floats, dim: int) -> Floats:
     """The Bernstein coefficients of `(rows, nodes, ...)`. Every value is a convex mix of them."""
-    table = _to_bernstein(dim, polynomials.degree_of(dim, values.shape[1]))
+    table = bernstein_basis(dim, polynomials.degree_of(dim, values.shape[1]))[1]
     return values[:, :1] + polynomials.apply(table, values - values[:, :1])
 
 
@@ -36,7 +34,7 @@ def _homogeneous_parts(dim: int, degree: int) -> Floats:
     monomials = (arms[:, None, :] ** powers).prod(axis=-1)
     inverse, order = np.linalg.inv(monomials), powers.sum(axis=1)
     parts = [monomials[:, order == k] @ inverse[order == k] for k in range(degree + 1)]
-    return _to_bernstein(dim, degree) @ np.array(parts)
+    return bernstein_basis(dim, degree)[1] @ np.array(parts)
 
 
 def taylor_sizes(values: Floats, dim: int) -> tuple[Floats, Floats]:

@@ -13,8 +13,9 @@ from reading_tools import Block, box, eps, field, sigma
 
 import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.enclosures import bernstein_basis
 from dolfinx_ddgoal.model import read_model
-from dolfinx_ddgoal.model.scalars import conditions, degrees
+from dolfinx_ddgoal.model.scalars import conditions
 
 
 @pytest.fixture(scope="module")
@@ -170,7 +171,7 @@ def test_the_share_of_a_sliver_is_an_upper_bound(degree):
     """(λ − t) times a positive polynomial is negative on 1 − (1 − t)^dim of the simplex."""
     rng = np.random.default_rng(degree)
     for dim in (1, 2, 3):
-        nodes, (powers, matrix) = polynomials.nodes(dim, degree), degrees.bernstein(dim, degree)
+        nodes, (powers, matrix) = polynomials.nodes(dim, degree), bernstein_basis(dim, degree)
         t = 10 ** rng.uniform(-9, -1, 50)
         positive = (nodes @ rng.uniform(0.5, 2, (dim + 1, 50))) ** (degree - 1)
         share = conditions._share_below_zero(matrix @ ((nodes[:, :1] - t) * positive), powers)

@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from dolfinx_ddgoal.core import limits, polynomials
 from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints, chunks
+from dolfinx_ddgoal.core.enclosures import bernstein_basis
 from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.model.mesh.ghosts import Ghosts
@@ -200,7 +201,7 @@ def _on_mapped_cells(
     # From values on the grid to Bernstein coefficients, one direction at a time.
     net: Floats = missed.reshape(len(missed), *[degree + 1] * hull.shape[2], -1)
     for axis in range(hull.shape[2]):
-        net = polynomials.apply(degrees.bernstein(1, degree)[1], net, axis + 1)
+        net = polynomials.apply(bernstein_basis(1, degree)[1], net, axis + 1)
     return values, misfit, degrees.largest(net)
 
 

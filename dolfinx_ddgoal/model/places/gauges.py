@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import EPS, Floats, Ints
 from dolfinx_ddgoal.core.cells import Cells
+from dolfinx_ddgoal.core.enclosures import bernstein_basis
 from dolfinx_ddgoal.core.maps import Maps
 from dolfinx_ddgoal.core.meshing import Lineage, refine
 from dolfinx_ddgoal.core.parallel import total
@@ -18,7 +19,6 @@ from dolfinx_ddgoal.core.proximity import Nearby
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.model import messages
 from dolfinx_ddgoal.model.places import crossings
-from dolfinx_ddgoal.model.scalars import degrees
 
 # As shares of the radius: the reach of the bump, and the size of the cells that it meets. Their sum
 # is below 1, so these cells lie in the ball, with room for round-off.
@@ -100,7 +100,7 @@ def with_marks(cells: Cells, lineage: Lineage) -> Cells:
 
 
 def _nearby(cells: Cells, centre: Floats, radius: float) -> Nearby:
-    return Nearby.of(cells, centre, radius, degrees.bernstein(cells.dim, cells.order)[1])
+    return Nearby.of(cells, centre, radius, bernstein_basis(cells.dim, cells.order)[1])
 
 
 def _centre(gauge: Gauge, dim: int, shift: Floats, extent: float) -> Floats:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints
+from dolfinx_ddgoal.core.enclosures import bernstein_basis
 from dolfinx_ddgoal.model.scalars import degrees
 from dolfinx_ddgoal.model.scalars.formulas import Patches
 from dolfinx_ddgoal.model.scalars.piecewise import (
@@ -143,7 +144,7 @@ def _enclosure(
     left: Piecewise, right: Piecewise, difference: Piecewise
 ) -> tuple[Ints, Floats, Floats]:
     """The Bernstein powers and coefficients `(nodes, simplices)`, and how far off these may be."""
-    powers, to_bernstein = degrees.bernstein(left.domain.dim, difference.degree)
+    powers, to_bernstein = bernstein_basis(left.domain.dim, difference.degree)
     margin = difference.margin
     if difference.degree > 1:
         # A small value at one vertex is lost beside a large one at another.

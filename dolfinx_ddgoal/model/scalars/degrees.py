@@ -1,15 +1,12 @@
 """Bounds polynomials given by their nodal values, and finds the lowest degree that holds them."""
 
-from functools import cache
-from itertools import product
-from math import factorial, prod
-
 from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, Ints
+from dolfinx_ddgoal.core.arrays import Floats
+from dolfinx_ddgoal.core.enclosures import bernstein_basis
 
 # What a change of degree may alter, as a share of the datum's size on that same simplex.
 ROUND_OFF = 2e-13
@@ -33,23 +30,15 @@ def largest(values: Floats) -> Floats:
     return np.abs(flat.T, order="C").max(axis=0)
 
 
-@cache
-def bernstein(dim: int, degree: int) -> tuple[Ints, Floats]:
-    """The powers of the Bernstein basis, and the matrix from nodal values to its coefficients."""
-    powers = np.array([p for p in product(range(degree + 1), repeat=dim + 1) if sum(p) == degree])
-    weights = [factorial(degree) / prod(map(factorial, p)) for p in powers]
-    monomials = (polynomials.nodes(dim, degree)[:, None, :] ** powers).prod(axis=-1)
-    matrix = np.linalg.inv(monomials * weights)
-    return powers, matrix if degree > 1 else matrix.round()
-
-
 def bound(values: Floats, dim: int) -> Floats:
     """A bound on each row of `(rows, nodes, ...)` all over its simplex, not just at the nodes.
 
     A polynomial lies between its least and its greatest Bernstein coefficient.
     """
     degree = polynomials.degree_of(dim, values.shape[1])
-    return largest(polynomials.apply(bernstein(dim, degree)[1], values) if degree > 1 else values)
+    return largest(
+        polynomials.apply(bernstein_basis(dim, degree)[1], values) if degree > 1 else values
+    )
 
 
 def lowered(values: Floats, dim: int, target: int) -> tuple[Floats, Floats]:
