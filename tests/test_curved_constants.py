@@ -164,4 +164,4 @@ def test_the_scalar_constants(dim):
     above = np.array([C, np.sqrt((dim * C**2 + 2 * R * C) / r)])
     assert np.all(from_below(dim, scalar=True) < above)
     assert np.all(above <= CONSTANTS[dim, True])
-    assert CONSTANTS[dim, True] == pytest.approx(above, rel=2e-2)
+    assert CONSTANTS[dim, True] == pytest.approx(above, rel=1e-3)

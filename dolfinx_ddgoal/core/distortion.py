@@ -28,7 +28,7 @@ CONSTANTS = {
     (2, False): (0.4108, 5.076),
     (3, False): (0.4388, 8.072),
     (2, True): (0.3184, 1.406),
-    (3, True): (0.3184, 1.954),
+    (3, True): (0.3184, 1.933),
 }
 # A determinant below this share of its largest value in the cell is taken for zero.
 _FLATTEST = 1e-6
