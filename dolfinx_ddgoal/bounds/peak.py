@@ -136,7 +136,8 @@ def _weighted_stresses(
             continue
         maps, u = mesh.integrals.maps[rows], fields.u_D[rows, :1]
         degree = max(
-            stress.mapped_degree + (1 if mesh.cells.physics.is_scalar else 2) * (maps.order - 1),
+            int(stress.degrees[rows[0]])
+            + (1 if mesh.cells.physics.is_scalar else 2) * (maps.order - 1),
             polynomials.degree_of(dim, u.shape[-1]) - 1 + maps.cofactor_degree,
             initial + maps.density_degree,
         )

@@ -13,6 +13,8 @@ from dolfinx_ddgoal.recovery.admissible import AdmissibleStress, EquilibriumChec
 # that degree. That costs several times as much, so only this many cells get it, and this share.
 _NOTICEABLE, _HIGHEST_DEGREE = 2e-4, {2: 6, 3: 4}
 _ALWAYS_AFFORDABLE, _AFFORDABLE = 32, 0.05
+# The share of e² that nearly straight cells may add in all, before they get the usual degree.
+_TOLERABLE = 0.05
 
 
 def cell_products(stress: AdmissibleStress, check: EquilibriumCheck) -> tuple[Floats, Remainders]:
@@ -43,21 +45,23 @@ def cell_products(stress: AdmissibleStress, check: EquilibriumCheck) -> tuple[Fl
     delta, quadrature = np.zeros((2, *remainders.delta.shape))
     for rows in stress.curved_chunks():
         products[rows], delta[rows], quadrature[rows] = _on_curved(stress, rows, check)
-    stress.raised[_worth_a_degree(stress, products[:, 0], delta)] = True
-    for rows in stress.curved_chunks():
-        if stress.raised[rows[0]]:
-            products[rows], delta[rows], quadrature[rows] = _on_curved(stress, rows, check)
+    raised = _worth_a_degree(stress, products[:, 0], delta)
+    stress.degrees[raised] = np.maximum(stress.degrees[raised] + 1, stress.base_degree)
+    for rows in stress.curved_chunks(raised):
+        products[rows], delta[rows], quadrature[rows] = _on_curved(stress, rows, check)
     return products, Remainders(remainders.delta + delta, quadrature.sum(axis=0))
 
 
 def _worth_a_degree(stress: AdmissibleStress, squares: Floats, delta: Floats) -> Ints:
     """The few cells whose remainders add most to the errors, if they add much."""
-    if stress.base_degree >= _HIGHEST_DEGREE[stress.mesh.cells.dim]:
-        return np.zeros(0, dtype=np.int64)
     shares = ratio(delta * (delta + 2 * np.sqrt(squares)), squares.sum(axis=0)).max(axis=1)
+    is_low = stress.degrees < stress.base_degree
+    low = np.flatnonzero(is_low & (shares > _TOLERABLE / len(shares)))
+    if stress.base_degree >= _HIGHEST_DEGREE[stress.mesh.cells.dim]:
+        return low
     most = _ALWAYS_AFFORDABLE + int(_AFFORDABLE * len(stress.mesh.integrals.curved))
     worst = np.argsort(-shares)[:most]
-    return worst[shares[worst] > max(_NOTICEABLE, 1 / len(shares))]
+    return np.union1d(low, worst[shares[worst] > max(_NOTICEABLE, 1 / len(shares))])
 
 
 def _on_curved(

@@ -9,21 +9,15 @@ import numpy as np
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.core.geometry import Geometry
+from dolfinx_ddgoal.core.small import adjugates
 
 
-def _adjugate(matrices: Floats) -> Floats:
-    """The inverses of `(cells, dim, dim, points)`, each times its determinant."""
+def _adjugate(matrices: Floats, scale: Floats) -> Floats:
+    """The inverses of `(cells, dim, dim, points)`, times their determinants and `(cells,)`."""
     if matrices.shape[1] == 2:
-        return (
-            matrices[:, ::-1, ::-1].swapaxes(1, 2) * np.array([[1.0, -1.0], [-1.0, 1.0]])[..., None]
-        )
-    result = np.empty(matrices.shape)
-    for i, j in np.ndindex(3, 3):
-        a, b, c, d = (j + 1) % 3, (j + 2) % 3, (i + 1) % 3, (i + 2) % 3
-        result[:, i, j] = (
-            matrices[:, a, c] * matrices[:, b, d] - matrices[:, a, d] * matrices[:, b, c]
-        )
-    return result
+        signs = scale[:, None, None] * np.array([[1.0, -1.0], [-1.0, 1.0]])
+        return matrices[:, ::-1, ::-1].swapaxes(1, 2) * signs[..., None]
+    return adjugates(matrices, scale)
 
 
 def points_last(values: Floats) -> Floats:
@@ -83,10 +77,20 @@ class Maps:
         edges = np.einsum("q,cqij->cji", weights, self.jacobian(points))
         return Geometry.of(np.concatenate([np.zeros_like(edges[:, :1]), edges], axis=1))
 
+    @property
+    def waviness(self) -> Floats:
+        """`(cells,)` the bend on the reference cell, times the stretch that magnifies it."""
+        mean, corners = self.mean, self.local[:, : self.dim + 1]
+        bend = self.local - polynomials.nodes(self.dim, self.order) @ corners
+        sizes = np.linalg.norm([mean.jacobian, mean.inverse], axis=(2, 3))
+        return np.abs(bend @ mean.inverse.swapaxes(1, 2)).max(axis=(1, 2)) * sizes.prod(axis=0)
+
     @cached_property
     def orientation(self) -> Floats:
         """`(cells,)` the sign of the determinant at the centre."""
-        return np.sign(np.linalg.det(self.jacobian(polynomials.nodes(self.dim, 0))[:, 0]))
+        jacobian = points_last(self.jacobian(polynomials.nodes(self.dim, 0)))
+        first_row = _adjugate(jacobian, np.ones(len(self)))[:, 0]
+        return np.sign(np.einsum("ciq,ciq->c", first_row, jacobian[:, :, 0]))
 
     @cached_property
     def nodal_density(self) -> Floats:
@@ -105,8 +109,8 @@ class Maps:
 
     def cofactors(self, jacobian: Floats) -> Floats:
         """J⁻¹ times `density`, given J at some points."""
-        scale = (self.orientation / factorial(self.dim))[:, None, None, None]
-        return np.moveaxis(_adjugate(points_last(jacobian)) * scale, 3, 1)
+        scale = self.orientation / factorial(self.dim)
+        return np.moveaxis(_adjugate(points_last(jacobian), scale), 3, 1)
 
     def hessian(self, points: Floats) -> Floats:
         """The second derivatives of each coordinate, `(cells, points, dim, dim, dim)`."""

@@ -21,6 +21,13 @@ def applied(matrices: Floats, field: Floats) -> Floats:
     return out
 
 
+def adjugates(matrices: Floats, scale: Floats) -> Floats:
+    """Those of `(cells, 3, 3, points)`, times `(cells,)`."""
+    out = np.empty(matrices.shape)
+    _adjugates(_flat(matrices), _flat(scale), matrices.shape[3], out.ravel())
+    return out
+
+
 def spectral_norm(matrices: Floats) -> Floats:
     """An upper bound on the norm of `(..., m, n)`, at most 6% above it for six columns."""
     out = np.empty(matrices.shape[:-2])
@@ -66,6 +73,24 @@ def _applied(
                     )
                     for p in range(points):
                         out[uint64(to + p)] += matrices[uint64(of + p)] * field[uint64(at + p)]
+
+
+@kernel
+def _adjugates(matrices: Floats, scale: Floats, points: int, out: Floats) -> None:
+    for c in range(len(scale)):
+        for i in range(3):
+            for j in range(3):
+                to, factor = (9 * c + 3 * i + j) * points, scale[c]
+                upper, lower = (
+                    (9 * c + 3 * ((j + 1) % 3)) * points,
+                    (9 * c + 3 * ((j + 2) % 3)) * points,
+                )
+                left, right = (i + 1) % 3 * points, (i + 2) % 3 * points
+                for p in range(points):
+                    out[uint64(to + p)] = factor * (
+                        matrices[uint64(upper + left + p)] * matrices[uint64(lower + right + p)]
+                        - matrices[uint64(upper + right + p)] * matrices[uint64(lower + left + p)]
+                    )
 
 
 @kernel

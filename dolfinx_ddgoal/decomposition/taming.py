@@ -1,9 +1,9 @@
 """Splits the cells that are too curved for the bound. Their shape stays exactly as it is.
 
 Halving all of a cell's edges would spread, and would make some children worse than their parent.
-So a cell that is pinched at a vertex is peeled in thin layers around it, together with its
-neighbours there. Any other has the one edge halved that leaves the mildest children. If that does
-not end soon, as for a cell that is thin along a whole edge, plain halving starts again.
+So a cell that is pinched at a vertex is peeled in thin layers around it, and its neighbours there
+follow in a few thick ones. Any other has the one edge halved that leaves the mildest children. If
+that does not end soon, as for a cell that is thin along a whole edge, plain halving starts again.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Bools, Floats
+from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.core.cells import Cells
 from dolfinx_ddgoal.core.distortion import Distortion, refuse_inverted
 from dolfinx_ddgoal.core.edge_splits import edge_ends, split_edges
@@ -28,8 +28,10 @@ from dolfinx_ddgoal.errors import TooCurvedError
 _MOST_COUPLING, _MOST_VARIATION = {2: 0.6, 3: 0.9}, 0.8
 # A vertex is pinched if the determinant is below this share of its value at every other vertex.
 _PINCHED = 0.5
-# What a layer leaves of the edges at such a vertex. Thicker layers are too curved themselves.
-_PEEL = 0.75
+# What a layer leaves of that cell's edges at the vertex. Thicker layers are too curved themselves.
+_PEEL = 0.7
+# The other edges there are cut once they are this much longer than the cell, down to this share.
+_LAG, _CATCH_UP = 1.5, 0.25
 # Either way of splitting is given up after this many rounds, or this growth plus so many cells.
 _MOST_ROUNDS, _MOST_GROWTH = 60, 4
 _SPARE_FOR_CUTS, _SPARE_FOR_HALVING = {2: 300, 3: 10_000}, 100_000
@@ -101,13 +103,7 @@ def _cuts(comm: MPI.Comm, cells: Cells, bad: Bools, maps: Maps) -> tuple[Floats,
     density = maps.nodal_density[:, : cells.dim + 1]
     pinched = density.min(axis=1) < _PINCHED * np.sort(density, axis=1)[:, 1]
     if comm.allreduce(bool(pinched.any()), MPI.LOR):
-        marks = np.zeros(cells.vertices.shape)
-        marks[rows[pinched], density.argmin(axis=1)[pinched]] = 1.0
-        at = (Sharing(comm, cells.vertices.ravel()).sum(marks.ravel()) > 0).reshape(marks.shape)
-        first, second = at[:, ends[:, 0]], at[:, ends[:, 1]]
-        length = np.linalg.norm(cells.x[:, ends[:, 0]] - cells.x[:, ends[:, 1]], axis=2)
-        place = np.where(first == second, 0.5, np.where(first, _PEEL, 1 - _PEEL))
-        return length * (first | second), place
+        return _layer(comm, cells, rows[pinched], density.argmin(axis=1)[pinched])
     harm = np.column_stack([_harm(maps, cells.physics, edge) for edge in ends])
     # Where no cut proves a determinant positive, the longest edge is as good as any.
     length = np.linalg.norm(maps.local[:, ends[:, 0]] - maps.local[:, ends[:, 1]], axis=2)
@@ -115,6 +111,25 @@ def _cuts(comm: MPI.Comm, cells: Cells, bad: Bools, maps: Maps) -> tuple[Floats,
     urgency = np.zeros((len(cells), len(ends)))
     urgency[rows, best] = length[np.arange(len(rows)), best]
     return urgency, np.full(urgency.shape, 0.5)
+
+
+def _layer(comm: MPI.Comm, cells: Cells, rows: Ints, corners: Ints) -> tuple[Floats, Floats]:
+    """Likewise, to peel one layer off the cells that are pinched at these corners."""
+    ends = edge_ends(cells.dim)
+    length = np.linalg.norm(cells.x[:, ends[:, 0]] - cells.x[:, ends[:, 1]], axis=2)
+    own, size = np.zeros(length.shape), np.zeros(cells.vertices.shape)
+    own[rows] = np.any(ends == corners[:, None, None], axis=2)
+    size[rows, corners] = (own * length)[rows].max(axis=1)
+    size = (
+        Sharing(comm, cells.vertices.ravel()).reduce(size.ravel(), np.maximum).reshape(size.shape)
+    )
+    first, second = size[:, ends[:, 0]], size[:, ends[:, 1]]
+    near = first + second > 0
+    edges = Sharing(comm, np.sort(cells.vertices[:, ends][near], axis=1))
+    own[near] = edges.reduce(own[near], np.maximum)
+    is_cut = near & ((own > 0) | (length > _LAG * np.maximum(first, second)))
+    kept = np.where(own > 0, _PEEL, _CATCH_UP)
+    return length * is_cut, np.where(first > 0, np.where(second > 0, 0.5, kept), 1 - kept)
 
 
 def _harm(maps: Maps, physics: Physics, edge: np.ndarray) -> Floats:

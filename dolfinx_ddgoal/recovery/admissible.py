@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, chunks, ratio
+from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks, ratio
 from dolfinx_ddgoal.core.compiled import cellwise
 from dolfinx_ddgoal.core.distortion import model_geometry
 from dolfinx_ddgoal.core.maps import points_last
@@ -21,6 +21,8 @@ from dolfinx_ddgoal.solvers.fields import Fields
 
 # How many degrees more than the tractions a stress has on curved cells. The plane can afford two.
 _EXTRA_DEGREE = {2: 2, 3: 1}
+# Cells of no more `Maps.waviness` than this are first tried with none.
+_NEARLY_STRAIGHT = 5e-3
 
 
 @dataclass(frozen=True)
@@ -45,21 +47,23 @@ class AdmissibleStress:
         return max(self.mesh.moments.degree, self.mesh.degree + _EXTRA_DEGREE[self.mesh.cells.dim])
 
     @cached_property
-    def raised(self) -> Bools:
-        """`(cells,)` the curved cells that take one degree more. The certificate fills it in."""
-        return np.zeros(len(self.mesh.cells), dtype=bool)
+    def degrees(self) -> Ints:
+        """`(cells,)` that of τ on each curved cell. The certificate raises some."""
+        degrees, rows = np.zeros(len(self.mesh.cells), dtype=np.int64), self.mesh.integrals.curved
+        if len(rows):
+            is_gentle = self.mesh.integrals.maps[rows].waviness <= _NEARLY_STRAIGHT
+            degrees[rows] = np.where(is_gentle, self.mesh.moments.degree, self.base_degree)
+        return degrees
 
-    @property
-    def mapped_degree(self) -> int:
-        """The highest degree of τ on this rank."""
-        return self.base_degree + int(self.raised.any())
-
-    def curved_chunks(self) -> list[Ints]:
-        """The curved cells, a few of one degree at a time."""
-        cells, rows = self.mesh.cells, self.mesh.integrals.curved
-        size = (self.base_degree + cells.order) ** cells.dim * cells.dim**3 * len(cells.loads)
-        groups = rows[~self.raised[rows]], rows[self.raised[rows]]
-        return [own[part] for own in groups for part in chunks(len(own), size, 2**20)]
+    def curved_chunks(self, rows: Ints | None = None) -> list[Ints]:
+        """The curved cells, or these among them, a few of one degree at a time."""
+        cells, found = self.mesh.cells, []
+        rows = self.mesh.integrals.curved if rows is None else np.sort(rows)
+        for degree in np.unique(self.degrees[rows]).tolist():
+            own = rows[self.degrees[rows] == degree]
+            size = (degree + cells.order) ** cells.dim * cells.dim**3 * len(cells.loads)
+            found += [own[part] for part in chunks(len(own), size, 2**20)]
+        return found
 
     def chosen(self, rows: Ints) -> Floats:
         """The sources of the tractions that the recovery adds to the loads of some cells."""
@@ -72,7 +76,7 @@ class AdmissibleStress:
 
     def on_curved(self, rows: Ints) -> MappedStress:
         """σ̂ on one of the `curved_chunks`, or on a part of one."""
-        (is_raised,) = np.unique(self.raised[rows])
+        (own_degree,) = np.unique(self.degrees[rows]).tolist()
         mesh, geometry, dim = self.mesh, self.mesh.geometry[rows], self.mesh.cells.dim
         degree = max(load.degrees[1] for load in mesh.cells.loads)
         prestress = [
@@ -82,7 +86,7 @@ class AdmissibleStress:
         flux = pull[:, None, None] @ np.array(prestress).transpose(1, 0, 3, 4, 2)
         sources = mesh.applied(self.fields, rows, mesh.moments) - mesh.moments.of_flux(flux)
         inverse = model_geometry(dim).jacobian[0] @ mesh.integrals.nearest_affine.inverse[rows]
-        return MappedProblems(mesh, rows, self.base_degree + int(is_raised)).solve(
+        return MappedProblems(mesh, rows, own_degree).solve(
             sources + self.chosen(rows),
             flux,
             self.fields.u_D[rows],

@@ -7,26 +7,31 @@ communicates.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, ratio
+from dolfinx_ddgoal.core.compiled import kernel
 from dolfinx_ddgoal.core.distortion import model_geometry
-from dolfinx_ddgoal.core.maps import Maps, points_last
+from dolfinx_ddgoal.core.maps import points_last
 from dolfinx_ddgoal.core.physics import Physics
 from dolfinx_ddgoal.core.small import applied
+from dolfinx_ddgoal.recovery.dense import add_scaled, dot, factor_rows
 from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.recovery.stress_space import split
 from dolfinx_ddgoal.recovery.stress_space.cell_problems import CellMaps
+from dolfinx_ddgoal.recovery.stress_space.mapped_balance import Balance, balance_tables, by_part
 from dolfinx_ddgoal.recovery.stress_space.reference import free_lift
-from dolfinx_ddgoal.recovery.stress_space.sources import Moments
 
-# Each pass corrects τ as on a straight cell, which lowers the residual by about C γ.
-_PASSES = 3
+# Each pass corrects τ as on a straight cell, which lowers the residual by about C γ. After the
+# usual number, a cell goes on only while they halve it. A sliver needs that.
+_USUAL_PASSES, _MOST_PASSES = 3, 16
 # A cell whose residual falls by less than this factor stops seeking the least energy.
 _SLOW = 0.3
+# A cell is done when what a pass could remove is this share of its residual, or weighs about this
+# share of its correction.
+_REMOVABLE, _NEGLIGIBLE = 0.2, 1e-3
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,8 @@ class MappedProblems:
     def __init__(self, mesh: GluedMesh, rows: Ints, degree: int) -> None:
         self._mesh, self._rows, self._degree = mesh, rows, degree
         self._physics, self._maps = mesh.cells.physics, mesh.integrals.maps[rows]
-        self._tables = _tables(self._physics, self._maps.order, mesh.moments, degree)
+        self._tables = balance_tables(self._physics, self._maps.order, mesh.moments, degree)
+        self._metric = CellMaps.of(self._maps.mean, mesh.compliance[rows], self._physics).metric
 
     def solve(self, sources: Floats, prestress: Floats, u: Floats, pull: Floats) -> MappedStress:
         """A stress near Hε(u) that nearly balances the sources and the prestress.
@@ -82,52 +88,12 @@ class MappedProblems:
             pull: `(cells, components, components)` J₀⁻¹, for the norms of `Leftover`.
         """
         physics, maps, tables, moments = self._physics, self._maps, self._tables, self._mesh.moments
-        force = np.tensordot(sources[..., : moments.in_body], tables.force, 1)
-        traction = _by_part(sources[..., moments.in_body :], tables.traction)
-        inside, outside = _Points(maps, physics, tables.inside), _Points(maps, physics, tables.rim)
-        curvature = np.zeros(
-            (len(maps), physics.components, physics.num_strains, len(tables.inside))
-        )
-        if not physics.is_scalar:
-            hessian = points_last(maps.hessian(tables.inside))
-            basis = physics.strain_basis.reshape(physics.num_strains, -1)
-            curvature = basis @ hessian.reshape(len(maps), maps.dim, basis.shape[1], -1)
-
-        def effect(tau: Floats) -> tuple[Floats, Floats, Floats]:
-            """div(J τ) and −J τ n at the points, and the jumps of τ."""
-            tensor = physics.strain_basis.reshape(physics.num_strains, -1).T @ tau
-            terms = np.tensordot(tensor.reshape(*force.shape[:3], -1), tables.equilibrium, 1)
-            divergence, outflow, jumps = np.split(terms, tables.ends, axis=3)
-            body = applied(inside.jacobian, _by_part(divergence, tables.divergence))
-            body += applied(curvature, _by_part(tau, tables.values))
-            return body, -applied(outside.jacobian, _by_part(outflow, tables.outflow)), jumps
-
-        def on_reference(body: Floats, rim: Floats) -> Floats:
-            """The part of J⁻¹ times such sources that a τ can balance."""
-            body, rim = applied(inside.inverse, body), applied(outside.inverse, rim)
-            return np.concatenate(
-                [_by_part(body, tables.onto_body), _by_part(rim, tables.onto_rim)], 3
-            )
-
         initial, of_prestress, flux = self._start(prestress, u, pull)
-        tau, lift = initial - of_prestress, self._lift()
-        body, rim, _ = effect(tau)
-        data, is_divergent = (
-            on_reference(force + body, traction + rim),
-            np.zeros(len(maps), dtype=bool),
-        )
-        for _ in range(1 if physics.is_scalar else _PASSES):
-            step = lift(data, is_divergent)
-            change = on_reference(*effect(step)[:2])
-            # The best length, since a whole step may make a stretched cell worse.
-            size, gain = (np.einsum("ckam,ckam->ck", change, other) for other in (change, data))
-            length = -ratio(gain, size)[..., None, None]
-            after = data + length * change
-            before, left = (np.einsum("ckam,ckam->ck", own, own) for own in (data, after))
-            is_divergent |= np.any(left > _SLOW**2 * before, axis=1)
-            tau, data = tau + length * step, after
-        body, rim, jumps = effect(tau)
-        body, rim = force + body, traction + rim
+        balance = Balance.of(maps, physics, tables)
+        body, rim, jumps = balance.effect(initial - of_prestress)
+        body += np.tensordot(sources[..., : moments.in_body], tables.force, 1)
+        rim += by_part(sources[..., moments.in_body :], tables.traction)
+        correction, body, rim, jumps = self._corrected(balance, body, rim, jumps)
 
         def squares(values: Floats) -> Floats:
             return np.sum((pull[:, None] @ values) ** 2, axis=2)
@@ -135,8 +101,42 @@ class MappedProblems:
         on_facets = squares(rim).reshape(*rim.shape[:2], maps.dim + 1, -1) @ tables.rim_weights
         leftover = Leftover(np.sqrt(squares(body) @ tables.weights), np.sqrt(on_facets), flux)
         jumps = physics.on_forces(maps.mean.jacobian)[:, None] @ jumps
-        defect = self._imbalance(sources) + np.einsum("ckam,ckam->ck", jumps, jumps)
-        return MappedStress(tau + of_prestress, leftover, defect)
+        defect = self._imbalance(sources) + _dots(jumps, jumps)
+        return MappedStress(initial + correction, leftover, defect)
+
+    def _corrected(self, balance: Balance, *start: Floats) -> list[Floats]:
+        """A correction of τ, and the body force, the tractions and the jumps that it leaves."""
+        lift, rows = self._lift(), np.arange(len(self._maps))
+        data = balance.on_reference(*start[:2])[0]
+        is_plain, before = np.zeros(len(rows), dtype=bool), _dots(data, data)
+        stiffest = np.trace(self._metric, axis1=1, axis2=2)[:, None]
+        state: list[Floats] = []
+        for count in range(1, 2 if self._physics.is_scalar else _MOST_PASSES + 1):
+            step = lift(rows, data, is_plain)
+            effects = balance.effect(step)
+            change = balance.on_reference(*effects[:2])[0]
+            # The best length, since a whole step may make a stretched cell worse.
+            length = -ratio(_dots(change, data), _dots(change, change))[..., None, None]
+            if count == 1:
+                final = state = [np.zeros(step.shape), *start]
+            for own, added in zip(state, (step, *effects), strict=True):
+                own += length * added
+            if state is not final:
+                for whole, own in zip(final, state, strict=True):
+                    whole[rows] = own
+
+            data, residual = balance.on_reference(*state[1:3])
+            left, energy = _dots(data, data), _dots(state[0], self._metric[rows, None] @ state[0])
+            enough = np.maximum(_REMOVABLE**2 * residual, _NEGLIGIBLE**2 * energy / stiffest[rows])
+            is_open = left > enough
+            is_plain |= np.any(is_open & (left > _SLOW**2 * before), axis=1)
+            keep = np.any(is_open & ((count < _USUAL_PASSES) | (4 * left < before)), axis=1)
+            if not keep.any():
+                break
+            if not keep.all():
+                balance, state = balance[keep], [own[keep] for own in state]
+            rows, data, is_plain, before = rows[keep], data[keep], is_plain[keep], left[keep]
+        return final
 
     def _start(self, prestress: Floats, u: Floats, pull: Floats) -> tuple[Floats, Floats, Floats]:
         """The τ nearest to Hε(u) and to the prestress, and the norm of what the latter misses."""
@@ -168,25 +168,23 @@ class MappedProblems:
             missed = np.sqrt(np.sum(flux**2, axis=2) @ np.tile(weights, dim))
         return np.tensordot(initial, onto_split, 1), np.tensordot(own, onto_split, 1), missed
 
-    def _lift(self) -> Callable[[Floats, Bools], Floats]:
+    def _lift(self) -> Callable[[Ints, Floats, Bools], Floats]:
         """From a divergence and tractions to the τ of least energy on the nearest affine cell.
 
-        In the cells marked plain, it is the τ of least norm on the reference cell instead.
+        It takes the rows of the cells too. In those marked plain, it gives the τ of least norm on
+        the reference cell instead.
         """
         lift, bubbles, products = free_lift(self._physics, self._degree)
-        metric = CellMaps.of(
-            self._maps.mean, self._mesh.compliance[self._rows], self._physics
-        ).metric
-        energy = (metric.reshape(len(metric), -1) @ products).reshape(
-            len(metric), *[len(bubbles)] * 2
-        )
-        inverse = np.linalg.inv(energy)
+        count, size = len(self._metric), len(bubbles)
+        factors = (self._metric.reshape(count, -1) @ products).reshape(count, size, size)
+        _factor(factors)
 
-        def apply(data: Floats, is_plain: Bools) -> Floats:
-            shape = (*data.shape[:2], metric.shape[1], -1)
+        def apply(rows: Ints, data: Floats, is_plain: Bools) -> Floats:
+            shape = (*data.shape[:2], self._physics.num_strains, -1)
             tau = data.reshape(-1, len(lift)) @ lift
-            work = (metric[:, None] @ tau.reshape(shape)).reshape(tau.shape) @ bubbles.T
-            amounts = work.reshape(*shape[:2], len(bubbles)) @ inverse
+            work = (self._metric[rows, None] @ tau.reshape(shape)).reshape(tau.shape) @ bubbles.T
+            amounts = work.reshape(*shape[:2], size)
+            _substitute(factors, rows, amounts)
             amounts[is_plain] = 0.0
             return (tau - amounts.reshape(work.shape) @ bubbles).reshape(shape)
 
@@ -200,20 +198,6 @@ class MappedProblems:
         return np.sum(work**2, axis=2)
 
 
-class _Points:
-    """How J and its inverse act on forces at some points, `(cells, m, m, points)`."""
-
-    def __init__(self, maps: Maps, physics: Physics, points: Floats) -> None:
-        self.jacobian: Floats = np.ones((len(maps), 1, 1, len(points)))
-        self.inverse = self.jacobian
-        if not physics.is_scalar:
-            jacobian = maps.jacobian(points)
-            self.jacobian = points_last(jacobian)
-            self.inverse = (
-                points_last(maps.cofactors(jacobian)) / maps.density(points)[:, None, None]
-            )
-
-
 def _on_first_index(physics: Physics, matrices: Floats, flux: Floats) -> Floats:
     """A map of forces, applied to `(cells, columns, components, dim, points)`."""
     if physics.is_scalar:
@@ -222,51 +206,30 @@ def _on_first_index(physics: Physics, matrices: Floats, flux: Floats) -> Floats:
     return turned.reshape(flux.shape).swapaxes(2, 3)
 
 
-def _by_part(values: Floats, table: Floats) -> Floats:
-    """The same table on each part or facet, which follow each other along the last axis."""
-    return (values.reshape(-1, len(table)) @ table).reshape(*values.shape[:-1], -1)
+def _dots(left: Floats, right: Floats) -> Floats:
+    return np.einsum("ckam,ckam->ck", left, right)
 
 
-@dataclass(frozen=True)
-class _Tables:
-    """Points at which the squared residuals are integrated exactly, and maps to and from them."""
-
-    inside: Floats
-    weights: Floats
-    rim: Floats
-    rim_weights: Floats
-    force: Floats
-    traction: Floats
-    values: Floats
-    equilibrium: Floats
-    ends: Ints
-    divergence: Floats
-    outflow: Floats
-    onto_body: Floats
-    onto_rim: Floats
+@kernel
+def _factor(matrices: Floats) -> None:
+    """Replace each of `(cells, n, n)` by its Cholesky factor."""
+    flat, size = matrices.reshape(-1), matrices.shape[1]
+    for c in range(len(matrices)):
+        factor_rows(flat, c * size * size, size, size, np.diag(matrices[c]).copy(), 0)
 
 
-@cache
-def _tables(physics: Physics, order: int, moments: Moments, degree: int) -> _Tables:
-    dim = physics.dim
-    points, weights = polynomials.quadrature(dim, 2 * (degree + order - 2))
-    on_facet, rim_weights = polynomials.quadrature(dim - 1, 2 * (degree + order - 1))
-    inside, terms = split.in_parts(points), split.equilibrium(dim, degree)
-    values = polynomials.orthonormal(degree, points).T * np.sqrt(dim + 1)
-    divergence = values[: polynomials.count(dim, degree - 1)]
-    outflow = polynomials.orthonormal(degree, on_facet).T
-    return _Tables(
-        inside=inside,
-        weights=np.tile(weights, dim + 1) / (dim + 1),
-        rim=polynomials.on_facets(on_facet).reshape(-1, dim + 1),
-        rim_weights=rim_weights,
-        force=polynomials.orthonormal(moments.degree - 1, inside).T,
-        traction=outflow[: moments.per_facet],
-        values=values,
-        equilibrium=terms.stacked.reshape(-1, terms.stacked.shape[2]),
-        ends=np.cumsum([terms.divergence.shape[2], terms.outflow.shape[2]]),
-        divergence=divergence,
-        outflow=outflow,
-        onto_body=-(divergence * weights).T / (dim + 1),
-        onto_rim=(outflow * rim_weights).T,
-    )
+@kernel
+def _substitute(factors: Floats, rows: Ints, right: Floats) -> None:
+    """Solve in place for `(rows, columns, n)`."""
+    flat, x, size = factors.reshape(-1), right.reshape(-1), factors.shape[1]
+    for c in range(len(rows)):
+        for k in range(right.shape[1]):
+            at, first = (c * right.shape[1] + k) * size, rows[c] * size * size
+            for r in range(size):
+                pivot = first + r * size + r
+                x[at + r] *= flat[pivot]
+                add_scaled(x, at + r + 1, -x[at + r], flat, pivot + 1, size - r - 1)
+            for r in range(size - 1, -1, -1):
+                pivot = first + r * size + r
+                known = dot(x, at + r + 1, flat, pivot + 1, size - r - 1)
+                x[at + r] = (x[at + r] - known) * flat[pivot]

@@ -1,0 +1,83 @@
+"""Cells that are too curved or too thin are tamed, in few cells and with their shape kept."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import mesh
+
+import dolfinx_ddgoal as ddg
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.distortion import Distortion
+from dolfinx_ddgoal.core.geometry import Geometry
+from dolfinx_ddgoal.core.maps import Maps
+from dolfinx_ddgoal.core.meshing import refine
+from dolfinx_ddgoal.core.topology import Facets
+from dolfinx_ddgoal.decomposition.taming import tamed
+from dolfinx_ddgoal.decomposition.tearing import tear
+from dolfinx_ddgoal.gallery.bending import bent
+from dolfinx_ddgoal.model import read_model
+
+from curved_tools import Body, assert_contains, integral, one_cell
+from solver_tools import comm
+
+CORNERS = np.vstack([np.zeros(3), np.eye(3)])
+NODES = np.vstack([CORNERS, CORNERS[[[2, 3], [1, 3], [1, 2], [0, 3], [0, 2], [0, 1]]].mean(axis=1)])
+
+
+def cells_of(msh):
+    b = Body(msh)
+    return read_model(b.a, 0, []).cells
+
+
+def coupling(cells):
+    found = Distortion.of(Maps.of(cells.x, cells.bend), cells.physics).coupling
+    return max(comm.allgather(found.max(initial=0.0)))
+
+
+@pytest.mark.mpi
+def test_a_cusp_is_peeled_without_its_neighbours_multiplying():
+    """One edge at the centre of a cube's face leaves almost along a facet of the next cell."""
+
+    def dent(x):
+        return x + np.outer([0, 0.124, 0], np.all(np.isclose(x.T, (0.75, 0.5, 0)), axis=1))
+
+    msh = bent(mesh.create_unit_cube(comm, 2, 2, 2), 2, dent)
+    cells = cells_of(msh)
+    assert coupling(cells) > 50
+    fine = tamed(comm, cells)[0]
+    assert coupling(fine) <= 0.9
+    assert comm.allreduce(len(fine)) < 400
+    points, weights = polynomials.quadrature(3, 3)
+    volume = np.sum(Maps.of(fine.x, fine.bend).density(points) @ weights)
+    assert comm.allreduce(volume) == pytest.approx(1, rel=1e-12)
+    # A hanging vertex would leave inner facets unmatched.
+    outer = Geometry.of(fine.x).areas[~Facets(comm, fine.vertices).inner]
+    assert comm.allreduce(outer.sum()) == pytest.approx(6, rel=1e-12)
+
+
+@pytest.mark.parametrize("seed", [0, 8])
+def test_nested_refinement_keeps_the_cells_tame(seed):
+    """A child of another shape may be more curved than its parent, as the bound sees it."""
+    bend = np.pad(0.07 * np.random.default_rng(seed).uniform(-1, 1, (6, 3)), [(4, 0), (0, 0)])
+    cells = tamed(comm, cells_of(one_cell((NODES + bend) * [1, 0.3, 3])))[0]
+    marked = np.arange(len(cells)) == 0
+    assert coupling(cells) <= 0.9 and coupling(refine(comm, cells, marked)[0]) > 1
+    assert coupling(tear(comm, cells, at_materials=False).refined(marked).cells) <= 0.9
+
+
+def test_a_nested_refinement_of_such_cells_is_certified():
+    bend = np.pad(0.07 * np.random.default_rng(8).uniform(-1, 1, (6, 3)), [(4, 0), (0, 0)])
+    b = Body(one_cell((NODES + bend) * [1, 0.3, 3]))
+    L = b.n[0] * b.v[0] * ufl.ds
+    assert_contains(ddg.solve(b.a, L, L, refine={0: 1}), integral(b.msh))
+
+
+def test_a_bent_sliver_leaves_the_interval_narrow():
+    """Under a unit tension, the compliance is the volume."""
+    x = NODES @ np.array([[1, 0, 0], [0, 1, 0], [0.9, 0.8, 1e-4]])
+    x[9, 2] += 4e-6
+    b = Body(one_cell(x))
+    tension, varying = b.n[0] * b.v[0] * ufl.ds, b.x[0] ** 2 * b.v[0].dx(0) * b.dx
+    assert_contains(ddg.solve(b.a, tension, tension), integral(b.msh))
+    result = ddg.solve(b.a, varying, varying)
+    assert result.guaranteed and 0 < result.half_width < 0.02 * result.value
