@@ -76,6 +76,22 @@ def test_loads_at_the_tip_cancel_for_a_smooth_solution():
         assert result.half_width < 1e-8
 
 
+def test_noise_in_the_load_counts_more_at_the_tip():
+    plate = Plate()
+    heat = fem.Function(fem.functionspace(plate.msh, ("Lagrange", 1)))
+    heat.interpolate(lambda x: 300 + 2 * x[0] - x[1])
+    # A linear temperature causes no stress, and the subtraction leaves noise.
+    (result,) = plate.solve((heat - 300) * ufl.div(plate.v) * ufl.dx, (1,))
+    assert_holds(result, 0)
+    assert result.half_width < 1e-8
+    # Uniform pressure gives no K. The reader overlooks that it spares the faces' last 1e-10.
+    pressure = -ufl.dot(plate.n, plate.v)
+    faces = boundary_measure(plate.msh, plane(1, 0))
+    L = ufl.conditional(plate.x[0] < -1e-10, 1, 0) * pressure * faces + pressure * plate.outline
+    (result,) = plate.solve(L, (1,))
+    assert_holds(result, -np.sqrt(8e-10 / np.pi))
+
+
 def test_pressure_on_the_faces_acts_as_tension_on_the_ends():
     case = gallery.edge_crack()
     v, n = ufl.TestFunction(case.V), ufl.FacetNormal(case.msh)

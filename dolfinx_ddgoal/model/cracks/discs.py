@@ -17,7 +17,6 @@ from dolfinx_ddgoal.model.scalars.nonlinear import NEARLY_CONSTANT
 
 # Below this many times the round-off of a vertex, a radius leaves no room for a ring of cells.
 _SMALLEST = 1e4
-_INTERPOLATE = "Interpolate it into a Function, or keep it away from the tip."
 # What may end the disc, and the way out if it leaves no room.
 _BOUNDARY = ("the boundary", "Only two straight faces may reach the tip.")
 _FACES = ("the end of the straight faces", "The faces must be straight, to round-off.")
@@ -26,8 +25,7 @@ _SUPPORT = ("a support", "The faces must be free, and a line of symmetry at rest
 _CURVED = ("a curved cell", "Keep the cells around the tip straight.")
 _NOT_PLAIN = ("a spring or a varying material", "Keep those out of the cells around the tip.")
 _MATERIAL = ("another material", "The tip must lie inside one material.")
-_SMOOTH = ("a load that is not polynomial", _INTERPOLATE)
-_NOISY = ("a load that could be read only up to noise", _INTERPOLATE)
+_SMOOTH = ("a load that is not polynomial", "Interpolate it into a Function.")
 
 
 @dataclass(frozen=True)
@@ -74,7 +72,6 @@ def clear_disc(comm: MPI.Comm, cells: Cells, facets: Facets, tip: Tip, is_plain:
         _NOT_PLAIN: ~is_plain,
         _MATERIAL: ~is_alike,
         _SMOOTH: has_formula,
-        _NOISY: cells.loads[0].noise.any(axis=1),
     }
 
     height = z.mean(axis=1).imag

@@ -7,11 +7,13 @@ import numpy as np
 from scipy.special import roots_sh_jacobi
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints
+from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints, ratio
 from dolfinx_ddgoal.core.cells import Load
 from dolfinx_ddgoal.core.geometry import Geometry
+from dolfinx_ddgoal.core.proximity import distance_to_origin
 from dolfinx_ddgoal.model.cracks.dual_field import DualField, Field, Polar
 from dolfinx_ddgoal.model.cracks.tips import Complexes, as_complex, side_ends
+from dolfinx_ddgoal.model.integrands.dropped import FORCE, PEAK_PRESTRESS, PRESTRESS
 from dolfinx_ddgoal.model.scalars import cubature
 
 
@@ -80,6 +82,29 @@ def load_work(
             np.add.at(errors, own.cell, own.size * found.error[:, 0] + rounding)
             failed[own.cell[found.failed]] = True
     return work, errors, failed
+
+
+def dropped_work(
+    noise: Floats, x: Floats, nearest: float, q: float, slope: float, dual: DualField
+) -> Floats:
+    """A bound on the work of what the reader dropped from the load, on each of some triangles.
+
+    Args:
+        noise, x: `Load.noise` on them, and their vertices as seen from the tip.
+        nearest: the least distance from the tip that round-off can tell.
+        q, slope: bounds on the weight and on its gradient.
+    """
+    on_w, by_z, by_conjugate = (
+        sum(abs(c) for c, _, _ in field) for field in (dual.w, dual.by_z, dual.by_conjugate)
+    )
+    distance = np.maximum(distance_to_origin(x), nearest)
+    force, prestress = noise[:, [FORCE, PRESTRESS]].T * Geometry.of(x).volume
+    # The integral of |s| r^(−3/2): its peak bounds that within any radius, and its mean beyond.
+    peak = noise[:, PEAK_PRESTRESS]
+    radius = np.maximum(np.sqrt(ratio(prestress, peak)), distance)
+    steep = 4 * np.pi * peak * np.sqrt(radius) * (radius > distance) + prestress / radius**1.5
+    on_values = on_w * (q * force + slope * prestress) / np.sqrt(distance)
+    return on_values + np.sqrt(2) * (by_z + by_conjugate) * q * steep
 
 
 def gradient_of(q: Floats, geometry: Geometry) -> Complexes:

@@ -15,7 +15,7 @@ from dolfinx_ddgoal.core.proximity import Nearby
 from dolfinx_ddgoal.model import messages
 from dolfinx_ddgoal.model.cracks.discs import Disc
 from dolfinx_ddgoal.model.cracks.dual_field import DualField, Polar
-from dolfinx_ddgoal.model.cracks.load_work import gradient_of, load_work
+from dolfinx_ddgoal.model.cracks.load_work import dropped_work, gradient_of, load_work
 from dolfinx_ddgoal.model.cracks.tips import Complexes, Tip
 from dolfinx_ddgoal.model.integrands import dropped, smooth
 from dolfinx_ddgoal.model.integrands.weighting import as_simplices
@@ -33,7 +33,8 @@ def with_ring(model: Model, column: int, tip: Tip, disc: Disc, mode: int) -> Mod
     """The model with finer cells, whose empty column now holds K of that mode. Collective."""
     cells, lineage, rows = _refined(model.comm, model.cells, tip, disc.radius)
     assert cells.root is not None and cells.within is not None
-    arms = cells.x[rows] - [tip.place.real, tip.place.imag]
+    centre = np.array([tip.place.real, tip.place.imag])
+    arms = cells.x[rows] - centre
     # These operations are correctly rounded, so a vertex gets the same weight in all its cells.
     distance = np.sqrt(arms[..., 0] * arms[..., 0] + arms[..., 1] * arms[..., 1])
     q = np.clip((OUTER - distance / disc.radius) / (OUTER - INNER), 0, 1)
@@ -41,13 +42,18 @@ def with_ring(model: Model, column: int, tip: Tip, disc: Disc, mode: int) -> Mod
     z, geometry = tip.seen(cells.x[rows]), Geometry.of(cells.x[rows])
     dual, noise = DualField.of(disc, tip.ahead, mode), np.zeros((len(cells), 4))
 
-    terms, work, is_enclosed = [], 0.0, True
+    terms, work, is_enclosed, slope = [], 0.0, True, gradient_of(q, geometry)
     if (ring := np.ptp(q, axis=1) > 0).any():
-        terms = _terms(rows[ring], z[ring], gradient_of(q, geometry)[ring], disc, dual)
+        terms = _terms(rows[ring], z[ring], slope[ring], disc, dual)
         noise[rows[ring]] = _noise(terms, geometry.volume[ring], _SCALES * disc.misfit)
     if len(rows):
         load = cells.loads[0].map(lambda array: array[rows])
         work, errors, failed = load_work(load, geometry, z, q, dual)
+        if load.noise.any():
+            # What was dropped may lie anywhere in the simplex as it was read.
+            roots, first = np.unique(cells.root[rows], return_index=True)
+            x, bounds = model.simplices.pieces.x[roots] - centre, (q.max(), np.abs(slope).max())
+            errors[first] += dropped_work(load.noise[first], x, EPS * disc.radius, *bounds, dual)
         noise[rows, dropped.CONSTANT], is_enclosed = errors / geometry.volume, not failed.any()
 
     subject = f"the stress intensity at {tip.named()}"
