@@ -221,7 +221,10 @@ def test_a_failed_write_leaves_the_earlier_report(plate, shared_folder, no_matpl
 @pytest.mark.mpi
 def test_wrong_arguments(plate, shared_folder, no_matplotlib):
     one, file = plate["hoop"], shared_folder / "report.html"
-    numbers, other = pickle.loads(pickle.dumps(one)), solve_one(case_of("holed_plate"), "compliance")
+    numbers, other = (
+        pickle.loads(pickle.dumps(one)),
+        solve_one(case_of("holed_plate"), "compliance"),
+    )
     for call, message in [
         (lambda: ddg.report(one, file), "result.report"),
         (lambda: ddg.report({}, file), "at least one"),

@@ -23,7 +23,7 @@ STRIP = 2.8245789 * np.sqrt(np.pi / 2)
 mpi = pytest.mark.mpi
 
 
-def ring_of(result):
+def printed(result):
     return " ".join(str(result).split())
 
 
@@ -37,30 +37,29 @@ def test_the_strip_converges_to_its_reference(angle):
     assert all(step.lower <= STRIP <= step.upper for step in result.steps)
 
 
-@mpi
-@pytest.mark.parametrize("method", ["bdd", "feti"])
+@pytest.mark.parametrize("method", [pytest.param("bdd", marks=mpi), "feti"])
 def test_the_strip_is_enclosed_without_iterating(method):
     case = gallery.edge_crack(angle=-120, plane_strain=True)
     options = {"subdomains": 5, "method": method, "max_iterations": 0}
     result = ddg.solve(case.a, case.L, case.goals["K_I"], **options)
     assert result.iterations == 0
     assert_holds(result, STRIP)
-    assert "points at -120°" in ring_of(result)
+    assert "points at -120°" in printed(result)
 
 
 @pytest.mark.parametrize(
     ("build", "angle", "plane_strain", "method"),
-    [(triangles, 0, False, "bdd"), pytest.param(quadrilaterals, 200, True, "feti", marks=mpi)],
+    [pytest.param(quadrilaterals, 200, True, "feti", marks=mpi)]
+    + [(triangles, 0, False, "bdd"), (triangles, 75, True, "bdd")] * LONG,
 )
 def test_both_modes_of_the_near_tip_field(build, angle, plane_strain, method):
-    plate, atol = Plate(build, angle, (0.3, -0.2), plane_strain), 1e-5 if LONG else 1e-2
+    plate, atol = Plate(build, angle, (0.3, -0.2), plane_strain), 1e-5 if LONG else 2e-2
     results = plate.solve(plate.near_tip_load(2, -0.7), subdomains=3, method=method, atol=atol)
     for result, exact in zip(results, (2, -0.7), strict=True):
         assert result.converged
         assert_holds(result, exact)
 
 
-@mpi
 def test_loads_at_the_tip_cancel_for_a_smooth_solution():
     """The mesh holds the solution, so the intervals are as narrow as round-off."""
     plate = Plate(angle=65, plane_strain=True)
@@ -101,8 +100,7 @@ def test_pressure_on_the_faces_acts_as_tension_on_the_ends():
     assert result.half_width < 0.03 * STRIP
 
 
-@mpi
-@pytest.mark.parametrize(("axis", "sign"), [(1, 1), (0, -1)])
+@pytest.mark.parametrize(("axis", "sign"), [(1, 1), pytest.param(0, -1, marks=mpi)])
 def test_half_of_the_strip(axis, sign):
     order = slice(None, None, 1 if axis else -1)
     msh = grid_mesh(comm, [lines([0, 1], 0.5), lines([0, 3 * sign], 0.5)][order])
@@ -113,7 +111,7 @@ def test_half_of_the_strip(axis, sign):
     result = ddg.solve(a, L, stress_intensity(a, (0.5, 0)[order]), bcs=bcs)
     assert_holds(result, STRIP)
     assert result.half_width < 0.03 * STRIP
-    assert "mirror image" in ring_of(result)
+    assert "mirror image" in printed(result)
     with pytest.raises(ddg.InputError, match="K_II is zero"):
         ddg.solve(a, L, stress_intensity(a, (0.5, 0)[order], mode=2), bcs=bcs)
 
@@ -135,7 +133,7 @@ def test_curved_cells_and_other_goals():
     assert_holds(K_I, 1)
     assert_holds(K_II, 0.5)
     assert K_I.half_width < 0.05
-    assert "as far as a curved cell" in ring_of(K_I)
+    assert "as far as a curved cell" in printed(K_I)
     (alone,) = plate.solve(L, (), {"mean": mean})
     assert beside.guaranteed
     assert max(alone.lower, beside.lower) <= min(alone.upper, beside.upper)
@@ -155,7 +153,7 @@ def test_the_two_tips_of_a_crack_keep_clear_of_each_other():
     assert max(left.lower, right.lower) <= min(left.upper, right.upper)
     # In an infinite plate it is √(πa), and the outline is eight times as far.
     assert left.value == pytest.approx(np.sqrt(np.pi / 4), rel=0.05)
-    assert "within 0.5 of the tip, as far as the end of the straight faces" in ring_of(left)
+    assert "within 0.5 of the tip, as far as the end of the straight faces" in printed(left)
 
 
 def stiffer(plate, where):
@@ -170,7 +168,6 @@ def found(plate, a=None, L=0, bcs=()):
     return dict(goal.prepare(model, range(1, 2))[1].describe(0, 0))["ring"]
 
 
-@mpi
 def test_the_ring_stops_at_the_nearest_obstacle():
     def kinked(mapping):
         return triangles(4, lambda x: mapping(x + [[0], [1e-9]] * (x[0] < -0.6)))

@@ -85,26 +85,26 @@ def load_work(
 
 
 def dropped_work(
-    noise: Floats, x: Floats, nearest: float, q: float, slope: float, dual: DualField
+    noise: Floats, x: Floats, reach: float, q: float, slope: float, dual: DualField
 ) -> Floats:
     """A bound on the work of what the reader dropped from the load, on each of some triangles.
 
     Args:
         noise, x: `Load.noise` on them, and their vertices as seen from the tip.
-        nearest: the least distance from the tip that round-off can tell.
+        reach: the disc's radius. Nothing is taken to be nearer to the tip than its round-off.
         q, slope: bounds on the weight and on its gradient.
     """
     on_w, by_z, by_conjugate = (
         sum(abs(c) for c, _, _ in field) for field in (dual.w, dual.by_z, dual.by_conjugate)
     )
-    distance = np.maximum(distance_to_origin(x), nearest)
+    distance = np.maximum(distance_to_origin(x), EPS * reach)
     force, prestress = noise[:, [FORCE, PRESTRESS]].T * Geometry.of(x).volume
     # The integral of |s| r^(−3/2): its peak bounds that within any radius, and its mean beyond.
     peak = noise[:, PEAK_PRESTRESS]
     radius = np.maximum(np.sqrt(ratio(prestress, peak)), distance)
     steep = 4 * np.pi * peak * np.sqrt(radius) * (radius > distance) + prestress / radius**1.5
-    on_values = on_w * (q * force + slope * prestress) / np.sqrt(distance)
-    return on_values + np.sqrt(2) * (by_z + by_conjugate) * q * steep
+    on_gradient = np.sqrt(2) * (by_z + by_conjugate) * q + on_w * slope * reach
+    return on_w * q * force / np.sqrt(distance) + on_gradient * steep
 
 
 def gradient_of(q: Floats, geometry: Geometry) -> Complexes:

@@ -53,7 +53,7 @@ def with_ring(model: Model, column: int, tip: Tip, disc: Disc, mode: int) -> Mod
             # What was dropped may lie anywhere in the simplex as it was read.
             roots, first = np.unique(cells.root[rows], return_index=True)
             x, bounds = model.simplices.pieces.x[roots] - centre, (q.max(), np.abs(slope).max())
-            errors[first] += dropped_work(load.noise[first], x, EPS * disc.radius, *bounds, dual)
+            errors[first] += dropped_work(load.noise[first], x, disc.radius, *bounds, dual)
         noise[rows, dropped.CONSTANT], is_enclosed = errors / geometry.volume, not failed.any()
 
     subject = f"the stress intensity at {tip.named()}"
