@@ -1,5 +1,7 @@
 """The small least-squares problems that turn nodal forces into moments on facets."""
 
+from collections.abc import Callable
+
 from mpi4py import MPI
 
 import numpy as np
@@ -10,6 +12,25 @@ from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, components, sum_by
 from dolfinx_ddgoal.core.parallel import Route
 
 _LEAST_WEIGHT = 1e-8
+
+
+def vertices_last(nodes: Floats, demand: Floats, distribute: Callable[[Bools], Floats]) -> None:
+    """Meet the demands at the other nodes of some simplices, and then those at their vertices.
+
+    Where a solid touches itself along an edge, no facet leads from one side to the other. What is
+    left unmet there goes to the edge's ends, with the same resultant and moment.
+
+    Args:
+        nodes: barycentric, `(nodes, vertices)`.
+        demand: `(simplices, nodes, components, columns)`. It is changed in place.
+        distribute: finds the flow at the nodes marked, and returns what each of them received.
+    """
+    is_vertex = np.count_nonzero(nodes, axis=1) == 1
+    unmet = demand[:, ~is_vertex] - distribute(~is_vertex)
+    demand[:, is_vertex] += np.einsum(
+        "vn,snak->svak", nodes[is_vertex] @ nodes[~is_vertex].T, unmet
+    )
+    distribute(is_vertex)
 
 
 def least_flow(

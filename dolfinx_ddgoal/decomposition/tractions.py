@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats, sum_by
 from dolfinx_ddgoal.core.geometry import Geometry
-from dolfinx_ddgoal.core.moments import least_flow
+from dolfinx_ddgoal.core.moments import least_flow, vertices_last
 from dolfinx_ddgoal.core.parallel import offset
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 
@@ -29,7 +29,7 @@ class MasterFacets:
         self._inverse_mass = np.linalg.inv(polynomials.mass(self._dim - 1, *[self._degree] * 2))
 
     def across(self, values: np.ndarray) -> np.ndarray:
-        """What the other side of each master facet holds. Collective."""
+        """What the other side of each master facet has. Collective."""
         mesh = self.subdomains.mesh
         return mesh.facets.across_sides(self.subdomains.interface.sides, values)
 
@@ -84,10 +84,9 @@ class MasterFacets:
         numbered = part + offset(interface.comm, interface.size)
         group = interface.sharing.number[interface.copies][..., None] * width + component
         other, area = self.across(numbered), np.broadcast_to(self.area[:, None, None], part.shape)
-        nodes = polynomials.nodes(self._dim - 1, self._degree)
-        is_vertex, flow = np.count_nonzero(nodes, axis=1) == 1, np.zeros(demand.shape)
+        flow = np.zeros(demand.shape)
 
-        def distribute(chosen: Bools) -> None:
+        def distribute(chosen: Bools) -> Floats:
             flow[:, chosen] = least_flow(
                 interface.comm,
                 group=group[:, chosen].ravel(),
@@ -97,14 +96,9 @@ class MasterFacets:
                 demand=demand[:, chosen].reshape(-1, columns),
                 supported=interface.held.ravel()[part[:, chosen].ravel()],
             ).reshape(flow[:, chosen].shape)
+            return flow[:, chosen]
 
-        # Where the solid touches itself along an edge, no facet leads from one side to the other.
-        # What is left there goes to the edge's ends, with the same resultant and moment.
-        distribute(~is_vertex)
-        demand[:, is_vertex] += np.einsum(
-            "vn,snak->svak", nodes[is_vertex] @ nodes[~is_vertex].T, (demand - flow)[:, ~is_vertex]
-        )
-        distribute(is_vertex)
+        vertices_last(polynomials.nodes(self._dim - 1, self._degree), demand, distribute)
         change = polynomials.apply(self._inverse_mass, flow)
         return mean + change / self.area[:, None, None, None]
 
