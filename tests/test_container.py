@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tempfile
 import venv
 from contextlib import suppress
 from pathlib import Path
@@ -16,9 +17,16 @@ ROOT = Path(__file__).parents[1]
 
 
 @pytest.fixture(scope="module")
-def image(tmp_path_factory):
+def top():
+    """A folder that any user can enter, which pytest's own are not."""
+    with tempfile.TemporaryDirectory(prefix="ddgoal-") as folder:
+        Path(folder).chmod(0o755)
+        yield Path(folder)
+
+
+@pytest.fixture(scope="module")
+def image(top):
     """Follow the Dockerfile, with a layer over this environment in place of the base image."""
-    top = tmp_path_factory.mktemp("image")
     ignored = [line.removeprefix("**/") for line in (ROOT / ".dockerignore").read_text().split()]
     shutil.copytree(ROOT, top / "opt/dolfinx_ddgoal", ignore=shutil.ignore_patterns(*ignored))
 
@@ -42,13 +50,18 @@ def image(tmp_path_factory):
         "PIP_NO_BUILD_ISOLATION": "0",
     }
 
-    def run(command, folder=top):
+    def run(command, folder=top, user=None):
+        own, identity = environment, {}
+        if user is not None:
+            own = {k: v for k, v in own.items() if not re.match("XDG_|NUMBA_|MPL|USER|LOGNAME", k)}
+            own |= {"HOME": str(top / "no home"), "TMPDIR": str(top / "tmp")}
+            identity = {"user": user, "group": user, "extra_groups": []}
         return subprocess.run(
-            command, cwd=folder, env=environment, capture_output=True, text=True, timeout=300
+            command, cwd=folder, env=own, capture_output=True, text=True, timeout=300, **identity
         )
 
     dockerfile = (ROOT / "docker/Dockerfile").read_text()
-    (install,) = re.findall(r"^RUN .* /(\S+)$", dockerfile, re.MULTILINE)
+    (install,) = re.findall(r"^RUN .* /(\S+/install)$", dockerfile, re.MULTILINE)
     entrypoint, default = (
         json.loads(re.search(rf"^{key} (.*)$", dockerfile, re.MULTILINE)[1])
         for key in ("ENTRYPOINT", "CMD")
@@ -62,8 +75,11 @@ def image(tmp_path_factory):
             copy.parent.mkdir(exist_ok=True)
             shutil.copy(compiled, copy)
 
-    def docker_run(*arguments, mount=top):
-        return run([f"{top}{entrypoint[0]}", *(arguments or default)], mount)
+    (top / "tmp").mkdir()
+    (top / "tmp").chmod(0o1777)
+
+    def docker_run(*arguments, mount=top, user=None):
+        return run([f"{top}{entrypoint[0]}", *(arguments or default)], mount, user)
 
     return top, docker_run
 
@@ -87,6 +103,33 @@ def test_the_main_demo_writes_to_the_mounted_folder(image, tmp_path, arguments, 
     assert record["guaranteed"] and 3.9 < record["lower"] < record["upper"] < 4.1
     assert "goal lies in" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert record["ranks"] == ranks
+
+
+CACHES = """
+import getpass, matplotlib, os, tempfile
+from dolfinx import jit
+from dolfinx_ddgoal.core.compiled import _cellwise
+forms, kernels = jit.get_options()["cache_dir"], _cellwise._cache.cache_path
+for folder in matplotlib.get_cachedir(), forms, kernels:
+    os.makedirs(folder, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()
+    print(folder)
+open("mine", "w").write(getpass.getuser())
+"""
+
+
+def test_a_user_with_no_name_and_no_home(image):
+    top, docker_run = image
+    user, python = 54321, Path(sys.executable).resolve()
+    if os.geteuid() != 0 or not all(folder.stat().st_mode & 1 for folder in python.parents):
+        pytest.skip("It takes root to change the user, and a Python that others can run")
+    finished = docker_run("python3", "-c", CACHES, mount=top / "tmp", user=user)
+    assert (finished.returncode, finished.stderr) == (0, "")
+    assert [line.startswith(f"{top}/tmp/home.") for line in finished.stdout.splitlines()] == [
+        True
+    ] * 3
+    assert (top / "tmp/mine").stat().st_uid == user
+    assert "Make the folder yourself" in docker_run(user=user).stderr
 
 
 def test_the_tests_run(image):
