@@ -1,5 +1,5 @@
 # Each target first sets up what it needs: see docs/installing.md.
-.PHONY: demo test lint bench check-install
+.PHONY: demo test lint docs bench check-install
 # Two targets must not set up the same environment at once.
 .NOTPARALLEL:
 
@@ -13,6 +13,10 @@ lint:
 	scripts/python dev -m ruff check .
 	scripts/python dev -m ruff format --check .
 	scripts/python plot,dev -m mypy
+
+docs:
+	@scripts/python plot,docs -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs . build/docs
+	@echo "Open build/docs/index.html"
 
 bench:
 	@scripts/python plot,gmsh benchmarks/run.py

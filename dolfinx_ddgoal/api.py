@@ -52,15 +52,15 @@ def solve(
     """Solve a(u, v) = L(v), and enclose the exact value of a goal in an interval. Collective.
 
     Args:
-        a, L, bcs: as for `LinearProblem`: linear elasticity or scalar diffusion.
+        a, L, bcs: as for `LinearProblem`, with the forms not compiled.
         goal: a form linear in the test or the trial function, a functional affine in `u`, or
             anything that `ddg.goals` returns.
-        u: a function in the trial space that receives the solution.
+        u: a function in the trial space that receives the solution, by interpolation.
         rtol, atol: refine until `half_width <= max(atol, rtol * abs(value))`. With neither, the
             mesh stays as given.
         max_dofs: stop refining before this size; by default 1,000,000 in 2D and 500,000 in 3D.
         time_limit: stop refining after that many seconds. The first mesh is always finished.
-        refinement: "conforming", or "nested" inside the subdomains that hold the error.
+        refinement: "conforming", or "nested" inside the subdomains where the error lies.
         degree: the Lagrange degree, which is raised only if the prescribed displacements or curved
             cells need more. By default it is the trial space's or, with a tolerance and without
             `enrich`, as much higher as gets there fastest.
@@ -68,19 +68,25 @@ def solve(
         method: "bdd" or "feti".
         recovery: "star", "eet", or "flux_free", which is not guaranteed.
         refine: `{subdomain tag: levels}` of uniform refinement behind nested interfaces.
-        enrich: `{subdomain tag: degree}`, behind nested interfaces too.
+        enrich: `{subdomain tag: degree}`, not below `degree`, behind nested interfaces too.
         solver_rtol: iterate until √(r·z) has fallen by this factor, instead of the rule below.
         max_iterations: the most interface iterations on one mesh. 0 still gives a valid interval.
         alpha, beta: iterate until √(r·z) is `alpha` times below the discretisation error of both
-            problems, aiming `beta` times lower still since that error is an estimate.
-        bound_every_iteration: put each iteration's interval into `Result.history`.
+            problems, aiming `beta` times lower still since that error is an estimate. `alpha` is
+            above 1, and `beta` is 1 or more.
+        bound_every_iteration: put each iteration's interval into `Result.history`. Each costs a
+            recovery.
         callback: called on every rank with the `Step` of each mesh.
         quiet: print no progress line while refining.
         petsc_options_prefix: PETSc's options reach the solvers under this prefix followed by
-            "dirichlet_", "neumann_", "coarse_" or, for `flux_free`, "star_".
+            `dirichlet_`, `neumann_`, `coarse_` or, for `flux_free`, `star_`.
 
     Raises:
         DDGoalError: on every rank, if the model cannot be certified or an argument is wrong.
+
+    Example:
+        result = ddg.solve(a, L, v[1] / height * ds(TIP), bcs=bcs, rtol=1e-2)
+        print(result.lower, result.upper, result.guaranteed)
     """
     keywords = {name: value for name, value in locals().items() if name not in ("a", "L", "goal")}
     if callable(callback):
@@ -102,6 +108,17 @@ def solve_goals(
 
     It takes the same keywords. The mesh is refined until every goal meets the tolerance, and
     `callback` gets each goal's `Step` by name. Collective.
+
+    Args:
+        a, L, bcs, u: as for `solve`.
+        goals: `{name: goal}`.
+
+    Returns:
+        Each goal's `Result`, by name.
+
+    Example:
+        goals = {"deflection": v[1] / height * ds(TIP), "compliance": L}
+        print(ddg.solve_goals(a, L, goals, bcs=bcs)["compliance"])
     """
     started = time.perf_counter()
     with collective_call(a, L):

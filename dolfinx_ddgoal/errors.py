@@ -2,15 +2,19 @@
 
 
 class DDGoalError(Exception):
-    """Base of every error that this package raises. The message names the cause and a way out."""
+    """Base of every error that this package raises. The message names the cause and a way out.
+
+    It is raised itself for a file that cannot be written, a field asked of a `ResultNumbers`, a
+    missing Matplotlib or Gmsh, or another rank's exception.
+    """
 
 
 class InputError(DDGoalError, ValueError):
-    """An argument is wrong, or the problem that it states has no solution."""
+    """An argument or a loaded file is wrong, or the problem that it states has no solution."""
 
 
 class UnsupportedError(DDGoalError):
-    """The problem makes sense, but lies outside what can be certified."""
+    """The problem cannot be certified or is too large, or dolfinx is missing or too old."""
 
 
 class TooCurvedError(InputError):
@@ -18,7 +22,7 @@ class TooCurvedError(InputError):
 
 
 class CertificationError(DDGoalError):
-    """A computation contradicted itself, so no interval is returned."""
+    """A computation contradicted itself or gave numbers that are not finite."""
 
 
 class TooLargeError(UnsupportedError):

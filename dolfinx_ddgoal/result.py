@@ -31,9 +31,8 @@ def load(folder: str | PathLike[str]) -> ResultNumbers:
         UnsupportedError: a later version wrote it, in a format that this one does not know.
 
     Example:
-        result.save("gamma")
-        saved = ddg.load("gamma")
-        print(saved.lower, saved.upper)
+        result.save("plate")
+        print(ddg.load("plate").upper)
     """
     return ResultNumbers(**numbers_of(read_record(folder)))
 
@@ -51,6 +50,10 @@ def report(results: Mapping[str, Result], path: str | PathLike[str]) -> None:
 
     Raises:
         DDGoalError: on every rank, if the file cannot be written. An earlier one stays whole.
+
+    Example:
+        results = ddg.solve_goals(a, L, {"compliance": L}, bcs=bcs)
+        ddg.report(results, "report.html")
     """
     if not isinstance(results, Mapping) or not results:
         raise InputError(
@@ -71,7 +74,10 @@ def plot_model(
     Args:
         result: as `solve` returned it.
         ax: plain axes, also in 3D. By default those of a new figure.
-        view: in 3D, the elevation and the azimuth of the eye, in degrees.
+        view: in 3D, the elevation and the azimuth of the eye, in degrees; by default (25, -55).
+
+    Example:
+        ddg.plot_model(result).figure.savefig("model.png")
     """
     subject = subject_of(result)
     with guarded(subject.scene.comm):
@@ -90,6 +96,9 @@ def plot_stress(
 
     Args:
         result, ax, view: as for `plot_model`.
+
+    Example:
+        ddg.plot_stress(result).figure.savefig("stress.png")
     """
     subject = subject_of(result)
     with guarded(subject.scene.comm):

@@ -66,7 +66,7 @@ class EnergyBound:
 
     @property
     def guaranteed(self) -> bool:
-        """Whether the bound provably holds."""
+        """Whether the bound is proved."""
         return not self.caveats
 
 
@@ -84,7 +84,14 @@ def solve_linear(
 ) -> LinearSolution:
     """Solve a(u, v) = L(v) by BDD or FETI, with no goal and no bound. Collective.
 
-    The arguments are those of `solve`.
+    Args:
+        a, L, bcs, u, subdomains, method, petsc_options_prefix: as for `solve`.
+        solver_rtol: iterate until √(r·z) has fallen by this factor.
+        max_iterations: reaching it raises nothing, so check `converged`.
+
+    Example:
+        solution = ddg.solve_linear(a, L, bcs=bcs, subdomains=4, method="feti")
+        print(solution.converged, solution.iterations)
     """
     with collective_call(a, L):
         options = Options(
@@ -124,8 +131,13 @@ def energy_error(
     """Bound the energy error of a displacement from any solver, converged or not. Collective.
 
     Args:
-        a, L, bcs: as for `solve`.
-        u: a continuous Lagrange function that has the prescribed values. It is not changed.
+        a, L, bcs, petsc_options_prefix: as for `solve`.
+        u: a continuous Lagrange function on the mesh of the forms, with its ghosts up to date. It
+            must take the prescribed values, or the result has a caveat. It is not changed.
+
+    Example:
+        error = ddg.energy_error(a, L, uh, bcs=bcs)
+        print(error.bound, error.guaranteed)
     """
     with collective_call(a, L):
         options = Options(petsc_options_prefix=petsc_options_prefix)

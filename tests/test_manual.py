@@ -1,12 +1,14 @@
-"""The manual's code runs as written and is right, its links resolve, and its reference is whole."""
+"""The manual's code runs as written and is right, its links resolve, and no public name is lost."""
 
 import contextlib
 import dataclasses
 import inspect
 import json
 import re
+import textwrap
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import ufl
@@ -14,11 +16,18 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 
 import dolfinx_ddgoal as ddg
+from dolfinx_ddgoal.gallery.elasticity import Isotropic
 
+from api_tools import parameters, walk
 from solver_tools import comm, integral, plain_solution
 
 ROOT = Path(__file__).parents[1]
-PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
+PUBLIC = dict(walk(ddg))
+PAGES = [
+    "README.md",
+    "CONTRIBUTING.md",
+    *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md")),
+]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 
 
@@ -40,6 +49,12 @@ def run(code, **names):
     for block in code:
         exec(block, names)
     return names
+
+
+@pytest.fixture(autouse=True)
+def reports_without_pictures(monkeypatch):
+    """They take seconds, and test_html_report.py looks at them."""
+    monkeypatch.setattr("dolfinx_ddgoal.presentation.reports._can_draw", lambda comm: False)
 
 
 @pytest.fixture(scope="module")
@@ -82,10 +97,14 @@ def assert_certifies(result, exact, rtol):
     assert result.half_width <= rtol * abs(result.value)
 
 
-def test_the_readme(plate, capsys):
-    names = run([blocks("docs/tutorial.md")[0], *blocks("README.md")])
-    assert_certifies(names["result"], plate["deflection"] * names["height"], 1e-4)
-    assert "goal lies in [" in capsys.readouterr().out
+def test_the_readme(tmp_path):
+    case = ddg.gallery.holed_plate(order=3)
+    sigma, v = Isotropic.of(case.msh).stress, ufl.TestFunction(case.V)
+    with contextlib.chdir(tmp_path):
+        result = run(blocks("README.md"), **vars(case), sigma=sigma, v=v)["result"]
+    quoted = re.search(r"lies in \[(\S+), (\S+)\]", read("README.md"))
+    assert_certifies(result, (float(quoted[1]) + float(quoted[2])) / 2, 1e-2)
+    assert "goal lies in [" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_the_tutorial(plate, shared_folder):
@@ -101,8 +120,7 @@ def test_the_tutorial(plate, shared_folder):
 
     saved = json.loads((shared_folder / "stress" / "result.json").read_text())
     assert saved["lower"] <= plate["stress"] <= saved["upper"]
-    if comm.rank == 0:
-        assert (shared_folder / "stress.png").read_bytes().startswith(b"\x89PNG")
+    assert "stress lies in [" in (shared_folder / "plate.html").read_text(encoding="utf-8")
 
 
 def test_the_stages():
@@ -119,7 +137,19 @@ def test_the_stages():
     assert 0 < comm.allreduce(len(names["marked"])) < 50
 
 
-def test_the_other_pages_hold_valid_python():
+def test_the_contributors_goal_and_physics(tmp_path):
+    names = run(blocks("CONTRIBUTING.md"))
+    case, odd = names["torsion"](), np.arange(1, 200, 2)
+    exact = 1 / 3 - 64 / np.pi**5 * np.sum(np.tanh(odd * np.pi / 2) / odd**5.0)
+    assert case.references["J"].value == pytest.approx(exact, abs=1e-9)
+    goal = names["Larger"](-case.L, case.goals["J"])
+    result = ddg.solve(case.a, case.L, goal, bcs=case.bcs, rtol=1e-4)
+    assert_certifies(result, exact, 1e-4)
+    result.save(tmp_path)
+    assert "the larger of two" in str(ddg.load(tmp_path))
+
+
+def test_the_other_pages_have_valid_python():
     for page in PAGES:
         blocks(page)
 
@@ -151,41 +181,43 @@ def test_the_readme_lists_every_page():
 
 
 def test_the_files_that_the_architecture_names_exist():
-    for path in re.findall(r"`([\w/]+\.py)`", read("docs/architecture.md")):
+    for path in re.findall(r"`([\w/]+\.py)`", read("docs/architecture.md") + read(PAGES[1])):
         assert (ROOT / path).exists() or (ROOT / "dolfinx_ddgoal" / path).exists(), path
 
 
-def public_names(item):
-    """A function's parameters, or the public names of a class or a module with their own."""
-    if inspect.isfunction(item):
-        parameters = inspect.signature(item).parameters.values()
-        return {p.name for p in parameters if p.kind != p.VAR_KEYWORD} - {"self"}
-    if inspect.ismodule(item):
-        defined = [k for k, v in vars(item).items() if inspect.getmodule(v) is item]
-        names = set(getattr(item, "__all__", defined))
-    elif inspect.isclass(item):
-        fields = dataclasses.fields(item) if dataclasses.is_dataclass(item) else ()
-        names = {*vars(item), *(field.name for field in fields)}
-    else:
-        return set()
-    names = {name for name in names if not name.startswith("_")}
-    return names.union(*(public_names(getattr(item, name, None)) for name in names))
+def test_the_released_names_and_parameters_remain():
+    for line in read("tests/data/released/public_names.txt").splitlines():
+        name, *released = line.split("; ")
+        assert name in PUBLIC
+        present = parameters(PUBLIC[name])
+        positional = [own for own in released if not own.startswith("*")]
+        assert present[: len(positional)] == positional, name
+        assert set(released) <= set(present), name
+        assert all("=" in own for own in set(present) - set(released)), name
 
 
-@pytest.mark.parametrize("name", ddg.__all__)
-def test_the_reference_has_every_public_name(name):
-    item, found = getattr(ddg, name), sections("docs/reference.md")
-    home = "plots" if name.startswith("plot_") else "errors" if name.endswith("Error") else name
-    text = found[home.lower()] + (found["solve"] if name == "solve_goals" else "")
-    words = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", text))))
-    assert public_names(item) - words == set()
-    assert name in text
+def test_the_docstrings_explain_every_keyword_of_solve_and_every_field():
+    keywords = inspect.signature(ddg.solve).parameters
+    assert set(keywords) <= set(re.findall(r"\w+", ddg.solve.__doc__))
+    for name, item in PUBLIC.items():
+        if dataclasses.is_dataclass(item) and inspect.isclass(item):
+            words = re.findall(r"\w+", " ".join(base.__doc__ for base in item.__mro__))
+            fields = {field.name for field in dataclasses.fields(item) if field.name[0] != "_"}
+            assert fields <= set(words), name
 
 
-def test_the_reference_gives_the_defaults_of_solve():
-    rows = re.findall(r"^\| (`.*?`) \| `(.*?)` \|", sections("docs/reference.md")["solve"], re.M)
-    given = {name: default for names, default in rows for name in re.findall(r"\w+", names)}
-    parameters = inspect.signature(ddg.solve).parameters.values()
-    assert given == {
-        p.name: repr(p.default).replace("'", '"') for p in parameters if p.default is not p.empty
-    }
+@pytest.fixture(scope="module")
+def tutorial():
+    """The names that the examples take from the tutorial."""
+    names = run(blocks("docs/tutorial.md")[:2])
+    return names | {"result": names["coarse"]}
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if inspect.isfunction(PUBLIC[name])])
+def test_the_example_in_a_docstring(name, tutorial, tmp_path, capsys):
+    _, found, code = inspect.getdoc(PUBLIC[name]).partition("\nExample:\n")
+    assert found and name.rpartition(".")[2] in code
+    with contextlib.chdir(tmp_path):
+        run([textwrap.dedent(code)], **tutorial)
+    plt.close("all")
+    assert not re.search(r"\b(NO|False|nan)\b", capsys.readouterr().out)

@@ -65,6 +65,8 @@ class Step:
     """The solve on one mesh.
 
     Attributes:
+        num_dofs, iterations, fe_value: as in a result.
+        num_subdomains: how many there are, counting the parts of a heavy one that was split.
         lower, upper: this step's own interval, before it is intersected with the others.
         seconds: the time since the call began.
     """

@@ -1,4 +1,4 @@
-"""A model problem, as a dolfinx user would hold it."""
+"""A model problem, as a dolfinx user would write it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from dolfinx_ddgoal.goals.protocol import Goal
 
 
 class Reference(NamedTuple):
-    """The exact value of a goal, as far as it is known."""
+    """The exact `value` of a goal, as far as it is known. The `uncertainty` is an estimate."""
 
     value: float
     uncertainty: float
@@ -42,5 +42,10 @@ class Case:
     references: dict[str, Reference]
 
     def tags(self, function: Callable[[np.ndarray], np.ndarray]) -> mesh.MeshTags:
-        """Tag every cell, ghosts included, with a function of the midpoints, `(gdim, cells)`."""
+        """Tag every cell, ghosts included, with a function of the midpoints, `(gdim, cells)`.
+
+        Example:
+            case = ddg.gallery.gamma()
+            halves = case.tags(lambda x: x[1] > 2)
+        """
         return cell_tags(self.msh, function)

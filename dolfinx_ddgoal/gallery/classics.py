@@ -25,6 +25,10 @@ def cook(
     Its corners are (0, 0), (48, 44), (48, 60) and (0, 44). It is clamped on x = 0 and carries the
     traction (0, 1/16) on x = 48. The goal `uy` is the mean of u_y there, which is the compliance.
     Only the default material has a reference.
+
+    Example:
+        case = ddg.gallery.cook(n=4)
+        print(ddg.solve_goals(case.a, case.L, case.goals, bcs=case.bcs))
     """
 
     def taper(x: np.ndarray) -> np.ndarray:
@@ -50,6 +54,10 @@ def bracket3d(n: int = 4, *, comm: MPI.Comm = MPI.COMM_WORLD, degree: int = 2) -
 
     It is clamped on y = 0 and carries the traction (0, -1, 0) on x = 2. The goals are `uy`, the
     mean of u_y there, and its opposite, the `compliance`.
+
+    Example:
+        case = ddg.gallery.bracket3d(n=1)
+        print(ddg.solve_goals(case.a, case.L, case.goals, bcs=case.bcs))
     """
     side, depth = lines([0, 1, 2], 1 / n), lines([0, 1], 1 / n)
     msh = grid_mesh(comm, [side, side, depth], without=box((1, 2), (0, 1)))
@@ -71,6 +79,10 @@ def poisson_l(n: int = 4, *, comm: MPI.Comm = MPI.COMM_WORLD, degree: int = 2) -
     """-Δu = 1 on (-1, 1)² without [0, 1]×[-1, 0], and u = 0 on the boundary. Collective.
 
     The cells have size 1/n. The goal `integral` is ∫u, which is the compliance.
+
+    Example:
+        case = ddg.gallery.poisson_l()
+        print(ddg.solve_goals(case.a, case.L, case.goals, bcs=case.bcs))
     """
     msh = grid_mesh(comm, [lines([-1, 0, 1], 1 / n)] * 2, without=box((0, 1), (-1, 0)))
     V = fem.functionspace(msh, ("Lagrange", degree))

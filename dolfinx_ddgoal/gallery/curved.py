@@ -38,6 +38,10 @@ def holed_plate(
     It has rollers on the axes and the traction (1, 0) on x = 4. The hole has 2n cells to a quarter
     turn. With tetrahedra it is a solid of thickness 1, with rollers on z = 0 too. The goal is the
     `compliance`.
+
+    Example:
+        case = ddg.gallery.holed_plate()
+        print(ddg.solve_goals(case.a, case.L, case.goals, bcs=case.bcs))
     """
     if cell not in _CELLS:
         raise InputError(f"cell={cell!r} is not valid. It must be one of {', '.join(_CELLS)}.")
@@ -79,6 +83,10 @@ def nafems_le1(
     It is the quarter ring between ellipses of half-axes (2, 1) and (3.25, 2.75), in plane stress
     with E = 210e3 and ν = 0.3. It has rollers on the axes, and an outward traction of 10 on the
     outer arc. The goal is the `compliance`.
+
+    Example:
+        case = ddg.gallery.nafems_le1()
+        print(ddg.solve_goals(case.a, case.L, case.goals, bcs=case.bcs))
     """
 
     def wrap(x: np.ndarray) -> np.ndarray:
@@ -110,6 +118,10 @@ def elbow(n: int = 2, order: int = 2, *, comm: MPI.Comm = MPI.COMM_WORLD, degree
     Its radii are 0.6 and 1, and its axis has radius 2.5; E = 1, ν = 0.3. It is clamped on y = 0 and
     has rollers on its plane of symmetry z = 0. The goal `ux` is the mean of u_x on the free end.
     There is no reference.
+
+    Example:
+        case = ddg.gallery.elbow(n=1)
+        print(case.msh.geometry.x.shape, list(case.goals))
     """
 
     def wrap(x: np.ndarray) -> np.ndarray:

@@ -25,6 +25,10 @@ def inclusion(*, comm: MPI.Comm = MPI.COMM_WORLD, degree: int = 2) -> Case:
 
     It is clamped on x = 0 and carries the traction (1, 0) on x = 1. The goal `sxx` is the mean of
     σ_xx in the inclusion.
+
+    Example:
+        case = ddg.gallery.inclusion()
+        print(ddg.solve_goals(case.a, case.L, case.goals, bcs=case.bcs))
     """
     core = (3 / 8, 5 / 8)
     msh = grid_mesh(comm, [lines([0, 1], 1 / 8)] * 2)
@@ -47,6 +51,10 @@ def thermal_strip(*, comm: MPI.Comm = MPI.COMM_WORLD, degree: int = 2) -> Case:
 
     It is clamped on x = 0. The goal `uy` is the mean deflection of its free end. Lengths are in mm
     and stresses in MPa.
+
+    Example:
+        case = ddg.gallery.thermal_strip()
+        print(ddg.solve_goals(case.a, case.L, case.goals, bcs=case.bcs))
     """
     msh = grid_mesh(comm, [lines([0, 20], 1), lines([-1, 0, 1], 1)])
     V, u, v = displacements(msh, degree)
@@ -73,6 +81,10 @@ def orthotropic(*, comm: MPI.Comm = MPI.COMM_WORLD, degree: int = 2) -> Case:
 
     The grip at x = 0 is fixed and the one at x = 80 moves by (0.1, 0); there is no other load. The
     goal `sxx` is the mean of σ_xx on [35, 45]×[5, 15]. Lengths are in mm and stresses in MPa.
+
+    Example:
+        case = ddg.gallery.orthotropic()
+        print(ddg.solve_goals(case.a, case.L, case.goals, bcs=case.bcs))
     """
     along, across, shear, nu = 140e3, 10e3, 5e3, 0.3
     compliance = [[1 / along, -nu / along, 0], [-nu / along, 1 / across, 0], [0, 0, 1 / shear]]
@@ -106,6 +118,10 @@ def notched_plate(*, comm: MPI.Comm = MPI.COMM_WORLD, degree: int = 2) -> Case:
 
     It is clamped on x = 0 and pulled with 100 MPa on x = 0.2. The goal `sxx` is the mean of σ_xx
     over the 0.02 m below the root of the notch.
+
+    Example:
+        case = ddg.gallery.notched_plate()
+        print(ddg.solve_goals(case.a, case.L, case.goals, bcs=case.bcs))
     """
     notch = (0.09, 0.11)
     axes = [lines([0, *notch, 0.2], 0.02), lines([0, 0.06, 0.08, 0.1], 0.02)]

@@ -24,6 +24,10 @@ def edge_crack(
 
     It has no support, and a unit tension on both ends. Its cells have a size of about 1/n, and it
     is turned about the origin by `angle`, in degrees. The goal is `K_I`.
+
+    Example:
+        case = ddg.gallery.edge_crack()
+        print(ddg.solve_goals(case.a, case.L, case.goals, bcs=case.bcs))
     """
     cos, sin = np.cos(np.radians(angle)), np.sin(np.radians(angle))
     turn = np.array([[cos, -sin], [sin, cos]])

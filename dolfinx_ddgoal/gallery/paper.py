@@ -32,6 +32,10 @@ def square(
 
     The grid has about `n` cells a side. Its lines include the sides of the goal's region and the
     lines x, y = ±1 that cut the square into 3×3 subdomains.
+
+    Example:
+        case = ddg.gallery.square(n=6)
+        print(ddg.solve_goals(case.a, case.L, case.goals, bcs=case.bcs))
     """
     if max(map(abs, centre)) > 2.95:
         raise InputError(f"The region at {centre} leaves the square: keep within ±2.95.")
@@ -66,6 +70,10 @@ def gamma(n: int = 4, *, comm: MPI.Comm = MPI.COMM_WORLD, degree: int = 2) -> Ca
     - `uy`: the mean of u_y on x = 4;
     - `syy`: the mean of σ_yy on [0.75, 1]×[2.75, 3], at the re-entrant corner;
     - `compliance`: L(u).
+
+    Example:
+        case = ddg.gallery.gamma()
+        print(ddg.solve_goals(case.a, case.L, case.goals, bcs=case.bcs))
     """
     if n < 4 or n % 4:
         raise InputError(f"n must be a multiple of 4, so that cells fill the goals' regions: {n}.")
@@ -104,6 +112,10 @@ def crack(h: float = 0.75, *, comm: MPI.Comm = MPI.COMM_WORLD, degree: int = 2) 
 
     - `sxx`: the mean of σ_xx on [5.25, 5.5]×[4.875, 5.125]. It is near zero: certify it by `atol`;
     - `compliance`: L(u).
+
+    Example:
+        case = ddg.gallery.crack(degree=1)
+        print(ddg.solve_goals(case.a, case.L, case.goals, bcs=case.bcs))
     """
     msh = cracked_mesh(comm, h)
     V, u, v = displacements(msh, degree)

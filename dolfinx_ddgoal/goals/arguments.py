@@ -1,11 +1,42 @@
-"""Checks the directions and the components that goals are given."""
+"""Checks the points, directions, components and σ_zz that goals are given."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
+import ufl
 
 from dolfinx_ddgoal.errors import InputError
+
+
+def as_point(given: Any) -> np.ndarray | None:
+    """2 or 3 finite coordinates, or `None` if it is anything else."""
+    try:
+        x = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        return None
+    return x if x.shape in ((2,), (3,)) and np.isfinite(x).all() else None
+
+
+def checked_zz(out_of_plane: Any, shape: tuple[int, ...]) -> Any:
+    """σ_zz of a 2×2 stress, as a float or a UFL scalar. Any other shape takes and gives `None`."""
+    if shape != (2, 2):
+        if out_of_plane is not None:
+            raise InputError("out_of_plane is only for a 2×2 stress. Leave it out.")
+        return None
+    if out_of_plane is None:
+        raise InputError(
+            "A 2×2 stress leaves σ_zz open. Pass out_of_plane=0 in plane stress, or an expression "
+            "such as out_of_plane=nu * ufl.tr(sigma(v)) in plane strain."
+        )
+    if isinstance(out_of_plane, Real) and not isinstance(out_of_plane, bool):
+        return float(out_of_plane)
+    if not isinstance(out_of_plane, ufl.core.expr.Expr) or (
+        out_of_plane.ufl_shape or out_of_plane.ufl_free_indices
+    ):
+        raise InputError("out_of_plane is σ_zz. Pass a number or a scalar UFL expression.")
+    return out_of_plane
 
 
 def unit_vector(direction: int | Sequence[float] | None, shape: tuple[int, ...]) -> np.ndarray:

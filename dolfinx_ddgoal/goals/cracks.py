@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from dolfinx_ddgoal.core.topology import Facets
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
+from dolfinx_ddgoal.goals.arguments import as_point
 from dolfinx_ddgoal.goals.protocol import Goal, LinearGoal
 from dolfinx_ddgoal.model import Model, messages
 from dolfinx_ddgoal.model.cracks.discs import Disc, clear_disc
@@ -38,8 +39,9 @@ def stress_intensity(a: ufl.Form, tip: Sequence[float], *, mode: int = 1) -> Goa
             curved cell, another material or a load that is not polynomial reaches the tip.
 
     Example:
-        goal = ddg.goals.stress_intensity(a, (0.5, 0))
-        print(ddg.solve(a, L, goal, bcs=bcs, rtol=1e-4))
+        case = ddg.gallery.edge_crack()
+        goal = ddg.goals.stress_intensity(case.a, (0.5, 0))
+        print(ddg.solve(case.a, case.L, goal))
     """
     space = trial_space(a)
     if space.mesh.topology.dim != 2 or space.dofmap.index_map_bs < 2:
@@ -47,11 +49,7 @@ def stress_intensity(a: ufl.Form, tip: Sequence[float], *, mode: int = 1) -> Goa
             "The stress intensity is supported only in plane elasticity. For a solid or a scalar "
             "unknown, take the difference of the means over the crack's two faces."
         )
-    try:
-        x = np.asarray(tip, dtype=float)
-    except (TypeError, ValueError):
-        x = np.zeros(0)
-    if x.shape not in ((2,), (3,)) or not np.isfinite(x).all():
+    if (x := as_point(tip)) is None:
         raise InputError(f"The tip is {tip!r}. Pass its 2 coordinates, such as (0.5, 0).")
     if isinstance(mode, bool) or not isinstance(mode, int | np.integer) or mode not in (1, 2):
         raise InputError(f"mode={mode!r} is not valid. Pass 1 for opening, or 2 for sliding.")

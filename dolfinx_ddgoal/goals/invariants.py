@@ -17,6 +17,7 @@ from dolfinx import fem
 from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.core.arrays import EPS, Floats
 from dolfinx_ddgoal.errors import InputError
+from dolfinx_ddgoal.goals.arguments import checked_zz
 from dolfinx_ddgoal.goals.means import mean_columns
 from dolfinx_ddgoal.goals.protocol import Enclosure, Goal
 from dolfinx_ddgoal.model import Model
@@ -37,9 +38,8 @@ def von_mises(stress: Any, region: ufl.Measure | Gauge, *, out_of_plane: Any = N
         out_of_plane: σ_zz of a 2×2 stress: 0 in plane stress, an expression in plane strain.
 
     Example:
-        gauge = ddg.goals.near((0, 1), 1e-3)
-        goal = ddg.goals.von_mises(sigma(v), gauge, out_of_plane=0)
-        print(ddg.solve(a, L, goal, bcs=bcs, rtol=1e-3))
+        goal = ddg.goals.von_mises(sigma(v), ddg.goals.near((50, 50), 5), out_of_plane=0)
+        print(ddg.solve(a, L, goal, bcs=bcs))
     """
     return VonMises(_Parts.of(_entries(stress, out_of_plane), _deviator, region))
 
@@ -54,9 +54,8 @@ def principal_stress(
         index: 0 for the largest, 1 for the middle one, 2 for the smallest. σ_zz is one of them.
 
     Example:
-        gauge = ddg.goals.near((0, 1), 1e-3)
-        goal = ddg.goals.principal_stress(sigma(v), gauge, out_of_plane=0)
-        print(ddg.solve(a, L, goal, bcs=bcs, rtol=1e-3))
+        goal = ddg.goals.principal_stress(sigma(v), ufl.dx, out_of_plane=0)
+        print(ddg.solve(a, L, goal, bcs=bcs))
     """
     if isinstance(index, bool) or not isinstance(index, int | np.integer) or not 0 <= index <= 2:
         raise InputError(
@@ -246,19 +245,6 @@ def _entries(stress: Any, out_of_plane: Any) -> list[Any]:
         0.0 if j >= size else stress[i, i] if i == j else (stress[i, j] + stress[j, i]) / 2
         for i, j in _ENTRIES
     ]
-    if size == 3:
-        if out_of_plane is not None:
-            raise InputError("out_of_plane is only for a 2×2 stress. Leave it out.")
+    if (zz := checked_zz(out_of_plane, stress.ufl_shape)) is None:
         return entries
-    if out_of_plane is None:
-        raise InputError(
-            "A 2×2 stress leaves σ_zz open. Pass out_of_plane=0 in plane stress, or an expression "
-            "such as out_of_plane=nu * ufl.tr(sigma(v)) in plane strain."
-        )
-    if isinstance(out_of_plane, Real) and not isinstance(out_of_plane, bool):
-        out_of_plane = float(out_of_plane)
-    elif not isinstance(out_of_plane, ufl.core.expr.Expr) or (
-        out_of_plane.ufl_shape or out_of_plane.ufl_free_indices
-    ):
-        raise InputError("out_of_plane is σ_zz. Pass a number or a scalar UFL expression.")
-    return [*entries[:2], out_of_plane, *entries[3:]]
+    return [*entries[:2], zz, *entries[3:]]

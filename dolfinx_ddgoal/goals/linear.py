@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_ddgoal.errors import InputError
-from dolfinx_ddgoal.goals.arguments import unit_vector
+from dolfinx_ddgoal.goals.arguments import as_point, unit_vector
 from dolfinx_ddgoal.model import virtual_work
 from dolfinx_ddgoal.model.virtual import Motion
 
@@ -36,9 +36,14 @@ def reaction(
         bcs: all the Dirichlet conditions of the problem.
 
     Raises:
-        InputError: no condition holds these facets in that direction.
+        InputError: no condition fixes these facets in that direction.
         UnsupportedError: they touch another support in that direction, so that the force has no
             bounded share on each.
+
+    Example:
+        clamp = ufl.Measure("ds", msh, subdomain_data=mesh.meshtags(msh, 1, root, 1))(1)
+        goal = ddg.goals.reaction(a, L, uh, clamp, 1, bcs=bcs)
+        print(ddg.solve(a, L, goal, bcs=bcs, u=uh))
     """
     _check(u, support)
     return virtual_work(a, L, u, bcs, support, Motion(unit_vector(direction, u.ufl_shape)))
@@ -65,18 +70,15 @@ def reaction_moment(
             is then anticlockwise.
 
     Example:
-        goal = ddg.goals.reaction_moment(a, L, uh, ds(CLAMP), about=(0, 0.5), bcs=bcs)
-        print(ddg.solve(a, L, goal, bcs=bcs, u=uh, rtol=1e-3))
+        clamp = ufl.Measure("ds", msh, subdomain_data=mesh.meshtags(msh, 1, root, 1))(1)
+        goal = ddg.goals.reaction_moment(a, L, uh, clamp, about=(0, 25), bcs=bcs)
+        print(ddg.solve(a, L, goal, bcs=bcs, u=uh))
     """
     _check(u, support)
     dim = u.function_space.mesh.topology.dim
     if u.ufl_shape in ((), (1,)):
         raise InputError("A scalar unknown has no moment. Use `reaction` for the flux.")
-    try:
-        point = np.asarray(about, dtype=float)
-    except (TypeError, ValueError):
-        point = np.zeros(0)
-    if point.shape not in ((dim,), (3,)) or not np.isfinite(point).all():
+    if (point := as_point(about)) is None or len(point) < dim:
         raise InputError(f"about={about!r} is not a point. Pass its {dim} coordinates.")
     spin = unit_vector(2 if dim == 2 and axis is None else axis, (3,))
     if dim == 2 and spin[:2].any():
@@ -86,7 +88,11 @@ def reaction_moment(
 
 
 def compliance(L: ufl.Form) -> ufl.Form:
-    """The work of the load, L(u). With supports at rest, it is twice the strain energy."""
+    """The work of the load, L(u). With supports at rest, it is twice the strain energy.
+
+    Example:
+        print(ddg.solve(a, L, ddg.goals.compliance(L), bcs=bcs))
+    """
     return L
 
 

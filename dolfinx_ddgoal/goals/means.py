@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.errors import InputError
-from dolfinx_ddgoal.goals.arguments import index_in, unit_vector
+from dolfinx_ddgoal.goals.arguments import as_point, index_in, unit_vector
 from dolfinx_ddgoal.goals.protocol import Enclosure, Goal, LinearGoal
 from dolfinx_ddgoal.model import Model, measure_of
 from dolfinx_ddgoal.model.places.gauges import Gauge, InGauge, Weight
@@ -29,15 +28,11 @@ def near(point: Sequence[float], radius: float) -> Gauge:
         radius: in the units of the mesh.
 
     Example:
-        gauge = ddg.goals.near((0, 1), 1e-3)
+        gauge = ddg.goals.near((50, 50), 5)
         goal = ddg.goals.mean_stress(sigma(v), gauge, (0, 0))
-        print(ddg.solve(a, L, goal, bcs=bcs, rtol=1e-3))
+        print(ddg.solve(a, L, goal, bcs=bcs))
     """
-    try:
-        x = np.asarray(point, dtype=float)
-    except (TypeError, ValueError):
-        x = np.zeros(0)
-    if x.shape not in ((2,), (3,)) or not np.isfinite(x).all():
+    if (x := as_point(point)) is None:
         raise InputError(f"The point is {point!r}. Pass its 2 or 3 coordinates, such as (0, 1).")
     if isinstance(radius, bool) or not isinstance(radius, Real) or not 0 < float(radius) < 1e150:
         raise InputError(
@@ -60,6 +55,10 @@ def mean(expression: Any, region: ufl.Measure | Gauge) -> ufl.Form | Goal:
 
     Raises:
         InputError: the expression is not a scalar, or nothing has the region's tag.
+
+    Example:
+        goal = ddg.goals.mean(ufl.div(v), ufl.dx)
+        print(ddg.solve(a, L, goal, bcs=bcs))
     """
     if (
         not isinstance(expression, ufl.core.expr.Expr)
@@ -80,6 +79,10 @@ def mean_displacement(
         v: the displacement.
         region: cells, facets or a gauge.
         direction: an axis, or a vector, whose length does not matter. `None` for a scalar unknown.
+
+    Example:
+        goal = ddg.goals.mean_displacement(v, ds(TIP), 1)
+        print(ddg.solve(a, L, goal, bcs=bcs))
     """
     unit = unit_vector(direction, _shape(v))
     return mean(ufl.dot(v, ufl.as_vector(unit.tolist())) if v.ufl_shape else v, region)
@@ -92,6 +95,10 @@ def mean_strain(v: Any, region: ufl.Measure | Gauge, component: tuple[int, int])
         v: the displacement.
         region: cells, or a gauge.
         component: such as `(0, 0)` for xx. The engineering shear strain is twice `(0, 1)`.
+
+    Example:
+        goal = ddg.goals.mean_strain(v, ufl.dx, (0, 1))
+        print(ddg.solve(a, L, goal, bcs=bcs))
     """
     if len(_shape(v)) != 1:
         raise InputError("A scalar has no strain. Use `mean(v.dx(i), region)` for its gradient.")
@@ -109,6 +116,10 @@ def mean_stress(
             write it with the Function passed as `u=`.
         region: cells, or a gauge.
         component: such as `(0, 0)` for xx, or one index for a Voigt vector or a flux.
+
+    Example:
+        goal = ddg.goals.mean_stress(sigma(v), ufl.dx, (0, 1))
+        print(ddg.solve(a, L, goal, bcs=bcs))
     """
     if not isinstance(stress, ufl.core.expr.Expr):
         raise InputError("The stress is not a UFL expression. Pass `sigma(v)`, not `sigma`.")

@@ -14,6 +14,7 @@ from dolfinx_ddgoal.bounds.peak import enclose_peak
 from dolfinx_ddgoal.core.arrays import EPS, Floats
 from dolfinx_ddgoal.core.parallel import together
 from dolfinx_ddgoal.errors import InputError
+from dolfinx_ddgoal.goals.arguments import checked_zz
 from dolfinx_ddgoal.goals.protocol import Enclosure, Goal
 from dolfinx_ddgoal.model import Model
 from dolfinx_ddgoal.model.integrands.material import ASYMMETRY
@@ -38,8 +39,8 @@ def peak_stress(
         out_of_plane: σ_zz of a 2×2 stress: 0 in plane stress, an expression in plane strain.
 
     Example:
-        goal = ddg.goals.peak_stress(sigma(v), share=1e-3, out_of_plane=0)
-        result = ddg.solve(a, L, goal, bcs=bcs, rtol=1e-2)
+        goal = ddg.goals.peak_stress(sigma(v), share=1e-2, out_of_plane=0)
+        result = ddg.solve(a, L, goal, bcs=bcs)
         print(result.upper, result.location)
     """
     if not isinstance(stress, ufl.core.expr.Expr):
@@ -63,21 +64,7 @@ def peak_stress(
             "The region of a peak is a measure of cells, such as dx(1), or None for the whole "
             "part. For the stress around a point, use `ddg.goals.von_mises` with `ddg.goals.near`."
         )
-    if shape != (2, 2):
-        if out_of_plane is not None:
-            raise InputError("out_of_plane is only for a 2×2 stress. Leave it out.")
-    elif out_of_plane is None:
-        raise InputError(
-            "The von Mises value of a 2×2 stress needs σ_zz. Pass out_of_plane=0 in plane stress, "
-            "or an expression such as out_of_plane=nu * ufl.tr(sigma(v)) in plane strain."
-        )
-    elif isinstance(out_of_plane, Real) and not isinstance(out_of_plane, bool):
-        out_of_plane = float(out_of_plane)
-    elif not isinstance(out_of_plane, ufl.core.expr.Expr) or (
-        out_of_plane.ufl_shape or out_of_plane.ufl_free_indices
-    ):
-        raise InputError("out_of_plane is σ_zz. Pass a number or a scalar UFL expression.")
-    return PeakStress(stress, float(share), region, out_of_plane)
+    return PeakStress(stress, float(share), region, checked_zz(out_of_plane, shape))
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,7 +25,7 @@ VIEW = (25.0, -55.0)
 def plot(result: Record) -> "Figure":
     """All panels in one figure. With fields there is the error map too, and it is collective.
 
-    Only rank 0 holds the error map. On the other ranks the figure's `savefig` does nothing, so
+    Only rank 0 has the error map. On the other ranks the figure's `savefig` does nothing, so
     that `result.plot().savefig(path)` is right under MPI as well.
     """
     if isinstance(result, RecordWithFields):
@@ -44,7 +44,14 @@ def plot(result: Record) -> "Figure":
 
 
 def plot_interval(result: Record, ax: "Axes | None" = None) -> "Axes":
-    """Each step's interval and finite element value, against the number of dofs."""
+    """Each step's interval and finite element value, against the number of dofs.
+
+    When the width falls more than tenfold, the axis is the distance from the final centre, on a
+    symmetric logarithmic scale.
+
+    Example:
+        ddg.plot_interval(result).set_ylabel("deflection in mm")
+    """
     ax = axes_for(result, ax)
     dofs, lower, upper, fe_value = np.array(
         [(step.num_dofs, step.lower, step.upper, step.fe_value) for step in result.steps]
@@ -77,7 +84,14 @@ def plot_interval(result: Record, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_iterations(result: Record, ax: "Axes | None" = None) -> "Axes":
-    """The solver's and the discretisation's error of both problems, on the last mesh."""
+    """The solver's and the discretisation's error of both problems, on the last mesh.
+
+    Dots are √(r·z). Dashed lines are the final discretisation errors, and diamonds mark the
+    iterations at which they were computed.
+
+    Example:
+        ddg.plot_iterations(ddg.solve(a, L, deflection, bcs=bcs, subdomains=4))
+    """
     ax = axes_for(result, ax)
     problems = {
         "forward": ("", result.forward_error),
@@ -105,7 +119,11 @@ def plot_iterations(result: Record, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_subdomains(result: Record, ax: "Axes | None" = None) -> "Axes":
-    """The shares η and η̃ of the subdomains in the discretisation error: the 20 largest, if more."""
+    """The shares η and η̃ of the subdomains in the discretisation error: the 20 largest, if more.
+
+    Example:
+        ddg.plot_subdomains(ddg.solve(a, L, deflection, bcs=bcs, subdomains=4))
+    """
     ax = axes_for(result, ax)
     ranked = sorted(result.eta, key=lambda tag: -max(result.eta[tag], result.adjoint_eta[tag]))
     tags = sorted(ranked[:_MAX_BARS])
@@ -134,13 +152,18 @@ def plot_error_map(
 ) -> "Axes":
     """The error of each cell, with the outlines of the subdomains. Collective; rank 0 draws.
 
+    In 3D it shows the surface, with the edges of the body in white.
+
     Args:
         result: what to draw.
         ax: plain axes, also in 3D, where the surface is drawn in parallel projection.
         problem: "forward" and "adjoint" show that problem's error in energy. "both" shows the root
             mean square of the cell's shares in the two, which is what refinement follows.
         limits: the ends of the logarithmic colour scale. By default, up to four decades.
-        view: in 3D, the elevation and the azimuth of the eye, in degrees.
+        view: in 3D, the elevation and the azimuth of the eye, in degrees; by default (25, -55).
+
+    Example:
+        ddg.plot_error_map(result, problem="forward")
     """
     values, label = _cell_errors(result, problem)
     ax = axes_for(result, ax)

@@ -1,4 +1,4 @@
-"""What a result holds. The text, the plots and the files are made from this alone."""
+"""What a result contains. The text, the plots and the files are made from this alone."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -14,18 +14,18 @@ class Record:
     """The numbers of one goal, the same on every rank.
 
     `lower` and `upper` intersect the intervals of all steps. The rest describes the last step.
-    Each field is a key of `result.json`. A new one needs a default, which older files get.
     A goal with several adjoint problems shows the one that counts most. One with none shows zeros.
 
     Attributes:
         name: the goal's key in `solve_goals`; "goal" from `solve`.
         lower, upper: the interval.
         fe_value: the goal at the finite element solution `u`.
-        guaranteed: whether the interval provably holds the exact value.
+        guaranteed: whether the interval provably contains the exact value.
         caveats: why it does not, one sentence each.
         converged: whether the tolerance was met or, with none given, the solver's stopping rule.
         notes: advice, such as why the run stopped short. The guarantee stands.
-        num_dofs, iterations: the size of the last solve, and its interface iterations.
+        num_dofs: the unknowns of the last solve over all ranks, prescribed ones included.
+        iterations: its interface iterations.
         forward_error, adjoint_error: the bounds on the two energy errors, and their sources.
         I_HH1, I_HH2: the paper's corrections of `fe_value`.
         property_1, property_2: the paper's two wider intervals, with separated errors.
@@ -33,12 +33,14 @@ class Record:
         checks: what the solve measured of its own fields.
         steps: one entry per mesh.
         history: the interface iterations, the start included.
-        options: the options used, as JSON can hold them.
+        options: the options used, in plain Python types.
         description: what model was certified, as pairs of a label and a sentence.
-        includes_round_off: whether the interval was widened by an estimate of round-off.
+        includes_round_off: whether the interval was widened by an estimate of round-off. It is
+            false only in files of the first release.
         location: for a peak, where the computed stress is highest; otherwise `None`.
     """
 
+    # Each field is a key of `result.json`. A new one needs a default, which older files get.
     name: str
     lower: float
     upper: float
@@ -79,6 +81,8 @@ class Record:
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RecordWithFields(Record):
     """The numbers, and dolfinx Functions on the mesh last used.
+
+    That is your own mesh, unless it was refined or split into simplices.
 
     Attributes:
         u, adjoint: the continuous displacements.

@@ -1,4 +1,4 @@
-"""The results that users hold: the numbers alone, and the numbers with their fields."""
+"""The results that users get: the numbers alone, and the numbers with their fields."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
@@ -33,6 +33,9 @@ class ResultNumbers(Record):
         """Draw the steps, the iterations and the subdomains' shares.
 
         A `Result` adds the error map, which makes the call collective.
+
+        Example:
+            figure = result.plot()
         """
         return plots.plot(self)
 
@@ -77,17 +80,28 @@ class Result(ResultNumbers, RecordWithFields):
         Returns:
             A discontinuous tensor (for diffusion, a vector) on the barycentric split of the mesh
             last used.
+
+        Example:
+            print(result.admissible_stress().ufl_shape)
         """
         with guarded(self.u.function_space.mesh.comm):
             return self._stress(adjoint)
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write `result.json` and the fields for ParaView into a folder. Collective."""
+        """Write `result.json` and the fields for ParaView into a folder. Collective.
+
+        Example:
+            result.save("plate")
+        """
         with guarded(self.u.function_space.mesh.comm):
             files.save(self, self._law() if self._law else None, folder)
 
     def report(self, path: str | PathLike[str]) -> None:
-        """Write one HTML file for a reviewer, as `dolfinx_ddgoal.report` does. Collective."""
+        """Write one HTML file for a reviewer, as `dolfinx_ddgoal.report` does. Collective.
+
+        Example:
+            result.report("report.html")
+        """
         write_report([self], path)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -1,0 +1,77 @@
+"""Sphinx's settings for `make docs`. The sources are the repository's own pages and demos."""
+
+import re
+import shutil
+from pathlib import Path
+
+import jupytext
+from docutils import nodes
+from latex2mathml.converter import convert
+
+import dolfinx_ddgoal
+
+project, release = "dolfinx_ddgoal", dolfinx_ddgoal.__version__
+html_theme, html_show_copyright, html_show_sourcelink = "furo", False, False
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+
+root_doc = "README"
+source_suffix = {".md": "markdown", ".py": "markdown"}
+include_patterns = ["README.md", "CONTRIBUTING.md", "docs", "docs/*.md", "demos", "demos/demo_*.py"]
+exclude_patterns = [".*", "build"]
+
+myst_heading_anchors = 4
+myst_fence_as_directive = ["math"]
+html_math_renderer = "mathml"
+
+default_role = "literal"
+add_module_names = False
+autodoc_typehints = "none"
+autodoc_preserve_defaults = True
+autodoc_class_signature = "separated"
+autodoc_default_options = {"members": True, "exclude-members": "__init__, __new__"}
+toc_object_entries_show_parents = "hide"
+# Our docstrings describe several names at once, which only this style keeps together.
+napoleon_use_param = False
+napoleon_custom_sections = [("Attributes", "params_style")]
+
+
+def prepare_page(app, name, source):
+    """A demo becomes Markdown, and the README's table of pages becomes the menu."""
+    if name.startswith("demos/"):
+        notebook = jupytext.reads(source[0], "py:light")
+        source[0] = "\n\n".join(
+            cell.source if cell.cell_type == "markdown" else f"```python\n{cell.source}\n```"
+            for cell in notebook.cells
+        )
+    elif name == root_doc:
+        pages = re.findall(r"^\| \[.*?\]\((\S+)\.md\)", source[0], re.MULTILINE)
+        for caption, entries in ("Manual", "\n".join(pages)), ("Demos", "demos/*"):
+            source[0] += (
+                f"\n```{{toctree}}\n:hidden:\n:glob:\n:caption: {caption}\n{entries}\n```\n"
+            )
+
+
+def mark_example(app, what, name, item, options, lines):
+    """The section that ends a docstring is code."""
+    if "Example:" in lines:
+        start = lines.index("Example:")
+        lines[start : start + 1] = [".. rubric:: Example", "", ".. code-block:: python", ""]
+
+
+def write_formula(translator, node):
+    """Browsers draw MathML themselves, so the site needs no network."""
+    is_block = isinstance(node, nodes.math_block)
+    translator.body.append(convert(node.astext(), display="block" if is_block else "inline"))
+    raise nodes.SkipNode
+
+
+def add_index(app, error):
+    if error is None:
+        shutil.copy(Path(app.outdir, f"{root_doc}.html"), Path(app.outdir, "index.html"))
+
+
+def setup(app):
+    app.connect("source-read", prepare_page)
+    app.connect("autodoc-process-docstring", mark_example, priority=100)
+    app.connect("build-finished", add_index)
+    app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))
