@@ -170,25 +170,17 @@ def petsc_option(name, value):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("kind", ["plain", "schur", "parallel"])
+@pytest.mark.parametrize("kind", ["plain", "parallel"])
 def test_mumps_gets_more_workspace_when_its_estimate_was_too_small(kind):
     matrix = laplacian(14)
     size = matrix.shape[0]
     ranks = comm if kind == "parallel" else MPI.COMM_SELF
     own = np.array_split(np.arange(size), ranks.size)[ranks.rank]
-    condensed = np.arange(size - 20, size) if kind == "schur" else None
     exact = np.random.default_rng(0).random((size, 2))
-    if kind == "schur":
-        exact[condensed] = 0.0
     with ExitStack() as stack, petsc_option("tight_mat_mumps_icntl_14", -60):
-        solve = petsc.DirectSolver(stack, ranks, matrix[own], "tight_", condensed=condensed)
+        solve = petsc.DirectSolver(stack, ranks, matrix[own], "tight_")
         assert solve._factor.getMumpsIcntl(14) > 0, "the first attempt was meant to fail"
         assert solve((matrix @ exact)[own]) == pytest.approx(exact[own], abs=1e-10)
-        if kind == "schur":
-            coupling = matrix[:-20, -20:].toarray()
-            inside = sp.linalg.spsolve(sp.csc_array(matrix[:-20, :-20]), coupling)
-            expected = matrix[-20:, -20:].toarray() - coupling.T @ inside
-            assert solve.schur_complement() == pytest.approx(expected, abs=1e-10)
 
 
 def test_a_limit_on_the_memory_of_mumps_ends_the_refinement():

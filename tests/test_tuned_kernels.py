@@ -8,14 +8,16 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from dolfinx_ddgoal.core.compiled import cellwise
-from dolfinx_ddgoal.recovery.dense import least_norm
+from dolfinx_ddgoal.core.dense import least_norm, solve_positive
+from dolfinx_ddgoal.core.small import positive_inverse
 from dolfinx_ddgoal.recovery.patches import stars
 from dolfinx_ddgoal.recovery.patches.sweeps import Stars
 from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.recovery.stress_space.cell_problems import CellProblems, flexibilities
 from dolfinx_ddgoal.solvers import factors, petsc
+from dolfinx_ddgoal.solvers.cholesky.factor import Cholesky
 from dolfinx_ddgoal.solvers.fields import admissible_fields
-from dolfinx_ddgoal.solvers.held import restricted
+from dolfinx_ddgoal.solvers.held import HeldSolver, restricted
 
 from solver_tools import block, case_of, comm, inner_solver, solve_one
 
@@ -77,7 +79,8 @@ def test_cell_matrices(dim, degree, rollers):
     problems, _ = cell_problems(dim, degree, rollers)
     plain = np.array([plain_flexibility(problems, cell) for cell in range(5)])
     tuned = np.empty(plain.shape)
-    flexibilities(problems.reference, dim, problems.maps.metric[:5], problems.maps.pull[:5], tuned)
+    maps = problems.maps
+    flexibilities(problems.reference, dim, maps.metric[:5], maps.pull[:5], np.arange(5), tuned)
     assert np.abs(tuned - plain).max() < 1e-12 * np.abs(plain).max()
 
 
@@ -98,10 +101,12 @@ def test_star_problems(dim, degree, rollers):
             assert np.abs(after[cell] - gradient[cell] - effect).max() < 1e-11 * gradient.max()
 
 
-@pytest.mark.parametrize(("m", "n"), [(2, 2), (4, 3), (1, 1), (6, 6)])
-def test_cellwise_products(m, n):
+@pytest.mark.parametrize(("m", "n"), [(2, 2), (4, 3), (1, 1), (6, 6), (13, 9)])
+@pytest.mark.parametrize("nodes", [1, 3, 4, 7, 8, 18])
+def test_cellwise_products(m, n, nodes):
     rng = np.random.default_rng(n)
-    matrices, field = rng.random((5, n, m)).transpose(0, 2, 1), rng.random((5, 2, n, 14))[..., ::2]
+    matrices = rng.random((5, n, m)).transpose(0, 2, 1)
+    field = rng.random((5, 2, n, 2 * nodes))[..., ::2]
     assert cellwise(matrices, field) == pytest.approx(matrices[:, None] @ field, rel=1e-14)
 
 
@@ -125,6 +130,46 @@ def test_least_norm(rank):
     assert found == pytest.approx(right @ np.linalg.pinv(rows, rcond=1e-10).T)
 
 
+@pytest.mark.parametrize("n", [1, 6, 20])
+def test_small_definite_systems(n):
+    rng = np.random.default_rng(n)
+    roots, right = rng.standard_normal((4, n, 2 * n)), rng.standard_normal((4, 3, n))
+    matrices, found = roots @ roots.transpose(0, 2, 1), right.copy()
+    solve_positive(matrices.copy(), found)
+    assert found == pytest.approx(right @ np.linalg.inv(matrices), abs=1e-11)
+    assert positive_inverse(matrices) == pytest.approx(np.linalg.inv(matrices), abs=1e-11)
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("kind", ["nd", "amd", "metisnd"])
+def test_sparse_factors(seed, kind, monkeypatch):
+    """From many small trees to one dense block, with held and with condensed dofs."""
+    ordering = petsc.ordering
+    monkeypatch.setattr(petsc, "ordering", lambda _, *graph: ordering(kind, *graph))
+    rng, block, nodes = np.random.default_rng(seed), 1 + seed % 3, 90
+    links = rng.random((nodes, nodes)) < (0.005, 0.02, 0.05, 0.3)[seed % 4]
+    K = np.kron(links, np.ones((block, block))) * rng.standard_normal((nodes * block,) * 2)
+    K += K.T + np.diag(1 + np.abs(K + K.T).sum(axis=1))
+    held = rng.random(len(K)) < 0.2
+    is_last = np.repeat(rng.random(nodes) < 0.2 * (seed > 5), block) & ~held
+    b, i = np.flatnonzero(is_last), np.flatnonzero(~held & ~is_last)
+    forces = rng.standard_normal((len(K), 1 + seed))
+    plain, inverse = np.zeros(forces.shape), np.linalg.inv(K[np.ix_(i, i)])
+    plain[i] = inverse @ forces[i]
+    tuned = Cholesky(sp.csr_array(K), held, block, b)
+    assert tuned(forces) == pytest.approx(plain, abs=1e-12)
+    S = K[np.ix_(b, b)] - K[np.ix_(b, i)] @ inverse @ K[np.ix_(i, b)]
+    assert tuned.schur_complement() == pytest.approx(S, abs=1e-11)
+
+
+def test_petsc_takes_over_when_a_pivot_is_not_positive():
+    K, held = np.array([[1.0, 2.0], [2.0, 1.0]]), np.zeros(2, dtype=bool)
+    with pytest.raises(np.linalg.LinAlgError):
+        Cholesky(sp.csr_array(K), held)
+    with ExitStack() as stack:
+        assert HeldSolver(stack, sp.csr_array(K), held, "test_")(K) == pytest.approx(np.eye(2))
+
+
 @pytest.mark.parametrize("upper", [False, True])
 def test_restricted_matrices(upper):
     rng = np.random.default_rng(1)
@@ -139,8 +184,6 @@ def test_restricted_matrices(upper):
 @pytest.mark.parametrize("kind", [factors.Factors, factors.CondensedFactors])
 @pytest.mark.parametrize("rollers", [False, True])
 def test_local_factors(kind, rollers):
-    if kind is factors.CondensedFactors and not petsc.can_condense():
-        pytest.skip("This PETSc has no MUMPS.")
     case = block(6, degree=2, rollers=rollers)
     with inner_solver(case, subdomains=4) as (subdomains, _), ExitStack() as stack:
         tuned, K = kind(stack, subdomains, "test_"), subdomains.space.stiffness.toarray()

@@ -10,7 +10,7 @@ from dolfinx_ddgoal.core.cells import Cells
 from dolfinx_ddgoal.core.compiled import cellwise
 from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.maps import Maps, points_last
-from dolfinx_ddgoal.core.small import applied
+from dolfinx_ddgoal.core.small import applied, positive_inverse
 
 
 class CellIntegrals:
@@ -43,7 +43,7 @@ class CellIntegrals:
     @cached_property
     def compliance(self) -> Floats:
         """H⁻¹, `(cells, strains, strains)`."""
-        return np.linalg.inv(self.cells.hooke)
+        return positive_inverse(self.cells.hooke)
 
     @cached_property
     def nearest_affine(self) -> Geometry:

@@ -35,6 +35,13 @@ def spectral_norm(matrices: Floats) -> Floats:
     return out
 
 
+def positive_inverse(matrices: Floats) -> Floats:
+    """The inverses of `(cells, n, n)`, which are positive definite."""
+    out = np.array(matrices, dtype=float, order="C")
+    _invert(out)
+    return out
+
+
 def _flat(array: Floats) -> Floats:
     return np.require(array, float, ["C", "W"]).ravel()
 
@@ -91,6 +98,22 @@ def _adjugates(matrices: Floats, scale: Floats, points: int, out: Floats) -> Non
                         matrices[uint64(upper + left + p)] * matrices[uint64(lower + right + p)]
                         - matrices[uint64(upper + right + p)] * matrices[uint64(lower + left + p)]
                     )
+
+
+@kernel
+def _invert(matrices: Floats) -> None:
+    """Gauss–Jordan in place. Definite matrices need no pivoting."""
+    cells, n, _ = matrices.shape
+    for c in range(cells):
+        for k in range(n):
+            pivot, matrices[c, k, k] = matrices[c, k, k], 1.0
+            for j in range(n):
+                matrices[c, k, j] /= pivot
+            for i in range(n):
+                if i != k:
+                    factor, matrices[c, i, k] = matrices[c, i, k], 0.0
+                    for j in range(n):
+                        matrices[c, i, j] -= factor * matrices[c, k, j]
 
 
 @kernel

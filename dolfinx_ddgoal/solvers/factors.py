@@ -4,14 +4,16 @@
 is short, `CondensedFactors` gets both from one factorisation.
 """
 
-from contextlib import ExitStack
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 
 import numpy as np
 import scipy.linalg
 
-from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
+from dolfinx_ddgoal.core.arrays import Bools, Floats
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.solvers import petsc
+from dolfinx_ddgoal.solvers.cholesky.factor import Cholesky
 from dolfinx_ddgoal.solvers.held import HeldSolver
 
 # A dense Schur complement may have this many entries per unknown: about as the sparse factor has.
@@ -59,13 +61,13 @@ class Factors:
             self._solver(self._pinned, "neumann_") if len(self._boundary) else self.interior
         )
 
-    def _solver(self, held: Bools, name: str, condensed: Ints | None = None) -> HeldSolver:
+    def _solver(self, held: Bools, name: str) -> Callable[[Floats], Floats]:
         prefix = self._prefix + name
-        return HeldSolver(self._stack, self._stiffness, held, prefix, self._block, condensed)
+        return HeldSolver(self._stack, self._stiffness, held, prefix, self._block)
 
 
 class CondensedFactors(Factors):
-    """MUMPS stops at the boundary and leaves the Schur complement, so iterations are dense."""
+    """The elimination leaves the Schur complement on the boundary, so iterations are dense."""
 
     def schur(self, traces: Floats) -> Floats:
         """The boundary forces that hold these boundary displacements."""
@@ -93,8 +95,8 @@ class CondensedFactors(Factors):
     def _factor(self, subdomains: Subdomains) -> None:
         held = self.held.copy()
         held[self._boundary] = False
-        self.interior = self._solver(held, "dirichlet_", self._boundary)
-        self._complement = self.interior.schur_complement()
+        self.interior = factor = Cholesky(self._stiffness, held, self._block, self._boundary)
+        self._complement = factor.schur_complement()
         self._loose = np.delete(np.arange(len(self._boundary)), subdomains.boundary_pins)
         regular = self._complement[np.ix_(self._loose, self._loose)]
         try:
@@ -109,5 +111,7 @@ def factorise(stack: ExitStack, subdomains: Subdomains, prefix: str) -> Factors:
     boundary, dofs = len(subdomains.transfer.boundary), np.count_nonzero(~subdomains.held)
     is_short = 0 < boundary <= dofs / 2 and boundary**2 <= _DENSE_ENTRIES_PER_DOF * dofs
     is_chosen = petsc.has_options(prefix + "dirichlet_", prefix + "neumann_")
-    condense = is_short and not is_chosen and petsc.can_condense()
-    return (CondensedFactors if condense else Factors)(stack, subdomains, prefix)
+    if is_short and not is_chosen:
+        with suppress(np.linalg.LinAlgError):
+            return CondensedFactors(stack, subdomains, prefix)
+    return Factors(stack, subdomains, prefix)

@@ -1,6 +1,7 @@
 """Solves with some of a sparse matrix's unknowns held at zero. No communication."""
 
-from contextlib import ExitStack
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 
 from mpi4py import MPI
 
@@ -10,35 +11,44 @@ import scipy.sparse as sp
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.core.compiled import kernel
 from dolfinx_ddgoal.solvers import petsc
+from dolfinx_ddgoal.solvers.cholesky.factor import Cholesky
 
 
 class HeldSolver:
     """Solves with a matrix whose `held` dofs stay at zero.
 
+    PETSc takes over from `Cholesky` if it has options under `prefix`, or if pivoting is needed.
+
     Args:
         block: the number of dofs per node. Ordering whole nodes is faster and fills in less.
-        condensed: dofs that stay at zero too, and on which `schur_complement` is formed.
     """
 
     def __init__(
-        self,
-        stack: ExitStack,
-        matrix: sp.csr_array,
-        held: Bools,
-        prefix: str,
-        block: int = 1,
-        condensed: Ints | None = None,
+        self, stack: ExitStack, matrix: sp.csr_array, held: Bools, prefix: str, block: int = 1
+    ) -> None:
+        self._solve: Callable[[Floats], Floats]
+        if not petsc.has_options(prefix):
+            with suppress(np.linalg.LinAlgError):
+                self._solve = Cholesky(matrix, held, block)
+                return
+        self._solve = _ByPETSc(stack, matrix, held, prefix, block)
+
+    def __call__(self, forces: Floats) -> Floats:
+        """The displacements under these forces, both on all dofs."""
+        return self._solve(forces)
+
+
+class _ByPETSc:
+    def __init__(
+        self, stack: ExitStack, matrix: sp.csr_array, held: Bools, prefix: str, block: int
     ) -> None:
         is_kept = np.repeat(~held.reshape(-1, block).all(axis=1), block)
         self._kept = np.flatnonzero(is_kept)
         self._idle = np.flatnonzero(held[self._kept])
         reduced = restricted(matrix, is_kept, held, upper=petsc.reads_upper_triangle(prefix))
-        last = None if condensed is None else np.searchsorted(self._kept, condensed)
-        self._solve = petsc.DirectSolver(stack, MPI.COMM_SELF, reduced, prefix, block, last)
-        self.schur_complement = self._solve.schur_complement
+        self._solve = petsc.DirectSolver(stack, MPI.COMM_SELF, reduced, prefix, block)
 
     def __call__(self, forces: Floats) -> Floats:
-        """The displacements under these forces, both on all dofs."""
         displacement = np.zeros(forces.shape)
         if forces.any():
             right = np.take(forces, self._kept, axis=0)

@@ -1,9 +1,7 @@
 """PETSc's solvers and shell matrices on blocks of NumPy columns. `stack` frees what they make."""
 
-import ctypes
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
-from functools import cache
 
 from mpi4py import MPI
 
@@ -17,8 +15,8 @@ from dolfinx_ddgoal.core.memory import is_out_of_memory
 from dolfinx_ddgoal.errors import InputError
 
 # MUMPS's ICNTL numbers, and values for them.
-_ORDERING, _EXTRA_MEMORY, _BLOCKS, _SCHUR_PHASE = 7, 14, 15, 26
-_MINIMUM_FILL, _INTERIOR_ONLY = 2, 0
+_ORDERING, _EXTRA_MEMORY, _BLOCKS = 7, 14, 15
+_MINIMUM_FILL = 2
 # Its INFOG(1) when a workspace or buffer that it sized from its own estimate was too small, and
 # when the system, or the user's ICNTL(23), refused it memory.
 _ESTIMATE_TOO_SMALL, _NO_MEMORY = (-8, -9, -11, -12, -14, -15, -17, -20), (-5, -7, -13, -19)
@@ -34,23 +32,6 @@ def has_options(*prefixes: str) -> bool:
 def reads_upper_triangle(prefix: str) -> bool:
     """Whether the `DirectSolver` with that prefix needs no more of its matrix."""
     return PETSc.Sys.hasExternalPackage("mumps") and not has_options(prefix)
-
-
-@cache
-def can_condense() -> bool:
-    """Whether `DirectSolver` can form a Schur complement."""
-    return PETSc.Sys.hasExternalPackage("mumps") and hasattr(_library(), "MatFactorSetSchurIS")
-
-
-@cache
-def _library() -> ctypes.CDLL:
-    """PETSc's C interface, for the Schur complement of a factor, which petsc4py does not wrap."""
-    return ctypes.CDLL(PETSc.__file__)
-
-
-def _call(name: str, *arguments: object) -> None:
-    if code := getattr(_library(), name)(*arguments):
-        raise PETSc.Error(code)
 
 
 @contextmanager
@@ -85,13 +66,30 @@ def _sparse(comm: MPI.Comm, rows: sp.csr_array) -> PETSc.Mat:
     return PETSc.Mat().createAIJ((rows.shape,) * 2, csr=(indptr, indices, rows.data), comm=comm)
 
 
+def ordering(kind: str, starts: Ints, neighbours: Ints) -> Ints | None:
+    """PETSc's order of elimination for a symmetric graph, if it has that kind. No communication."""
+    size, package = len(starts) - 1, {"amd": "cholmod", "metisnd": "metis"}.get(kind)
+    if package and not PETSc.Sys.hasExternalPackage(package):
+        return None
+    if size == 0:
+        return np.zeros(0, dtype=np.int64)
+    graph = sp.csr_array((np.ones(len(neighbours)), neighbours, starts), (size, size))
+    with ExitStack() as stack:
+        matrix = _sparse(MPI.COMM_SELF, graph)
+        stack.callback(matrix.destroy)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        rows, columns = matrix.getOrdering(kind)
+        stack.callback(rows.destroy)
+        stack.callback(columns.destroy)
+        return rows.getIndices().astype(np.int64)
+
+
 class DirectSolver:
     """A KSP for a symmetric matrix: Cholesky, unless PETSc's options under `prefix` say otherwise.
 
     Args:
         rows: this rank's rows, with global column numbers.
         block: how many consecutive unknowns MUMPS orders as one.
-        condensed: on one rank, unknowns that are not eliminated. Solves leave them at zero.
     """
 
     def __init__(
@@ -101,10 +99,9 @@ class DirectSolver:
         rows: sp.csr_array,
         prefix: str,
         block: int = 1,
-        condensed: Ints | None = None,
     ) -> None:
         comm = unchecked(comm)
-        self._comm, self._prefix, self._block, self._condensed = comm, prefix, block, condensed
+        self._comm, self._prefix, self._block = comm, prefix, block
         self._size = rows.shape[1]
         if self._size == 0:
             return
@@ -136,21 +133,6 @@ class DirectSolver:
                             raise
                     self._factorise(is_retry=True)
         return solution
-
-    def schur_complement(self) -> Floats:
-        """The matrix that the elimination leaves on the condensed unknowns."""
-        assert self._condensed is not None
-        size = len(self._condensed)
-        factor, matrix = ctypes.c_void_p(self._factor.handle), ctypes.c_void_p()
-        values = ctypes.POINTER(ctypes.c_double)()
-        _call("MatFactorGetSchurComplement", factor, ctypes.byref(matrix), None)
-        _call("MatDenseGetArrayRead", matrix, ctypes.byref(values))
-        # MUMPS fills one triangle.
-        complement = np.triu(np.ctypeslib.as_array(values, (size, size)))
-        _call("MatDenseRestoreArrayRead", matrix, ctypes.byref(values))
-        _call("MatFactorRestoreSchurComplement", factor, ctypes.byref(matrix), 0)
-        complement += np.triu(complement, 1).T
-        return complement
 
     def _factorise(self, is_retry: bool = False) -> None:
         option = self._prefix + "mat_mumps_icntl_14"
@@ -195,20 +177,12 @@ class DirectSolver:
         ksp.setUp()
         if pc.getFailedReason():
             return f"PC failure {pc.getFailedReason()}"
-        if self._condensed is not None:
-            self._factor.setMumpsIcntl(_SCHUR_PHASE, _INTERIOR_ONLY)
         return None
 
     def _tune_mumps(self) -> None:
         # In 2D and on small blocks, nested dissection costs more than it saves.
         self._factor.setMumpsIcntl(_ORDERING, _MINIMUM_FILL)
-        if self._condensed is None:
-            self._factor.setMumpsIcntl(_BLOCKS, -self._block if self._block > 1 else 0)
-        else:
-            unknowns = PETSc.IS().createGeneral(self._condensed.astype(PETSc.IntType), self._comm)
-            handles = (ctypes.c_void_p(item.handle) for item in (self._factor, unknowns))
-            _call("MatFactorSetSchurIS", *handles)
-            unknowns.destroy()
+        self._factor.setMumpsIcntl(_BLOCKS, -self._block if self._block > 1 else 0)
 
     def _needs_more_workspace(self) -> bool:
         """After a failure: whether another attempt, with the extra that this sets, may succeed.

@@ -5,10 +5,11 @@ panel: its diagonal block, then the blocks `pattern[k, 1 : count[k]]`.
 """
 
 import numpy as np
+from numba import uint64
 
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
-from dolfinx_ddgoal.core.compiled import kernel
-from dolfinx_ddgoal.recovery.dense import add_scaled, dot, factor_rows
+from dolfinx_ddgoal.core.compiled import add_product, kernel
+from dolfinx_ddgoal.core.dense import add_scaled, dot, factor_rows
 
 
 @kernel
@@ -62,28 +63,20 @@ def factor(
     for k in range(size):
         for r in range(block):
             diagonal[k * block + r] = panels[start[k] + r * (count[k] * block + 1)]
-    widest = (count.max() - 1) * block
-    packed, update = np.empty(block * widest), np.empty(widest * widest)
     for k in range(size):
         width = count[k] * block
         factor_rows(panels, start[k], block, width, diagonal, k * block)
-        rest = width - block
-        if rest == 0:
-            continue
-        packed[: block * rest] = 0.0
-        for r in range(block):
-            add_scaled(packed, r * rest, 1.0, panels, start[k] + r * width + block, rest)
-        upper = packed[: block * rest].reshape(block, rest)
-        np.dot(upper.T, upper, update[: rest * rest].reshape(rest, rest))
         for a in range(1, count[k]):
-            i = pattern[k, a]
-            for b in range(a, count[k]):
-                to = start[i] + place[i, pattern[k, b]] * block
-                at = ((a - 1) * rest + b - 1) * block
-                for r in range(block):
-                    add_scaled(
-                        panels, to + r * count[i] * block, -1.0, update, at + r * rest, block
-                    )
+            i, left, b = pattern[k, a], (panels, start[k] + a * block, 1), a
+            while b < count[k]:
+                # Blocks that are neighbours in the target too take one product.
+                to, run = place[i, pattern[k, b]], 1
+                while b + run < count[k] and place[i, pattern[k, b + run]] == to + run:
+                    run += 1
+                target = panels, start[i] + to * block, count[i] * block
+                right = panels, start[k] + b * block, width
+                add_product(target, -1.0, left, width, right, block, run * block, block)
+                b += run
 
 
 @kernel
@@ -91,27 +84,28 @@ def solve(
     panels: Floats, start: Ints, pattern: Ints, count: Ints, block: int, right: Floats
 ) -> None:
     """Solve in place for each row of `right`, `(columns, blocks * block)`."""
-    size, length = len(count), right.shape[1]
+    size, columns, length = len(count), len(right), right.shape[1]
     x, local = right.reshape(-1), np.empty(count.max() * block)
     for k in range(size):
         width = count[k] * block
-        for column in range(len(right)):
-            own = column * length + k * block
-            local[:width] = 0.0
+        for own in range(k * block, columns * length, length):
             for r in range(block):
-                row = start[k] + r * width
-                value = (x[own + r] + local[r]) * panels[row + r]
-                x[own + r] = value
-                add_scaled(local, 0, -value, panels, row, width)
-            for a in range(1, count[k]):
-                add_scaled(x, column * length + pattern[k, a] * block, 1.0, local, a * block, block)
+                pivot = start[k] + r * width + r
+                x[own + r] *= panels[pivot]
+                add_scaled(x, own + r + 1, -x[own + r], panels, pivot + 1, block - r - 1)
+        for a in range(1, count[k]):
+            target, solved = (x, pattern[k, a] * block, length), (x, k * block, length)
+            coupling = panels, start[k] + a * block, width
+            add_product(target, -1.0, solved, 1, coupling, columns, block, block)
     for k in range(size - 1, -1, -1):
         width = count[k] * block
-        for column in range(len(right)):
+        for column in range(columns):
             own = column * length + k * block
-            local[:width] = 0.0
+            for r in range(block):
+                local[r] = 0.0
             for a in range(1, count[k]):
-                add_scaled(local, a * block, 1.0, x, column * length + pattern[k, a] * block, block)
+                for r in range(block):
+                    local[uint64(a * block + r)] = x[uint64(own + (pattern[k, a] - k) * block + r)]
             for r in range(block - 1, -1, -1):
                 row = start[k] + r * width
                 local[r] = (x[own + r] - dot(panels, row, local, 0, width)) * panels[row + r]

@@ -3,8 +3,8 @@
 import numpy as np
 
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
-from dolfinx_ddgoal.core.compiled import kernel
-from dolfinx_ddgoal.recovery.dense import least_norm
+from dolfinx_ddgoal.core.compiled import inner_kernel, kernel
+from dolfinx_ddgoal.core.dense import least_norm
 
 # Supports that resist a rigid mode less than this leave it free.
 _FREE = 1e-10
@@ -132,7 +132,7 @@ def balance(
             )
 
 
-@kernel
+@inner_kernel
 def _add_traction(
     a: int,
     f: int,

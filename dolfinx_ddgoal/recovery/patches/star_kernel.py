@@ -12,8 +12,8 @@ contrasts make large, can cost sharpness but never equilibrium.
 import numpy as np
 
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
-from dolfinx_ddgoal.core.compiled import kernel
-from dolfinx_ddgoal.recovery.dense import add_scaled, dot
+from dolfinx_ddgoal.core.compiled import add_product, kernel
+from dolfinx_ddgoal.core.dense import add_scaled, dot
 from dolfinx_ddgoal.recovery.patches.star_balance import balance, lever_arms
 from dolfinx_ddgoal.recovery.patches.star_minimum import link_blocks, minimise
 
@@ -132,18 +132,19 @@ def _update(
     slope, state, effect = gradient.reshape(-1), tractions.reshape(-1), np.zeros(change.size)
     descent, curvature = np.zeros(columns), np.zeros(columns)
     for a in range(size):
+        own, matrix = a * columns * unknowns, slot[a] * unknowns * unknowns
+        # The facet opposite the vertex has not changed.
+        for first, end in ((0, vertex[a] * block), ((vertex[a] + 1) * block, unknowns)):
+            if first < end:
+                left, right = (
+                    (step, own + first, unknowns),
+                    (matrices, matrix + first * unknowns, unknowns),
+                )
+                add_product(
+                    (effect, own, unknowns), 1.0, left, 1, right, columns, unknowns, end - first
+                )
         for k in range(columns):
-            at = (a * columns + k) * unknowns
-            for r in range(unknowns):
-                if not vertex[a] * block <= r < (vertex[a] + 1) * block:
-                    add_scaled(
-                        effect,
-                        at,
-                        step[at + r],
-                        matrices,
-                        (slot[a] * unknowns + r) * unknowns,
-                        unknowns,
-                    )
+            at = own + k * unknowns
             descent[k] -= dot(step, at, slope, (cell[a] * columns + k) * unknowns, unknowns)
             curvature[k] += dot(step, at, effect, at, unknowns)
     for k in range(columns):

@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.core.compiled import kernel
-from dolfinx_ddgoal.recovery.dense import add_scaled
+from dolfinx_ddgoal.core.dense import add_scaled
 from dolfinx_ddgoal.recovery.patches import block_cholesky
 
 # The penalty over the star's largest flexibility, and its cap over a cell's own.

@@ -16,7 +16,8 @@ from dolfinx_ddgoal.recovery.stress_space.cell_problems import CellProblems, Str
 # stars that the sweeps pass over. They cost sharpness, never equilibrium.
 _UNMINIMISED, _UNSWEPT = 1e-3, 0.03
 _MAX_SWEEPS = 40
-_WORTHWHILE_GAIN = 0.02
+# The least fall of the error that pays for another sweep, and what a sweep of all cells adds to it.
+_WORTHWHILE_GAIN, _GAIN_FOR_ALL_CELLS = 0.02, 0.1
 
 # A change of the tractions, and the change of the gradient that it makes.
 _Step = tuple[Floats, Floats]
@@ -56,6 +57,7 @@ class StarRecovery:
         comm, stars = self._mesh.comm, self._stars
         before, is_stale = total(comm, energy.sum(axis=0)), True
         last: list[_Step] = []
+        previous: float | None = None
         for _ in range(_MAX_SWEEPS):
             if is_stale:
                 held = self._holding(energy, _UNSWEPT)
@@ -64,8 +66,15 @@ class StarRecovery:
             last = [self._accelerate(region, [step, *last], tractions, gradient)]
             self._account(region, last[0], gradient, energy)
             after, outside = total(comm, [energy.sum(axis=0), ~held @ energy])
-            if np.all(after >= (1 - _WORTHWHILE_GAIN) ** 2 * before):
+            gain = 1 - np.sqrt(ratio(after, before)[before > 0].min(initial=1.0))
+            if previous is None:
+                # A second sweep mostly gains a small part of what the first did.
+                swept, cells = total(comm, [region.num_own, len(energy)])
+                if gain <= _WORTHWHILE_GAIN + _GAIN_FOR_ALL_CELLS * swept / cells:
+                    return
+            elif gain * min(1.0, 2 * gain / previous) <= _WORTHWHILE_GAIN:
                 return
+            previous = gain
             before, is_stale = after, bool(np.any(outside > 3 * _UNSWEPT * after))
 
     def _holding(self, energy: Floats, left_out: float) -> Bools:

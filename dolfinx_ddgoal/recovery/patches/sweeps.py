@@ -18,11 +18,11 @@ _MATRIX_BUDGET = {2: 2**20, 3: 2**24}
 
 @dataclass(frozen=True)
 class _Batch:
-    """Stars as `relax_stars` takes them, and the cells whose matrices they need."""
+    """Stars as `relax_stars` takes them, the cells they need, and each corner's place there."""
 
     starts: Ints
     corners: Ints
-    slots: Ints
+    places: Ints
     cells: Ints
 
 
@@ -53,8 +53,11 @@ class Stars:
         x = halo.extend(problems.mesh.integrals.maps.local)
         self._mesh = halo.opposite, halo.extend(cells.fixed), x, np.ascontiguousarray(hats)
         self._unknowns = len(self._reference.tractions)
+        self._capacity = _MATRIX_BUDGET[cells.dim] // self._unknowns**2
         self._matrices = np.empty((0, self._unknowns, self._unknowns))
-        self._ready: _Batch | None = None
+        # The slot of each cell's matrix or -1; and for each slot, its cell and when it was used.
+        self._slot = np.full(len(x), -1)
+        self._tenant, self._used, self._clock = np.zeros(0, np.int64), np.zeros(0, np.int64), 0
 
     def touching(self, cells: Bools) -> Bools:
         """For each star, whether it has one of these cells, which are given without ghosts."""
@@ -95,22 +98,31 @@ class Stars:
         for batches in region.phases:
             before = halo.snapshot(tractions), halo.snapshot(gradient)
             for batch in batches:
-                stars = batch.starts, batch.corners, batch.slots, self._flexibilities(batch)
+                slots = self._slots(batch.cells)[batch.places]
+                stars = batch.starts, batch.corners, slots, self._matrices
                 relax_stars(*stars, *self._mesh, imbalance, tractions, gradient)
             halo.merge(tractions, before[0])
             halo.merge(gradient, before[1])
         return tractions[region.rows] - start[0], gradient[region.rows] - start[1]
 
-    def _flexibilities(self, batch: _Batch) -> Floats:
-        """The matrices of a batch's cells. A region of one batch computes them only once."""
-        count = len(batch.cells)
-        if count > len(self._matrices):
-            self._matrices = np.empty((count + count // 4, self._unknowns, self._unknowns))
-        if batch is not self._ready:
-            metric, pull = self._metric[batch.cells], self._pull[batch.cells]
-            flexibilities(self._reference, self._cells.dim, metric, pull, self._matrices[:count])
-            self._ready = batch
-        return self._matrices
+    def _slots(self, cells: Ints) -> Ints:
+        """Where the matrices of these cells are. New ones replace those longest out of use."""
+        if len(cells) > len(self._matrices):
+            count = max(len(cells), min(self._capacity, len(self._slot)))
+            self._matrices = np.empty((count, self._unknowns, self._unknowns))
+            self._tenant, self._used = np.full(count, -1), np.zeros(count, np.int64)
+            self._slot[:] = -1
+        self._clock += 1
+        known = self._slot[cells]
+        self._used[known[known >= 0]] = self._clock
+        new = cells[known < 0]
+        slots = np.argsort(self._used, kind="stable")[: len(new)]
+        evicted = self._tenant[slots]
+        self._slot[evicted[evicted >= 0]] = -1
+        self._slot[new], self._tenant[slots], self._used[slots] = slots, new, self._clock
+        metric, pull = self._metric[new], self._pull[new]
+        flexibilities(self._reference, self._cells.dim, metric, pull, slots, self._matrices)
+        return self._slot[cells]
 
     def _listed(self, stars: Ints) -> tuple[Ints, Ints]:
         sizes = np.diff(self.halo.starts)[stars]
@@ -120,13 +132,12 @@ class Stars:
     def _batches(self, stars: Ints) -> list[_Batch]:
         dim = self._cells.dim
         starts, corners = self._listed(stars)
-        # In a compact batch, a cell belongs to about two of the stars.
-        size = 2 * (_MATRIX_BUDGET[dim] // self._unknowns**2)
+        size = max(1, self._capacity // 2)
         ends = np.searchsorted(starts, np.arange(0, starts[-1] + size, size))
         ends = np.unique(np.minimum(ends, len(stars)))
         batches = []
         for first, last in pairwise(ends):
             own = corners[starts[first] : starts[last]]
-            needed, slots = np.unique(own // (dim + 1), return_inverse=True)
-            batches.append(_Batch(starts[first : last + 1] - starts[first], own, slots, needed))
+            needed, places = np.unique(own // (dim + 1), return_inverse=True)
+            batches.append(_Batch(starts[first : last + 1] - starts[first], own, places, needed))
         return batches

@@ -5,11 +5,11 @@ from typing import Protocol
 
 import numpy as np
 
-from dolfinx_ddgoal.core.arrays import Floats, chunks
+from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks
 from dolfinx_ddgoal.core.compiled import cellwise
+from dolfinx_ddgoal.core.dense import condense, solve_positive
 from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.physics import Physics
-from dolfinx_ddgoal.recovery.dense import condense
 from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.recovery.stress_space.reference import ReferenceStresses, reference_stresses
 
@@ -44,9 +44,10 @@ class CellMaps:
         """For cells with that compliance."""
         volume, pull = geometry.volume[:, None, None], physics.on_forces(geometry.inverse)
         push = physics.push(geometry.jacobian) / volume
-        return cls(
-            np.ascontiguousarray(pull), push, push.transpose(0, 2, 1) @ compliance @ push * volume
-        )
+        metric = cellwise(push.transpose(0, 2, 1), cellwise(compliance * volume, push[:, None]))[
+            :, 0
+        ]
+        return cls(np.ascontiguousarray(pull), push, metric)
 
 
 class CellProblems:
@@ -89,22 +90,21 @@ class CellProblems:
         if len(bubbles):
             work = cellwise(metric, stress.reshape(shape)).reshape(stress.shape) @ bubbles.T
             energy = metric.reshape(len(metric), -1) @ self.reference.bubble_products
-            amounts = np.linalg.solve(
-                energy.reshape(-1, len(bubbles), len(bubbles)),
-                work.reshape(shape[0], shape[1], -1).transpose(0, 2, 1),
-            )
-            stress -= amounts.transpose(0, 2, 1).reshape(len(stress), -1) @ bubbles
+            size = len(bubbles)
+            solve_positive(energy.reshape(-1, size, size), work.reshape(*shape[:2], size))
+            stress -= work @ bubbles
         return stress.reshape(shape)
 
 
 def flexibilities(
-    reference: ReferenceStresses, dim: int, metric: Floats, pull: Floats, out: Floats
+    reference: ReferenceStresses, dim: int, metric: Floats, pull: Floats, slots: Ints, out: Floats
 ) -> None:
-    """Fill `out` with each cell's energy matrix for its tractions, the bubbles eliminated."""
+    """Fill `out[slots]` with the cells' energy matrices for tractions, the bubbles eliminated."""
     size = len(reference.bubbles) + len(reference.tractions)
-    for part in chunks(len(metric), size**2, budget=2**18):
-        full = metric[part].reshape(part.stop - part.start, -1) @ reference.products
-        condense(full.reshape(-1, size, size), pull[part], dim + 1, out[part])
+    upper = metric[:, *np.triu_indices(metric.shape[1])]
+    for part in chunks(len(metric), size**2, budget=2**19):
+        full = upper[part] @ reference.products
+        condense(full.reshape(-1, size, size), pull[part], dim + 1, slots[part], out)
 
 
 @dataclass(frozen=True)

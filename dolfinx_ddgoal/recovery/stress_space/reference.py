@@ -27,9 +27,9 @@ class ReferenceStresses:
         bubbles: `(bubbles, stress)` stresses that balance nothing.
         tractions: `(unknowns, stress)` the rows of `lift` for the traction moments that the patch
             problems vary, ordered by facet, component and moment.
-        products: `(strains², n²)` for the n bubbles and tractions; contracted with a compliance,
-            their energy matrix.
-        bubble_products: the same for the bubbles alone.
+        products: `(entries, n²)` for the n bubbles and tractions; contracted with the upper
+            triangle of a compliance, their energy matrix.
+        bubble_products: `(strains², n²)` for the bubbles alone, and a whole compliance.
     """
 
     lift: Floats
@@ -67,9 +67,10 @@ def reference_stresses(physics: Physics, degree: int, load_degree: int) -> Refer
     tractions = lift.reshape(width, moments.size, -1)[:, varied].transpose(1, 0, 2, 3)
     tractions = tractions.reshape(-1, lift.shape[1])
 
-    everything = np.vstack([bubbles, tractions])
-    products = _products(everything, strains), _products(bubbles, strains)
-    return ReferenceStresses(lift, bubbles, tractions, *products)
+    products = _products(np.vstack([bubbles, tractions]), strains).reshape(strains, strains, -1)
+    i, j = np.triu_indices(strains)
+    products = products[i, j] + (i != j)[:, None] * products[j, i]
+    return ReferenceStresses(lift, bubbles, tractions, products, _products(bubbles, strains))
 
 
 @cache

@@ -1,0 +1,1 @@
+"""The sparse Cholesky factors of the subdomains."""

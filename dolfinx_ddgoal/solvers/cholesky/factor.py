@@ -1,0 +1,87 @@
+"""A sparse Cholesky factor that is quick to apply. No communication.
+
+A rank's subdomains give tens of thousands of small supernodes. MUMPS calls BLAS several times for
+each, and on them its solves take twice as long as these.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
+from dolfinx_ddgoal.solvers import petsc
+from dolfinx_ddgoal.solvers.cholesky import panels, pattern
+
+# METIS gives the best order on a large solid, but is slow. It is tried where the others leave this
+# many operations for each edge of the graph.
+_WORTH_METIS = 30_000
+
+
+class Cholesky:
+    """Solves with a positive definite matrix whose `held` dofs stay at zero.
+
+    Args:
+        block: the number of dofs per node.
+        condensed: free dofs that stay at zero too, and on which `schur_complement` is formed. With
+            one dof of a node, they must include all its free ones.
+
+    Raises:
+        np.linalg.LinAlgError: round-off has left no positive pivot.
+    """
+
+    def __init__(
+        self, matrix: sp.csr_array, held: Bools, block: int = 1, condensed: Ints | None = None
+    ) -> None:
+        indptr, indices = matrix.indptr, matrix.indices
+        kept, starts, neighbours = pattern.node_graph(indptr, indices, held, block)
+        self._condensed = np.zeros(0, np.int64) if condensed is None else condensed
+        is_last = np.isin(kept, self._condensed // block)
+        order, eliminated = _best_order(starts, neighbours, is_last, block), int(np.sum(~is_last))
+        order, nodes = pattern.analyse(starts, neighbours, order, eliminated, block)
+        del starts, neighbours
+
+        self._dofs = dofs = (kept[order, None] * block + np.arange(block)).ravel()
+        self._number = np.full(len(held), -1)
+        self._number[dofs] = np.arange(len(dofs))
+        self._number[held] = -1
+        self._idle, self._end = np.flatnonzero(held[dofs]), eliminated * block
+        sizes = np.diff(nodes.first) * np.diff(nodes.starts) * block**2
+        offsets = np.concatenate([[0], np.cumsum(sizes)])
+        values, diagonal = np.zeros(offsets[-1]), np.empty(len(dofs))
+        entries = indptr, indices, matrix.data
+        panels.scatter(*entries, dofs, self._number, nodes, block, offsets, values, diagonal)
+        self._values = values
+        self._factor = nodes, len(sizes) - int(is_last.any()), block, offsets, values
+        if not panels.factor(*self._factor, diagonal):
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+
+    def __call__(self, forces: Floats) -> Floats:
+        """The displacements under these forces, both `(dofs, columns)`."""
+        displacement = np.zeros(forces.shape)
+        if forces.any():
+            x = np.ascontiguousarray(np.take(forces, self._dofs, axis=0), dtype=float)
+            x[self._idle] = 0.0
+            panels.solve(*self._factor, x.ravel(), x.shape[1])
+            displacement[self._dofs] = x
+        return displacement
+
+    def schur_complement(self) -> Floats:
+        """The matrix that the elimination leaves on the condensed dofs."""
+        size = len(self._dofs) - self._end
+        last = np.triu(self._values[len(self._values) - size**2 :].reshape(size, size))
+        last += np.triu(last, 1).T
+        own = self._number[self._condensed] - self._end
+        return last[np.ix_(own, own)]
+
+
+def _best_order(starts: Ints, neighbours: Ints, is_last: Bools, block: int) -> Ints:
+    """Dissection by level sets suits even meshes, and minimum degree graded ones."""
+    best, least = np.arange(len(is_last)), np.inf
+    for kind in ("nd", "amd", "metisnd"):
+        if kind == "metisnd" and least < _WORTH_METIS * len(neighbours):
+            break
+        if (order := petsc.ordering(kind, starts, neighbours)) is not None:
+            order = order[np.argsort(is_last[order], kind="stable")]
+            work = block**3 * np.sum(pattern.row_lengths(starts, neighbours, order) ** 2.0)
+            if work < least:
+                best, least = order, work
+    return best
