@@ -162,6 +162,12 @@ def test_sparse_factors(seed, kind, monkeypatch):
     assert tuned.schur_complement() == pytest.approx(S, abs=1e-11)
 
 
+def test_an_entry_of_round_off_needs_no_mirror_image():
+    rng = np.random.default_rng(0)
+    K = np.eye(40) + 1e-20 * (rng.random((40, 40)) < 0.1)
+    assert Cholesky(sp.csr_array(K), np.zeros(40, dtype=bool))(K) == pytest.approx(np.eye(40))
+
+
 def test_petsc_takes_over_when_a_pivot_is_not_positive():
     K, held = np.array([[1.0, 2.0], [2.0, 1.0]]), np.zeros(2, dtype=bool)
     with pytest.raises(np.linalg.LinAlgError):
@@ -199,6 +205,8 @@ def test_local_factors(kind, rollers):
 @pytest.mark.mpi
 def test_passing_over_quiet_stars_costs_little_width(monkeypatch):
     case, balanced = case_of("gamma", n=16), []
+    # Or the run over all stars would make fewer sweeps, because they cost more.
+    monkeypatch.setattr(stars, "_GAIN_FOR_ALL_CELLS", 0.0)
     balance = Stars.balance
     monkeypatch.setattr(Stars, "balance", lambda *given: balanced.append(1) or balance(*given))
     tuned = solve_one(case, "uy")

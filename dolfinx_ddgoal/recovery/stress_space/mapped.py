@@ -13,11 +13,11 @@ import numpy as np
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, ratio
 from dolfinx_ddgoal.core.compiled import kernel
+from dolfinx_ddgoal.core.dense import add_scaled, dot, factor_rows
 from dolfinx_ddgoal.core.distortion import model_geometry
 from dolfinx_ddgoal.core.maps import points_last
 from dolfinx_ddgoal.core.physics import Physics
 from dolfinx_ddgoal.core.small import applied
-from dolfinx_ddgoal.recovery.dense import add_scaled, dot, factor_rows
 from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.recovery.stress_space import split
 from dolfinx_ddgoal.recovery.stress_space.cell_problems import CellMaps

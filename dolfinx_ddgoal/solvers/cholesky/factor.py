@@ -33,6 +33,7 @@ class Cholesky:
     ) -> None:
         indptr, indices = matrix.indptr, matrix.indices
         kept, starts, neighbours = pattern.node_graph(indptr, indices, held, block)
+        starts, neighbours = _symmetric(starts, neighbours)
         self._condensed = np.zeros(0, np.int64) if condensed is None else condensed
         is_last = np.isin(kept, self._condensed // block)
         order, eliminated = _best_order(starts, neighbours, is_last, block), int(np.sum(~is_last))
@@ -73,9 +74,18 @@ class Cholesky:
         return last[np.ix_(own, own)]
 
 
+def _symmetric(starts: Ints, neighbours: Ints) -> tuple[Ints, Ints]:
+    """SciPy drops a zero entry even if its mirror image is round-off. Orderings hang on that."""
+    size, ones = len(starts) - 1, np.ones(len(neighbours), dtype=np.int8)
+    graph = sp.csr_array((ones, neighbours, starts), (size, size))
+    graph = sp.csr_array(graph + graph.T)
+    return graph.indptr.astype(np.int64), graph.indices.astype(np.int32)
+
+
 def _best_order(starts: Ints, neighbours: Ints, is_last: Bools, block: int) -> Ints:
     """Dissection by level sets suits even meshes, and minimum degree graded ones."""
-    best, least = np.arange(len(is_last)), np.inf
+    best: Ints = np.arange(len(is_last))
+    least = np.inf
     for kind in ("nd", "amd", "metisnd"):
         if kind == "metisnd" and least < _WORTH_METIS * len(neighbours):
             break
