@@ -185,5 +185,5 @@ def _allowance(certificate: Certificate, gaps: Floats, degree: int, distance: fl
     # By Markov's inequality, what closes a gap may be this much steeper than a linear function.
     rounding = RoundOff(mesh, fields, 4 * degree**2 * gaps, check.defects()[0], errors)
     sigma_D = fields.sigma_D[:, :, : mesh.cells.physics.num_strains]
-    noise = noise_in_energy(mesh.comm, mesh.cells, mesh.geometry, fields.u_D, sigma_D, errors)
+    noise = noise_in_energy(mesh.comm, mesh.integrals, fields.u_D, sigma_D, errors)
     return float(rounding.of_error[0] + noise[0])

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_ddgoal.bounds import continuity
-from dolfinx_ddgoal.bounds.checks import Defects, tolerances
+from dolfinx_ddgoal.bounds.checks import Defects, prestress_norms, tolerances
 from dolfinx_ddgoal.bounds.noise import noise_effect
 from dolfinx_ddgoal.bounds.products import cell_products
 from dolfinx_ddgoal.bounds.records import Checks, ErrorSplit
@@ -110,7 +110,7 @@ def certify(
 
     # The stresses must also do the loads' work on the adjoint displacements, which are test
     # functions. That sees small defects that add up, and spans the cut interfaces.
-    I_HH1, reach = of_load - mutual, size + e
+    I_HH1, reach = of_load - mutual, size + e + prestress_norms(mesh)
     missing = np.maximum(
         ratio(np.abs(forward_work - I_HH1), reach[0] * reach),
         ratio(np.abs(own_work - (on_adjoint - own_energy)), reach**2),
@@ -121,7 +121,7 @@ def certify(
     rounding = RoundOff(mesh, fields, gaps, unbalanced, e)
     constant = np.array([0.0, *constants])
     sigma_D = fields.sigma_D[:, :, : mesh.cells.physics.num_strains]
-    noise = noise_effect(mesh.comm, mesh.cells, mesh.geometry, u_D, sigma_D, e)
+    noise = noise_effect(mesh.comm, mesh.integrals, u_D, sigma_D, e)
     remainder = np.maximum(e - integrated, 0.0) * mesh.comm.allreduce(bool(delta.any()), MPI.LOR)
     sources = fields.solver_error, discretization, fields.interface_error, remainder
     splits = zip(e, *sources, strict=True)

@@ -56,6 +56,18 @@ def tolerances(mesh: GluedMesh, fields: Fields, size: Floats) -> tuple[Floats, F
     return np.clip(EPS * local, _LEAST, _LARGEST), np.clip(EPS * of_work, _LEAST, _LARGEST)
 
 
+def prestress_norms(mesh: GluedMesh) -> Floats:
+    """About the energy norm of each prestress, which may leave its body unstrained. Collective."""
+    weight = mesh.geometry.volume / mesh.cells.stiffness
+    own = [
+        weight @ largest(load.prestress.swapaxes(1, 3)).max(axis=1) ** 2
+        if load.prestress.any()
+        else 0.0
+        for load in mesh.cells.loads
+    ]
+    return np.sqrt(total(mesh.comm, own))
+
+
 def _leverage(mesh: GluedMesh, fields: Fields, size: Floats) -> Floats:
     """The work of the forces between cells on each adjoint, if none cancelled, over the energy.
 

@@ -44,11 +44,27 @@ def of_displacements(integrals: CellIntegrals, rows: Ints, u: Floats) -> Product
     """The products a(u, v) of `(rows, columns, components, nodes)`."""
     maps = integrals.maps[rows]
     degree = polynomials.degree_of(maps.dim, u.shape[-1]) - 1 + maps.cofactor_degree
+    if material := integrals.material_degree(rows):
+        return _in_graded(integrals, rows, u, degree + material)
     nodes = polynomials.nodes(maps.dim, degree)
     gradient = integrals.weighted_gradient(maps.cofactors(maps.jacobian(nodes)), u, nodes)
     root = np.linalg.cholesky(integrals.cells.hooke[rows]).swapaxes(1, 2)
     values = (root @ integrals.physics.strain_basis.reshape(len(root[0]), -1))[:, None] @ gradient
     return _integrate(maps, 1, values, _FOR_STRESSES)
+
+
+def _in_graded(integrals: CellIntegrals, rows: Ints, u: Floats, degree: int) -> Products:
+    """With the polynomial that stands for the material, a product pairs a strain with a stress."""
+    maps, nodes = integrals.maps[rows], polynomials.nodes(integrals.cells.dim, degree)
+    strain = integrals.weighted_strain(maps.cofactors(maps.jacobian(nodes)), u, nodes)
+    root = np.linalg.cholesky(integrals.cells.hooke[rows])[:, None]
+    stress = np.linalg.inv(root) @ integrals.law(rows, nodes, strain)
+    strain = root.swapaxes(2, 3) @ strain
+    both = np.concatenate([strain[:, :1], stress, strain + stress, strain - stress], axis=1)
+    found = _integrate(maps, 1, both, _FOR_STRESSES)
+    first, (_, sums, differences) = slice(1, 1 + u.shape[1]), np.split(found.own[:, 1:], 3, axis=1)
+    own = (sums - differences) / 4
+    return Products(own, found.with_first[:, first], np.sqrt(np.abs(own)), found.error[:, first])
 
 
 def of_differences(
@@ -66,7 +82,10 @@ def of_differences(
     given = polynomials.degree_of(dim, tau.shape[-1] // (dim + 1))
     degree = max(
         given + (1 if physics.is_scalar else 2) * (maps.order - 1),
-        polynomials.degree_of(dim, u.shape[-1]) - 1 + maps.cofactor_degree,
+        polynomials.degree_of(dim, u.shape[-1])
+        - 1
+        + maps.cofactor_degree
+        + integrals.material_degree(rows),
     )
     nodes = polynomials.nodes(dim, degree)
     points = split.in_parts(nodes)

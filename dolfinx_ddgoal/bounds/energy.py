@@ -3,7 +3,9 @@
 import numpy as np
 
 from dolfinx_ddgoal.bounds.curved_products import of_differences
+from dolfinx_ddgoal.bounds.graded import graded_remainders
 from dolfinx_ddgoal.bounds.remainders import Remainders, lifted
+from dolfinx_ddgoal.bounds.springs import squared_norms
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
@@ -11,17 +13,16 @@ from dolfinx_ddgoal.recovery.stress_space import split
 
 
 def squared_distances(stress: AdmissibleStress, u: Floats) -> Floats:
-    """(‖σ̂ − Hε(u)‖ + δ)² on each cell, `(cells, columns)`, for a cell-wise displacement."""
+    """(‖σ̂ − Hε(u)‖ + δ)² and the springs' like, `(cells, columns)`, for a cell-wise u."""
     mesh, dim = stress.mesh, stress.mesh.cells.dim
     given = polynomials.degree_of(dim, u.shape[-1])
-    degree = max(given - 1, stress.recovered.degree)
-    gradients = polynomials.lagrange_gradient(given, polynomials.nodes(dim, given - 1))
-    table = gradients.transpose(2, 1, 0) @ split.from_nodal(dim, given - 1, degree)
-    squares = np.empty(u.shape[:2])
+    integrals = mesh.integrals
+    squares: Floats = np.empty(u.shape[:2])
+    projected = given - (integrals.moduli.graded is None)
+    degree = max(stress.recovered.degree, projected)
     for part in mesh.chunks(degree):
-        gradient = np.tensordot(u[part] - u[part, ..., :1], table, 1)
-        law = mesh.cells.hooke[part] @ mesh.cells.physics.strain_map(mesh.geometry[part])
-        own = law[:, None] @ gradient.reshape(*gradient.shape[:2], -1, table.shape[-1])
+        own = integrals.projected_stress(np.arange(part.start, part.stop), u[part], projected)
+        own = np.tensordot(own, split.from_nodal(dim, projected, degree), 1)
         gap = split.elevated(stress[part], dim, stress.recovered.degree, degree) - own
         squares[part] = np.einsum("cken,cken->ck", gap, mesh.compliance[part, None] @ gap)
     norms = np.sqrt(np.abs(squares) * mesh.geometry.volume[:, None])
@@ -29,4 +30,11 @@ def squared_distances(stress: AdmissibleStress, u: Floats) -> Floats:
         mapped = stress.on_curved(rows)
         norms[rows] = of_differences(mesh.integrals, rows, mapped.tau, u[rows])[0].norm
         norms[rows] += lifted(mesh, rows, mapped.leftover)
-    return (norms + Remainders.of_loads(mesh).delta) ** 2
+    norms += Remainders.of_loads(mesh, stress.fields).delta
+    squares = (norms + graded_remainders(integrals, u, norms, projected)[0]) ** 2
+    if (springs := stress.fields.springs) is not None:
+        u_D, change = (
+            polynomials.elevate(x, dim, given, 3) for x in (stress.fields.u_D, springs.change)
+        )
+        squares += squared_norms(integrals, u_D - u + change)
+    return squares

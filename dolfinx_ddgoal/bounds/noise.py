@@ -8,11 +8,12 @@ from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, chunks, largest
 from dolfinx_ddgoal.core.cells import Cells
 from dolfinx_ddgoal.core.geometry import Geometry
+from dolfinx_ddgoal.core.integrals import CellIntegrals
 from dolfinx_ddgoal.core.parallel import total
 
 
 def noise_effect(
-    comm: MPI.Comm, cells: Cells, geometry: Geometry, u_D: Floats, sigma_D: Floats, error: Floats
+    comm: MPI.Comm, integrals: CellIntegrals, u_D: Floats, sigma_D: Floats, error: Floats
 ) -> Floats:
     """The amount by which each end of each goal's interval moves out, `(columns,)`. Collective.
 
@@ -20,24 +21,31 @@ def noise_effect(
         u_D, sigma_D: as in `Fields`.
         error: `(columns,)` bounds on the energy norm of their errors.
     """
-    if not _has_noise(cells):
+    cells, geometry = integrals.cells, integrals.geometry
+    if not (_has_noise(cells) or integrals.moduli.springs):
         return np.zeros(len(cells.loads))
     forces, constants = _totals(comm, cells, geometry)
     work, mismatch = _in_stresses(comm, cells, geometry, u_D, sigma_D, error)
     if forces.any():
-        work += np.outer(forces, _largest(comm, u_D) + _flexibility(comm, cells, geometry) * error)
+        work += np.outer(forces, _largest(comm, u_D) + _flexibility(comm, integrals) * error)
+    if (springs := integrals.moduli.spring_noise) is not None:
+        reach = largest(u_D) + _flexibility(comm, integrals) * error
+        constants = constants + total(comm, (springs * reach[:, 0]) @ reach)
     return work[0] + work[:, 0] + 2 * mismatch[0] * mismatch + constants
 
 
 def noise_in_energy(
-    comm: MPI.Comm, cells: Cells, geometry: Geometry, u_D: Floats, sigma_D: Floats, error: Floats
+    comm: MPI.Comm, integrals: CellIntegrals, u_D: Floats, sigma_D: Floats, error: Floats
 ) -> Floats:
     """What the energy norm of each column's error gains. The arguments are as above. Collective."""
-    if not _has_noise(cells):
+    cells, geometry = integrals.cells, integrals.geometry
+    if not (_has_noise(cells) or integrals.moduli.springs):
         return np.zeros(len(cells.loads))
     forces = _totals(comm, cells, geometry)[0]
+    if (springs := integrals.moduli.spring_noise) is not None:
+        forces = forces + total(comm, springs @ largest(u_D))
     mismatch = _in_stresses(comm, cells, geometry, u_D, sigma_D, error)[1]
-    return mismatch + forces * (_flexibility(comm, cells, geometry) if forces.any() else 0.0)
+    return mismatch + forces * (_flexibility(comm, integrals) if forces.any() else 0.0)
 
 
 def _has_noise(cells: Cells) -> bool:
@@ -87,8 +95,9 @@ def _largest(comm: MPI.Comm, u_D: Floats) -> Floats:
     return total(comm, largest(u_D).max(axis=0, initial=0.0), MPI.MAX)
 
 
-def _flexibility(comm: MPI.Comm, cells: Cells, geometry: Geometry) -> float:
+def _flexibility(comm: MPI.Comm, integrals: CellIntegrals) -> float:
     """An estimate of the largest displacement that a field of unit energy has."""
+    cells, geometry = integrals.cells, integrals.geometry
     x = cells.x.reshape(-1, cells.dim)
     ends = total(comm, [[-c.min(initial=np.inf), c.max(initial=-np.inf)] for c in x.T], MPI.MAX)
     diameter, volume = np.linalg.norm(ends.sum(axis=1)), total(comm, geometry.volume.sum())
@@ -100,7 +109,7 @@ def _flexibility(comm: MPI.Comm, cells: Cells, geometry: Geometry) -> float:
     strain = np.sqrt(comm.allreduce(softness, MPI.MAX) / volume)
     # A part of thickness t that bends with this mean strain has the curvature √12 strain / t.
     bending = 1.0 if cells.physics.is_scalar else np.sqrt(12) * diameter**cells.dim / volume
-    return float(diameter * strain * bending)
+    return float(diameter * strain * bending + integrals.moduli.reach)
 
 
 def steepest(u_D: Floats, inverse: Floats) -> Floats:

@@ -66,8 +66,12 @@ def enclose_peak(certificate: Certificate, as_read: StressMap, share: float) -> 
     stress, mesh = certificate.stress, certificate.stress.mesh
     comm, dim, law = mesh.comm, mesh.cells.dim, as_read.on(mesh.comm, mesh.cells)
     of_stress = law.slope @ mesh.compliance
-    squares = of_stress @ law.slope.swapaxes(1, 2)
+    if (graded := mesh.integrals.moduli.graded) is not None:
+        of_stress[graded.rows] = law.slope[graded.rows]
+    squares = of_stress @ mesh.cells.hooke @ of_stress.swapaxes(1, 2)
     kappa = np.linalg.eigvalsh(squares)[:, -1].clip(0)
+    if graded is not None:
+        kappa[graded.rows] *= graded.high
 
     middles, computed = list[Patches](), list[Patches]()
     sizes, spot, rounding = np.zeros(len(mesh.cells)), Spot(-np.inf), 0.0
@@ -138,7 +142,10 @@ def _weighted_stresses(
         degree = max(
             int(stress.degrees[rows[0]])
             + (1 if mesh.cells.physics.is_scalar else 2) * (maps.order - 1),
-            polynomials.degree_of(dim, u.shape[-1]) - 1 + maps.cofactor_degree,
+            polynomials.degree_of(dim, u.shape[-1])
+            - 1
+            + maps.cofactor_degree
+            + mesh.integrals.material_degree(rows),
             initial + maps.density_degree,
         )
         nodes = polynomials.nodes(dim, degree)
@@ -184,6 +191,6 @@ def _noise_effect(
     root = np.max(np.sqrt(kappa) + largest * np.sqrt(softness), initial=0.0)
     errors = np.array([split.total for split in certificate.errors])
     sigma_D = certificate.stress.fields.sigma_D[:, :, : mesh.cells.physics.num_strains]
-    moved = noise_in_energy(mesh.comm, mesh.cells, mesh.geometry, certificate.u_D, sigma_D, errors)
+    moved = noise_in_energy(mesh.comm, mesh.integrals, certificate.u_D, sigma_D, errors)
     of_model = mesh.comm.allreduce(float(root), MPI.MAX) * np.sqrt(volume + softer) * moved[0]
     return float(of_model + on_field + np.sqrt(on_error) * errors[0]) / volume

@@ -3,7 +3,9 @@
 import numpy as np
 
 from dolfinx_ddgoal.bounds import curved_products
+from dolfinx_ddgoal.bounds.graded import graded_remainders
 from dolfinx_ddgoal.bounds.remainders import Remainders, lifted
+from dolfinx_ddgoal.bounds.springs import spring_products
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints, ratio
 from dolfinx_ddgoal.core.compiled import cellwise
@@ -21,8 +23,22 @@ def cell_products(stress: AdmissibleStress, check: EquilibriumCheck) -> tuple[Fl
     """The products `(cells, 8, columns)`, and the remainders. Every cell goes through `check`.
 
     With d = σ̂ − σ_D, and an index 0 for the forward problem, the products in the H⁻¹ norm are
-    (d, d), ‖σ̂ − σ_N‖², (σ̂, σ̂), (d₀, d), (d₀, σ_D), (d, σ_D), (σ_D₀, σ_D) and (σ_D, σ_D).
+    (d, d), ‖σ̂ − σ_N‖², (σ̂, σ̂), (d₀, d), (d₀, σ_D), (d, σ_D), (σ_D₀, σ_D) and (σ_D, σ_D). Each
+    includes its like in the norm of the springs.
     """
+    integrals, fields = stress.mesh.integrals, stress.fields
+    products, remainders = _of_stresses(stress, check)
+    if integrals.moduli.graded is not None:
+        norms = np.sqrt(products[:, 0]) + remainders.delta
+        gain, missed = graded_remainders(integrals, fields.u_D, norms, integrals.stress_degree)
+        remainders = Remainders(remainders.delta + gain, remainders.quadrature + missed.sum(axis=0))
+    if fields.springs is not None:
+        products += spring_products(integrals, fields.u_D, fields.springs.change)
+    return products, remainders
+
+
+def _of_stresses(stress: AdmissibleStress, check: EquilibriumCheck) -> tuple[Floats, Remainders]:
+    """Where the material varies, the products with σ_D are exact, and the others take its mean."""
     mesh, fields = stress.mesh, stress.fields
     products = np.empty((len(mesh.cells), 8, len(mesh.cells.loads)))
     for part in mesh.chunks(stress.recovered.degree):
@@ -31,14 +47,18 @@ def cell_products(stress: AdmissibleStress, check: EquilibriumCheck) -> tuple[Fl
         d = tau + stress.on_split(fields.sigma_N[part] - fields.sigma_D[part])
         sigma_D = stress.on_split(fields.sigma_D[part])
         strain, strain_D = cellwise(compliance, d), cellwise(compliance, sigma_D)
+        if mesh.integrals.moduli.graded is not None:
+            nodes = polynomials.nodes(mesh.cells.dim, mesh.degree - 1)
+            strain_D = stress.on_split(mesh.integrals.strain(part, fields.u_D[part], nodes))
+            strain_D *= mesh.geometry.volume[part, None, None, None]
         pairs = [(d, strain), (tau, cellwise(compliance, tau)), (sigma_D + d, strain_D + strain)]
-        pairs += [(strain[:, :1], d), (strain[:, :1], sigma_D), (strain, sigma_D)]
+        pairs += [(strain[:, :1], d), (d[:, :1], strain_D), (d, strain_D)]
         pairs += [(strain_D[:, :1], sigma_D), (strain_D, sigma_D)]
         for k, pair in enumerate(pairs):
             products[part, k] = np.einsum("cken,cken->ck", *pair)
         check.add(part, sigma_D + d)
     np.abs(products[:, :3], out=products[:, :3])
-    remainders = Remainders.of_loads(mesh)
+    remainders = Remainders.of_loads(mesh, fields)
     curved = mesh.integrals.curved
     if not len(curved):
         return products, remainders

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_ddgoal.bounds.springs import gross_forces
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import EPS, Floats, largest, ratio
 from dolfinx_ddgoal.core.compiled import cellwise
@@ -56,6 +57,8 @@ class RoundOff:
         symmetric = fields.sigma_D[:, :, : cells.physics.num_strains]
         stress, strain = largest(fields.sigma_D), largest(cellwise(mesh.compliance, symmetric))
         force, prestress = _load_sizes(mesh)
+        springs, pull = gross_forces(mesh.integrals, u)
+        force += pull
 
         # The support values themselves are rounded.
         jumps = jumps.copy()
@@ -72,7 +75,9 @@ class RoundOff:
         )
         energy = volume * (soft * off_stress**2 + stiff * off_slope**2)
         energy += soft * volume * (unbalanced / geometry.areas.max(axis=1)[:, None]) ** 2
-        sums = [energy.sum(axis=0), np.sum(volume * stress * strain, axis=0)]
+        energy += springs[:, None] * off_value**2
+        whole = volume * stress * strain + ratio(pull**2, springs[:, None])
+        sums = [energy.sum(axis=0), whole.sum(axis=0)]
         reduced = total(mesh.comm, np.vstack([*sums, first_order, unbalanced.T @ value]))
         local, size = np.sqrt(reduced[:2])
         first_order, leverage = np.split(reduced[2:], 2)

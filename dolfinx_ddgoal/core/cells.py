@@ -10,6 +10,7 @@ import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
+from dolfinx_ddgoal.core.moduli import Moduli
 from dolfinx_ddgoal.core.parallel import Route
 from dolfinx_ddgoal.core.physics import Physics
 
@@ -75,6 +76,13 @@ class SmoothLoads(Protocol):
         """The whole loads, for displacements of that degree. Collective."""
 
 
+class VaryingModuli(Protocol):
+    """The materials that vary inside a cell, and the springs."""
+
+    def project(self, cells: "Cells", degree: int) -> tuple["Cells", Moduli]:
+        """The cells with their mean materials, and the rest, for that degree. Collective."""
+
+
 @dataclass(frozen=True)
 class Cells:
     """This rank's simplices. Each cell is on exactly one rank, and a rank may have none.
@@ -83,7 +91,8 @@ class Cells:
         vertices: `(cells, dim + 1)` global vertex numbers, int64, ascending along each row so that
             neighbours parametrise their common facet alike. They need not be contiguous.
         x: `(cells, dim + 1, dim)` coordinates. A vertex has the same bits in all its cells.
-        hooke: `(cells, strains, strains)`, symmetric positive definite, in `strain_basis`.
+        hooke: `(cells, strains, strains)`, symmetric positive definite, in `strain_basis`. Where
+            the material varies, it is a typical value.
         hooke_noise: `(cells, 2)` how far the user's material may be from that, or `(cells, 0)` if
             no rank has any: the mean of max(r, 1/r) − 1 for the ratio r of the two in
             slivers, and a bound on the norm of their difference elsewhere.
@@ -100,6 +109,8 @@ class Cells:
             simplex `x` to its place in the curved cell. `None` on all ranks if no cell is curved.
             Loads are then per unit volume and area of the straight simplices.
         smooth: the loads on curved cells, and those that are not polynomial.
+        varying, is_graded: the moduli that are projected on each mesh, and `(cells,)` where the
+            material is one of them.
         root, within: the simplex as read that holds this one, on the rank of `origin`;
             and `(cells, dim + 1, dim + 1)` the barycentric vertices within it.
         gauge_root, gauge_within: likewise for the cells on which the goals' weights were fixed.
@@ -119,6 +130,8 @@ class Cells:
     offset: Floats | None = None
     bend: Floats | None = None
     smooth: SmoothLoads | None = None
+    varying: VaryingModuli | None = None
+    is_graded: Bools | None = None
     root: Ints | None = None
     within: Floats | None = None
     gauge_root: Ints | None = None

@@ -10,6 +10,7 @@ from dolfinx_ddgoal.core.cells import Cells
 from dolfinx_ddgoal.core.compiled import cellwise
 from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.maps import Maps, points_last
+from dolfinx_ddgoal.core.moduli import Moduli
 from dolfinx_ddgoal.core.small import applied, positive_inverse
 
 
@@ -19,7 +20,8 @@ class CellIntegrals:
     A cell-wise stress is `(cells, columns, components, nodes)` in `Physics.gradient_basis`. On a
     straight mesh it has the components of a strain. On a curved one it is the first Piola stress
     on the straight simplices, projected on polynomials. That is not symmetric, and it does the
-    same work as the true stress on every displacement of that degree.
+    same work as the true stress on every displacement of that degree. Where the material varies it
+    is projected likewise.
 
     Attributes:
         geometry: of the straight simplices.
@@ -27,11 +29,14 @@ class CellIntegrals:
         stress_degree, stress_components: of a cell-wise stress.
     """
 
-    def __init__(self, cells: Cells, degree: int) -> None:
+    def __init__(self, cells: Cells, degree: int, moduli: Moduli | None = None) -> None:
+        self.moduli = moduli or Moduli()
         self.cells, self.physics, self.degree = cells, cells.physics, degree
         self.geometry = Geometry.of(cells.x)
         self.curved = np.flatnonzero(cells.is_curved)
         self.stress_degree, self.stress_components = degree - 1, self.physics.num_strains
+        if self.moduli.graded is not None:
+            self.stress_degree = degree
         if cells.bend is not None:
             self.stress_degree, self.stress_components = degree, len(self.physics.gradient_basis)
 
@@ -53,7 +58,44 @@ class CellIntegrals:
     @property
     def rule_degree(self) -> int:
         """The quadrature that defines the stiffness of a curved cell. No bound relies on it."""
-        return 2 * self.degree + 2
+        graded = self.moduli.graded
+        return 2 * self.degree + 2 + (0 if graded is None else graded.degree)
+
+    def material_degree(self, rows: Ints) -> int:
+        """The degree of the polynomials that stand for the material of some cells."""
+        graded = self.moduli.graded
+        return graded.degree if graded is not None and len(graded.among(rows)[0]) else 0
+
+    def strain(self, rows: Ints | slice, u: Floats, points: Floats) -> Floats:
+        """ε(u) in straight cells, `(rows, columns, strains, points)`."""
+        gradients = _gradients(u, points).reshape(*u.shape[:2], -1, len(points))
+        return self.physics.strain_map(self.geometry[rows])[:, None] @ gradients
+
+    def straight_stress(self, rows: Ints, u: Floats, points: Floats) -> Floats:
+        """Likewise Hε(u)."""
+        return self.law(rows, points, self.strain(rows, u, points))
+
+    def projected_stress(self, rows: Ints, u: Floats, degree: int) -> Floats:
+        """The polynomial nearest to Hε(u) in straight cells, `(rows, columns, strains, nodes)`."""
+        dim = self.cells.dim
+        own = self.material_degree(rows) + polynomials.degree_of(dim, u.shape[-1]) - 1
+        rule = degree + max(own, degree)
+        points, onto = (
+            polynomials.quadrature(dim, rule)[0],
+            polynomials.projection(dim, degree, rule),
+        )
+        stress = np.empty((*u.shape[:2], self.physics.num_strains, len(onto)))
+        for part in chunks(len(rows), len(points) * self.physics.num_strains**2):
+            stress[part] = self.straight_stress(rows[part], u[part], points) @ onto.T
+        return stress
+
+    def law(self, rows: Ints, points: Floats, strain: Floats) -> Floats:
+        """H times `(rows, columns, strains, points)`, with `Graded.hooke` where it varies."""
+        stress = self.cells.hooke[rows, None] @ strain
+        if (graded := self.moduli.graded) is not None:
+            own, index = graded.among(rows)
+            stress[own] = graded.applied(index, points, strain[own])
+        return stress
 
     def stress(self, rows: Ints, u: Floats) -> Floats:
         """The cell-wise stress of displacements `(rows, columns, components, nodes)`."""
@@ -61,6 +103,8 @@ class CellIntegrals:
         points = polynomials.nodes(dim, self.stress_degree)
         law = self.cells.hooke[rows] @ self.physics.strain_map(self.geometry[rows])
         stress = law[:, None] @ _gradients(u, points).reshape(*u.shape[:2], -1, len(points))
+        if (graded := self.moduli.graded) is not None and len(own := graded.among(rows)[0]):
+            stress[own] = self.projected_stress(rows[own], u[own], self.stress_degree)
         if self.cells.bend is None:
             return stress
         stress = np.pad(stress, [(0, 0), (0, 0), (0, self.stress_components - strains), (0, 0)])
@@ -86,8 +130,15 @@ class CellIntegrals:
         gradient = applied(points_last(cofactors).swapaxes(1, 2), gradient)
         return gradient.reshape(*u.shape[:2], -1, len(points))
 
+    def weighted_strain(self, cofactors: Floats, u: Floats, points: Floats) -> Floats:
+        """As `weighted_gradient`, for ε(u): `(rows, columns, strains, points)`."""
+        basis = self.physics.strain_basis.reshape(self.physics.num_strains, -1)
+        return basis @ self.weighted_gradient(cofactors, u, points)
+
     def weighted_stress(self, rows: Ints, cofactors: Floats, u: Floats, points: Floats) -> Floats:
-        """As `weighted_gradient`, for Hε(u): `(rows, columns, strains, points)`."""
+        """Likewise for Hε(u)."""
+        if self.material_degree(rows):
+            return self.law(rows, points, self.weighted_strain(cofactors, u, points))
         law = self.cells.hooke[rows] @ self.physics.strain_basis.reshape(
             self.physics.num_strains, -1
         )

@@ -42,6 +42,19 @@ class Kernels:
         column = (np.cumsum(self.count) - self.count)[piece[row]] + mode
         return sp.csr_array((modes[row, mode], (row, column)), shape=(len(piece), self.count.sum()))
 
+    def packed(self, matrix: sp.csr_array) -> Floats:
+        """The reverse of `matrix`: the columns of different pieces side by side."""
+        return matrix @ np.eye(self.basis.shape[-1])[self._slots[1]]
+
+    def blocks(self, blocks: Floats) -> sp.csr_array:
+        """The block-diagonal matrix on this rank's modes, from `(pieces, modes, modes)`."""
+        return self.matrix(self._slots[0], blocks[self._slots])
+
+    @property
+    def _slots(self) -> tuple[Ints, ...]:
+        """The piece of each mode of this rank, and its place there."""
+        return np.nonzero(np.arange(self.basis.shape[-1]) < self.count[:, None])
+
     def pins(self, piece: Ints, modes: Floats) -> Ints:
         """Rows that, once held, remove exactly these modes: a QR with pivoting in every piece."""
         order = np.argsort(piece, kind="stable")

@@ -13,6 +13,8 @@ from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks, sum_by
 from dolfinx_ddgoal.core.cells import Cells, Load
 from dolfinx_ddgoal.core.integrals import CellIntegrals
 from dolfinx_ddgoal.core.meshing import build_mesh
+from dolfinx_ddgoal.core.moduli import Moduli
+from dolfinx_ddgoal.decomposition.spring_matrix import assemble_springs
 from dolfinx_ddgoal.decomposition.stiffness import assemble
 
 # Work arrays of this many numbers stay in the processor's cache.
@@ -38,15 +40,23 @@ class TornSpace:
     Attributes:
         degree: the highest degree on any rank.
         stiffness: the block-diagonal stiffness matrix, without supports.
+        springs: its part that is due to springs, if this rank has any.
         function_spaces: each block's dolfinx space, if `keep_meshes` is set.
         node_cell, node_point: a cell that has each node, and the node's barycentric place in it.
     """
 
     def __init__(
-        self, cells: Cells, vertices: Ints, degrees: Ints, degree: int, *, keep_meshes: bool = False
+        self,
+        cells: Cells,
+        vertices: Ints,
+        degrees: Ints,
+        degree: int,
+        moduli: Moduli | None = None,
+        *,
+        keep_meshes: bool = False,
     ) -> None:
         self.cells, self.degree = cells, degree
-        self.integrals = CellIntegrals(cells, degree)
+        self.integrals = CellIntegrals(cells, degree, moduli)
         self.geometry = self.integrals.geometry
         self.blocks: list[_Block] = []
         self.function_spaces: list[fem.FunctionSpace] = []
@@ -68,6 +78,13 @@ class TornSpace:
             self.stiffness = matrices[0]
         else:
             self.stiffness = sp.block_diag([sp.csr_array((0, 0)), *matrices], format="csr")
+        self.springs: sp.csr_array | None = None
+        if any(len(own.cell) for own in self.integrals.moduli.springs):
+            self.springs = sum(
+                assemble_springs(self.integrals, own.degree, own.cells, own.nodes, self.num_dofs)
+                for own in self.blocks
+            )
+            self.stiffness = self.stiffness + self.springs
         self.node_cell = np.empty(self.num_nodes, dtype=np.int64)
         self.node_point = np.empty((self.num_nodes, cells.dim + 1))
         for block in self.blocks:
@@ -169,6 +186,11 @@ class TornSpace:
                 local[part] = np.tensordot(pulled, work, 2).transpose(0, 3, 2, 1)
             forces += sum_by(block.nodes.ravel(), _rows(local), self.num_nodes)
         return forces.reshape(self.num_dofs, stress.shape[1])
+
+    def resistance(self, vector: Floats, stress: Floats) -> Floats:
+        """`internal_forces` of a displacement's stress, and the forces of its springs."""
+        forces = self.internal_forces(stress)
+        return forces if self.springs is None else forces + self.springs @ vector
 
     def _by_node(self, vector: Floats) -> Floats:
         return vector.reshape(self.num_nodes, self.cells.num_components, vector.shape[1])

@@ -11,12 +11,12 @@ import ufl
 from dolfinx import fem, la, mesh
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, Ints
+from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.core.caches import jit_options
 from dolfinx_ddgoal.core.integrals import CellIntegrals
 from dolfinx_ddgoal.core.physics import Physics
 
-_CURVED = 1
+_LISTED = 1
 
 
 def assemble(
@@ -29,20 +29,36 @@ def assemble(
     """
     cells, physics = integrals.cells, integrals.physics
     V = fem.functionspace(msh, _element(physics, degree))
-    is_curved = cells.is_curved[rows]
+    is_curved, is_graded = cells.is_curved[rows], np.zeros(len(rows), dtype=bool)
+    hooke = [cells.hooke[rows]]
+    if (graded := integrals.moduli.graded) is not None:
+        own, index = graded.among(rows)
+        is_graded[own] = True
+        hooke.append(np.zeros((len(rows), *graded.hooke.shape[1:])))
+        hooke[1][own] = graded.hooke[index]
 
-    def form(order: int, rule: int, values: list[Floats], subdomains: dict) -> fem.Form:
-        compiled, coefficients = _form(physics, degree, order, rule)
+    def form(order: int, rule: int, material: int, values: list[Floats], only: Bools) -> fem.Form:
+        compiled, coefficients = _form(physics, degree, order, rule, material)
         data = {c: _function(msh, c, own) for c, own in zip(coefficients, values, strict=True)}
-        return fem.create_form(compiled, [V, V], msh, subdomains, data, {})
+        listed = {fem.IntegralType.cell: [(_LISTED, np.flatnonzero(only).astype(np.int32))]}
+        return fem.create_form(compiled, [V, V], msh, listed if rule else {}, data, {})
 
-    hooke = cells.hooke[rows]
-    straight = np.where(is_curved[:, None, None], 0.0, hooke) if is_curved.any() else hooke
-    matrix = fem.assemble_matrix(form(1, 0, [straight], {}), block_mode=la.BlockMode.compact)
-    if cells.bend is not None and is_curved.any():
-        listed = {fem.IntegralType.cell: [(_CURVED, np.flatnonzero(is_curved).astype(np.int32))]}
-        bend = cells.bend[rows] - cells.bend[rows, :1]
-        fem.assemble_matrix(matrix, form(cells.order, integrals.rule_degree, [hooke, bend], listed))
+    is_plain = ~(is_curved | is_graded)
+    plain = hooke[0] if is_plain.all() else np.where(is_plain[:, None, None], hooke[0], 0.0)
+    matrix = fem.assemble_matrix(form(1, 0, 0, [plain], is_plain), block_mode=la.BlockMode.compact)
+    if graded is not None and (only := is_graded & ~is_curved).any():
+        rule = max(1, graded.degree + 2 * degree - 2)
+        fem.assemble_matrix(matrix, form(1, rule, graded.degree, hooke[1:], only))
+    for varies, values in enumerate(hooke):
+        if cells.bend is not None and (only := is_curved & (is_graded == varies)).any():
+            bend, material = (
+                cells.bend[rows] - cells.bend[rows, :1],
+                integrals.material_degree(rows),
+            )
+            curved = form(
+                cells.order, integrals.rule_degree, material * varies, [values, bend], only
+            )
+            fem.assemble_matrix(matrix, curved)
     return V, sp.csr_array(matrix.to_scipy().tocsr(copy=True))
 
 
@@ -55,9 +71,14 @@ def _function(msh: mesh.Mesh, coefficient: ufl.Coefficient, values: Floats) -> f
 
 @cache
 def _form(
-    physics: Physics, degree: int, order: int, rule: int
+    physics: Physics, degree: int, order: int, rule: int, material: int
 ) -> tuple[fem.forms.CompiledForm, list[ufl.Coefficient]]:
-    """∫ Hε(u)·ε(v), compiled once for all meshes, and its coefficients: H, and the bend if any."""
+    """∫ Hε(u)·ε(v), compiled once for all meshes, and its coefficients: H, and the bend if any.
+
+    Args:
+        order, material: the degrees of the bend and of H.
+        rule: the degree of the quadrature on listed cells, or zero for an exact one on all.
+    """
     dim, basis = physics.dim, physics.strain_basis
     cell = polynomials.CELL_TYPES[dim]
     domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
@@ -74,20 +95,22 @@ def _form(
         )
         return ufl.Coefficient(ufl.FunctionSpace(domain, element))
 
-    data = [coefficient(0, (len(basis), len(basis)))]
+    data = [coefficient(material, (len(basis), len(basis)))]
     gradients = [ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))]
     weight, dx = 1, ufl.dx
     if order > 1:
         data.append(coefficient(order, (dim,)))
         deformation = ufl.Identity(dim) + ufl.grad(data[1])
         gradients = [ufl.dot(gradient, ufl.inv(deformation)) for gradient in gradients]
+        weight = abs(ufl.det(deformation))
+    if rule:
         points, weights = polynomials.quadrature(dim, rule)
         custom = {
             "quadrature_rule": "custom",
             "quadrature_points": np.ascontiguousarray(points[:, 1:]),
             "quadrature_weights": weights * basix.cell.volume(cell),
         }
-        weight, dx = abs(ufl.det(deformation)), ufl.dx(_CURVED, metadata=custom)
+        dx = ufl.dx(_LISTED, metadata=custom)
 
     def strain(gradient: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         if physics.is_scalar:

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints, sum_by
 from dolfinx_ddgoal.core.cells import FreeBody, Load
+from dolfinx_ddgoal.core.moduli import Moduli
 from dolfinx_ddgoal.decomposition.interface import Interface, Scaling, hold
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.rigid_modes import Kernels, find_kernels
@@ -32,6 +33,7 @@ class Subdomains:
         rests, caveats: as in `Projected`, for the loads of `space.cells`; no rests if all is exact.
         modes: `(dofs, coarse)` the rigid modes that make up the coarse problems.
         interface_modes: `(interface size, coarse)` the same on the master interface.
+        kernels, dof_piece, copy_piece: what those two are made from.
         num_dofs: over all ranks, counting a node of the master interface once.
     """
 
@@ -50,7 +52,11 @@ class Subdomains:
             projected = cells.smooth.project(cells, highest)
             cells = replace(cells, loads=projected.loads)
             self.rests, self.caveats = projected.rests, projected.caveats
-        self.space = space = TornSpace(cells, mesh.vertices, self.degrees, highest)
+        moduli = Moduli()
+        if cells.varying is not None:
+            cells, moduli = cells.varying.project(cells, highest)
+            self.caveats = (self.caveats[0] + moduli.caveats, *self.caveats[1:])
+        self.space = space = TornSpace(cells, mesh.vertices, self.degrees, highest, moduli)
         self.interface = interface = Interface(mesh, degree)
 
         self.held, self.lifting = held_dofs(space)
@@ -79,6 +85,7 @@ class Subdomains:
             kernels = kernels.anchored(self.comm, body, weight, free_bodies)
             modes = node_modes(space, kernels, piece, self.held)[1]
             copy_modes = self._copy_modes(kernels)[1]
+        self.kernels, self.dof_piece, self.copy_piece = kernels, dof_piece, copy_piece
         self.modes = kernels.matrix(dof_piece, modes)
         self.interface_modes = kernels.matrix(copy_piece, copy_modes)
         inside = space.num_nodes - len(interface.piece)

@@ -16,6 +16,7 @@ from dolfinx_ddgoal.gallery.curved import elbow, holed_plate, nafems_le1
 from dolfinx_ddgoal.gallery.engineering import inclusion, notched_plate, orthotropic, thermal_strip
 from dolfinx_ddgoal.gallery.fracture import edge_crack
 from dolfinx_ddgoal.gallery.paper import crack, gamma, square
+from dolfinx_ddgoal.gallery.springs import foundation, nafems_t4
 
 __all__ = [
     "Case",
@@ -25,10 +26,12 @@ __all__ = [
     "crack",
     "edge_crack",
     "elbow",
+    "foundation",
     "gamma",
     "holed_plate",
     "inclusion",
     "nafems_le1",
+    "nafems_t4",
     "notched_plate",
     "orthotropic",
     "poisson_l",

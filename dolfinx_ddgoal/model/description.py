@@ -17,6 +17,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.core.cells import Cells, FreeBody
+from dolfinx_ddgoal.core.moduli import Springs
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.model import messages
 from dolfinx_ddgoal.model.boundary import dirichlet
@@ -58,12 +59,16 @@ def loose_bodies(
     cells: Cells,
     bodies: Sequence[FreeBody],
     pins: Sequence[BodyPins],
+    springs: Sequence[Springs],
     shift: Floats,
 ) -> list[LooseBody]:
     """The free bodies, ordered by place. Collective."""
     if not bodies:
         return []
-    supported = np.isin([b.number for b in bodies], cells.body[cells.fixed.any(axis=(1, 2))])
+    rows = np.concatenate(
+        [np.flatnonzero(cells.fixed.any(axis=(1, 2))), *(s.cell for s in springs)]
+    )
+    supported = np.isin([b.number for b in bodies], cells.body[rows])
     supported = total(comm, supported, MPI.LOR)
     # Rounded to the body's size, a centre is free of the round-off of its sum.
     centres = [b.centre.round(3 - int(np.log10(b.radius))) + shift for b in bodies]
@@ -75,18 +80,19 @@ def loose_bodies(
     ]
 
 
-def of_bodies(count: int, loose: Sequence[LooseBody]) -> str:
+def of_bodies(count: int, loose: Sequence[LooseBody], by_springs: bool) -> str:
     """How many bodies there are, and which of them the supports do not hold."""
     if not loose:
-        return "1, held by its supports" if count == 1 else f"{count}, each held by its supports"
+        held = "held by its supports" + " and springs" * by_springs
+        return f"1, {held}" if count == 1 else f"{count}, each {held}"
     if count == 1:
         return f"1, {loose[0].state}"
     states = (f"the one near {body.place} is {body.state}" for body in loose)
     return f"{count}; {messages.listing(states, most=4)}"
 
 
-def of_supports(simplices: Simplices, cells: Cells) -> str:
-    """The number, size and extent of the fixed facets, for each set of components."""
+def of_supports(simplices: Simplices, cells: Cells, springs: Sequence[Springs]) -> str:
+    """The number, size and extent of the fixed facets, by components; and of the springs."""
     comm, dim = simplices.comm, simplices.dim
     cell, side = np.nonzero(cells.fixed.any(axis=2))
     inner = simplices.facets.inner[cell, side]
@@ -106,6 +112,12 @@ def of_supports(simplices: Simplices, cells: Cells) -> str:
         facets = _counted(round(count), "inner facet" if is_inner else "outer facet")
         measure = "length" if dim == 2 else "area"
         phrases.append(f"{what} on {facets} of {measure} {size:.4g} ({extent(low, high)})")
+    for term in springs:
+        x = cells.x[term.cell[:, None], term.nodes(1)] + simplices.shift[:dim]
+        ends = [np.max(sign * x, axis=(0, 1), initial=-np.inf) for sign in (-1, 1)]
+        if np.isfinite(box := total(comm, ends, MPI.MAX) * [[-1], [1]]).all():
+            what = "mass terms in cells" if term.facet is None else "springs on facets"
+            phrases.append(f"{what} ({extent(*box)})")
     return "; ".join(phrases) or "none"
 
 

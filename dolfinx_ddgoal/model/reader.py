@@ -11,18 +11,21 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from dolfinx_ddgoal.core.arrays import Floats
+from dolfinx_ddgoal.core.arrays import Bools, Floats
 from dolfinx_ddgoal.core.cells import Cells, FreeBody
 from dolfinx_ddgoal.core.meshing import Lineage, restrict
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.model import description, user_fields
 from dolfinx_ddgoal.model.boundary import dirichlet, rigid
 from dolfinx_ddgoal.model.boundary.balance import check_balance
+from dolfinx_ddgoal.model.boundary.resting import rest_on
 from dolfinx_ddgoal.model.boundary.supports import read_supports
 from dolfinx_ddgoal.model.gauge_reader import read_gauges
 from dolfinx_ddgoal.model.integrands import forms, loads, material
 from dolfinx_ddgoal.model.integrands.smooth import Formulas
+from dolfinx_ddgoal.model.integrands.springs import read_springs
 from dolfinx_ddgoal.model.integrands.stress_map import StressMap, read_stress
+from dolfinx_ddgoal.model.integrands.varying import VaryingTerms
 from dolfinx_ddgoal.model.mesh import contact, measures
 from dolfinx_ddgoal.model.mesh.faceting import faceted_note
 from dolfinx_ddgoal.model.mesh.simplices import Simplices, read_mesh
@@ -65,6 +68,7 @@ class Model:
     _simplices: Simplices = field(repr=False)
     pins: tuple[rigid.BodyPins, ...] = field(repr=False)
     _solution: fem.Function | None = field(repr=False)
+    _varying: VaryingTerms = field(repr=False)
 
     @property
     def num_simplices(self) -> int:
@@ -76,12 +80,25 @@ class Model:
         """Those simplices."""
         return self._simplices
 
+    def is_plain(self, cells: Cells) -> Bools:
+        """Which descendants of `cells` have a constant material and no spring. Collective."""
+        return self._varying.is_plain(cells)
+
     def stress_map(
         self, components: list[Any], combination: Floats, region: ufl.Measure | None
     ) -> StressMap:
         """Combinations `(entries, components)` of scalars in the strain, on cells. Collective."""
         physics, u = self.cells.physics, self._solution
-        return read_stress(self._simplices, self.space, physics, components, combination, region, u)
+        return read_stress(
+            self._simplices,
+            self.space,
+            physics,
+            components,
+            combination,
+            region,
+            u,
+            self._varying.gradings,
+        )
 
     def write(self, cells: Cells, values: Floats, function: fem.Function) -> None:
         """Interpolate a continuous field into a Function on the user's mesh. Collective.
@@ -150,7 +167,11 @@ def read_model(
     if u is not None:
         user_fields.check_field(u, simplices, space)
     tag = measures.subdomain_tags(simplices, subdomains)
-    law = material.read_material(simplices, a, num_components, u)
+    parts = material.read_bilinear(simplices, a, u)
+    law = material.read_material(simplices, parts, num_components)
+    springs = read_springs(simplices, parts, num_components)
+    varying = VaryingTerms(simplices, law.gradings, springs)
+    del parts
 
     names = goal_names(len(goals)) if names is None else names
     columns = [loads.read_load(simplices, space, L, num_components)]
@@ -167,6 +188,7 @@ def read_model(
             solution = None if is_load else u
             columns.append(loads.read_goal(simplices, space, goal, num_components, solution, name))
     loaded = columns[0].has_traction
+    loaded |= springs.acts_on_sides(loaded.shape)
     integrals = [i for form in (a, L, *goals) for i in forms.integrals_of(form, "a form")]
     groups = measures.facet_groups(simplices, integrals)
     supports = read_supports(simplices, space, bcs, loaded, groups)
@@ -183,6 +205,8 @@ def read_model(
         origin=np.column_stack([np.full(len(simplices), comm.rank), simplices.parent]),
         tag=tag,
         body=body,
+        varying=None if varying.is_empty else varying,
+        is_graded=law.is_graded,
     )
     subjects = ["the load", *names]
     cells = _with_shapes(
@@ -190,6 +214,9 @@ def read_model(
     )
     shift = simplices.shift[:dim]
     bodies = rigid.find_free_bodies(comm, cells, num_bodies)
+    sprung = varying.springs(cells, cells.order).springs
+    resting = rest_on(comm, cells, bodies, sprung, shift)
+    bodies, varying.reach = resting.bodies, resting.reach
     weights: dict[Gauge, Weight] = {}
     refined = cells
     if in_gauges:
@@ -206,7 +233,8 @@ def read_model(
         raise
     caveats = [column.caveats + more for column, more in zip(columns, nearly, strict=True)]
     of_model = supports.caveats + rigid.barely_held(comm, cells, bodies, shift) + law.caveats
-    loose = description.loose_bodies(comm, cells, bodies, pins, shift)
+    of_model += springs.caveats + resting.caveats
+    loose = description.loose_bodies(comm, cells, bodies, pins, sprung, shift)
     return Model(
         comm=comm,
         space=space,
@@ -222,8 +250,8 @@ def read_model(
             *description.periodic_note(loose),
         ),
         description=(
-            ("bodies", description.of_bodies(num_bodies, loose)),
-            ("supports", description.of_supports(simplices, cells)),
+            ("bodies", description.of_bodies(num_bodies, loose, bool(resting.count))),
+            ("supports", description.of_supports(simplices, cells, sprung)),
             ("exact data", description.of_data(space, a, L, goals, bcs, u)),
         ),
         free_bodies=bodies,
@@ -232,6 +260,7 @@ def read_model(
         _simplices=simplices,
         pins=pins,
         _solution=u,
+        _varying=varying,
     )
 
 

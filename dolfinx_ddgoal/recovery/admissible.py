@@ -146,6 +146,9 @@ class EquilibriumCheck:
         sources = mesh.applied(self._fields, part, moments)
         weight = self._weight[part]
         self._scale += weight @ (_squares(sources) + _squares(outflow))
+        if (springs := self._fields.springs) is not None:
+            # A stiff spring's force nearly cancels its load.
+            self._scale += weight @ _squares(moments.of_loads(geometry, springs.loads, part))
         self._scale += geometry.volume @ _squares(self._fields.sigma_D[part])
         body = body_on_split(dim, moments.degree - 1)
         divergence += np.tensordot(sources[..., : moments.in_body], body, 1)

@@ -40,6 +40,7 @@ class GluedMesh:
             self.vertices = mesh.glued_vertices(cut)
             self.facets = Facets(self.comm, self.vertices)
         needed = [max(f + 1, s, t) for f, s, t in (load.degrees for load in self.cells.loads)]
+        needed += [degree + 1 for own in self.integrals.moduli.springs if own.facet is None]
         self.moments = Moments(self.cells.dim, max(degree, *needed))
 
     @property
@@ -54,9 +55,11 @@ class GluedMesh:
         return list(chunks(len(cells), size * len(cells.loads), budget=2**17))
 
     def applied(self, fields: Fields, part: slice | Ints, moments: Moments) -> Floats:
-        """The sources of the loads, and of the tractions that stand for cut neighbours."""
+        """The sources of the loads, of the springs, and of the tractions from cut neighbours."""
         geometry = self.geometry[part]
         sources = moments.of_loads(geometry, self.cells.loads, part)
+        if fields.springs is not None:
+            sources += moments.of_loads(geometry, fields.springs.loads, part)
         cell, facet = np.divmod(fields.cut_sides, self.cells.dim + 1)
         rows = np.arange(part.start, part.stop) if isinstance(part, slice) else part
         here = np.flatnonzero(np.isin(cell, rows))

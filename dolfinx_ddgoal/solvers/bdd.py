@@ -24,7 +24,7 @@ class BDD:
 
     def __init__(self, stack: ExitStack, local: LocalProblems, prefix: str) -> None:
         subdomains = local.subdomains
-        interface, space = subdomains.interface, CoarseSpace(subdomains)
+        interface, space = subdomains.interface, CoarseSpace(subdomains, local.neumann)
         self.local, self._scaling, self._basis = local, subdomains.scaling, space.averaged
         self.projector = RigidModeProjector(stack, subdomains, space, prefix)
         self._schur_basis = local.schur_of_sparse(self._basis)
@@ -53,7 +53,7 @@ class BDD:
 
     def response(self, reactions: Floats) -> Floats:
         """The displacement, on all dofs, under interface forces alone."""
-        return self.local.factors.neumann(self.local.from_master(reactions))
+        return self.local.neumann(self.local.from_master(reactions))
 
     def _assembled_schur(self, traces: Floats) -> Floats:
         return self._scaling.share(self.local.schur(traces))

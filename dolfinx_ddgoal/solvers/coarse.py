@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from dolfinx_ddgoal.core.arrays import Floats, sum_by
 from dolfinx_ddgoal.core.parallel import Route, offset, together
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.solvers.grounding import Grounding
 from dolfinx_ddgoal.solvers.petsc import DirectSolver
 
 # A jump that is rigid on each subdomain has no energy. This much of the diagonal still sees it.
@@ -26,9 +27,10 @@ class CoarseSpace:
         averaged: the same shape; the continuous part of each.
     """
 
-    def __init__(self, subdomains: Subdomains) -> None:
+    def __init__(self, subdomains: Subdomains, grounding: Grounding) -> None:
         self.comm: MPI.Comm = subdomains.comm
-        interface, modes = subdomains.interface, subdomains.interface_modes
+        self.grounding = grounding
+        interface, modes = subdomains.interface, grounding.interface_modes
         self.count = modes.shape[1]
         self.first = offset(self.comm, self.count)
         ends = np.cumsum(self.comm.allgather(self.count))
@@ -111,6 +113,9 @@ class CoarseProblem:
 class RigidModeProjector:
     """FETI's projector. Everything is collective.
 
+    Its vectors are *extended*: an interface vector, and then rows ν for the forces Bν that springs
+    put on the modes, with B as in `Grounding`. Those act like reactions from a fixed neighbour.
+
     Args:
         schur: applies S to a sparse matrix. Jumps are then weighed by their energy, which gives
             FETI the convergence of BDD, and otherwise by the stiffness diagonal, which is cheaper.
@@ -125,22 +130,36 @@ class RigidModeProjector:
         schur: Callable[[sp.csr_array], sp.csr_array] | None = None,
     ) -> None:
         self._space, self._scaling = space, subdomains.scaling
-        self._modes = subdomains.modes
+        self._modes, self._size = space.grounding.modes, subdomains.interface.size
+        root, shape = (
+            space.grounding.root.tocoo(),
+            (len(space.numbers), space.grounding.root.shape[1]),
+        )
+        self._root = sp.csr_array((root.data, (space.own[root.row], root.col)), shape)
         jumps = space.modes - space.averaged
         self._weighted = sp.csr_array(jumps.multiply(self._scaling.stiffness))
         if schur is not None:
             self._weighted = sp.csr_array(schur(jumps) + _DIAGONAL_SHARE * self._weighted)
-        self._solve = CoarseProblem(stack, space, jumps.T @ self._weighted, prefix)
+        matrix = jumps.T @ self._weighted + self._root @ self._root.T
+        self._solve = CoarseProblem(stack, space, matrix, prefix)
 
     def aligned(self, traces: Floats) -> Floats:
         """Add the rigid motions that best close the jumps between subdomains."""
-        return traces - self._space.modes @ self._solve(
-            self._weighted.T @ self._scaling.jump(traces)
-        )
+        own, ground = np.split(traces, [self._size])
+        amplitudes = self._solve(self._weighted.T @ self._scaling.jump(own) - self._root @ ground)
+        return np.vstack([own - self._space.modes @ amplitudes, ground + self._root.T @ amplitudes])
 
     def equilibrated(self, reactions: Floats, forces: Floats | None = None) -> Floats:
         """Change balanced reactions so that, with `forces`, they hold each subdomain still."""
-        work = self._space.modes.T @ reactions
+        own, ground = np.split(reactions, [self._size])
+        work = self._space.modes.T @ own - self._root @ ground
         if forces is not None:
             work[self._space.own] += self._modes.T @ forces
-        return reactions - self._scaling.balanced(self._weighted @ self._solve(work))
+        amplitudes = self._solve(work)
+        own = own - self._scaling.balanced(self._weighted @ amplitudes)
+        return np.vstack([own, ground + self._root.T @ amplitudes])
+
+    def at_rest(self, reactions: Floats, forces: Floats) -> Floats:
+        """`equilibrated` to round-off, from an interface vector."""
+        extended = np.pad(reactions, [(0, self._root.shape[1]), (0, 0)])
+        return self.equilibrated(self.equilibrated(extended, forces), forces)

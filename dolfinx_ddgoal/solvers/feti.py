@@ -1,5 +1,6 @@
 """Block FETI with the Dirichlet preconditioner."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 
 import numpy as np
@@ -8,6 +9,7 @@ from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.core.parallel import together
 from dolfinx_ddgoal.solvers.block_cg import BlockCG
 from dolfinx_ddgoal.solvers.coarse import CoarseSpace, RigidModeProjector
+from dolfinx_ddgoal.solvers.grounding import Grounding
 from dolfinx_ddgoal.solvers.local import LocalProblems
 from dolfinx_ddgoal.solvers.petsc import ShellOperator
 
@@ -16,7 +18,7 @@ class FETI:
     """Iterates on the balanced reactions λ_N. Everything here is collective.
 
     They are kept per copy, as Bᵀ times the multipliers, so cross points need no special case. The
-    residual is the opposite of the jump of u_N.
+    residual is the opposite of the jump of u_N. Both are extended as in `RigidModeProjector`.
 
     Behind a nested interface, Solve_N ties the fine nodes to the master ones by N. Loading them
     through M instead, as the paper does, would spread the reaction at a corner over both its
@@ -26,20 +28,24 @@ class FETI:
     def __init__(self, stack: ExitStack, local: LocalProblems, prefix: str) -> None:
         subdomains = local.subdomains
         self.local, self._scaling = local, subdomains.scaling
-        space = CoarseSpace(subdomains)
-        self.projector = RigidModeProjector(stack, subdomains, space, prefix, local.schur_of_sparse)
+        self._size, self._neumann = subdomains.interface.size, local.neumann
+        self._pinned: Callable[[Floats], Floats] = local.factors.neumann
+        self._is_tied = bool(subdomains.nested.any())
         with together(subdomains.comm):
-            self._tied = local.tied_neumann() if subdomains.nested.any() else None
+            if self._is_tied:
+                tie, solve = local.tied_neumann()
+                self._pinned = lambda forces: tie @ solve(tie.T @ forces)
+                self._neumann = Grounding(subdomains, self._pinned)
+        space = CoarseSpace(subdomains, self._neumann)
+        self.projector = RigidModeProjector(stack, subdomains, space, prefix, local.schur_of_sparse)
 
         displacement, reactions = local.dirichlet(subdomains.guess())
-        reactions = self._scaling.balanced(reactions)
-        for _ in range(2):
-            reactions = self.projector.equilibrated(reactions, local.forces)
+        reactions = self.projector.at_rest(self._scaling.balanced(reactions), local.forces)
         neumann = self._solve(reactions, local.forces)
         energy = local.energy(displacement) + local.energy(neumann)
-        residual = -self._scaling.jump(self._aligned_traces(neumann))
-        size = subdomains.interface.size
-        flexibility = ShellOperator(stack, subdomains.comm, size, self._flexibility)
+        energy += np.sum(reactions[self._size :] ** 2, axis=0)
+        residual = -self._jump(self._aligned(neumann, reactions))
+        flexibility = ShellOperator(stack, subdomains.comm, len(reactions), self._flexibility)
         self.cg = BlockCG(
             subdomains.comm, flexibility, self._precondition, reactions, residual, energy
         )
@@ -47,32 +53,37 @@ class FETI:
     def traces(self) -> Floats:
         """The interface values of u_D: the average of those of u_N."""
         neumann = self._solve(self.cg.solution, self.local.forces)
-        return self._scaling.average(self._aligned_traces(neumann))
+        return self._scaling.average(self._aligned(neumann, self.cg.solution)[: self._size])
 
     def balanced_reactions(self, dirichlet_reactions: Floats) -> Floats:
         """λ_N, which FETI has without λ_D."""
-        return self._scaling.balanced(self.cg.solution)
+        return self._scaling.balanced(self.cg.solution[: self._size])
 
     def response(self, reactions: Floats) -> Floats:
         """The displacement, on all dofs, under interface forces alone."""
-        return self._solve(reactions, 0.0)
+        return self._neumann(self.local.from_master(reactions))
 
     def _solve(self, reactions: Floats, loads: Floats | float) -> Floats:
-        forces = loads + self.local.from_master(reactions)
-        if self._tied is None:
-            return self.local.factors.neumann(forces)
-        tie, solve = self._tied
-        return tie @ solve(tie.T @ forces)
+        return self._pinned(loads + self.local.from_master(reactions[: self._size]))
 
-    def _aligned_traces(self, displacement: Floats) -> Floats:
-        transfer = self.local.transfer
-        return self.projector.aligned(transfer.M_transpose(displacement[transfer.boundary]))
+    def _aligned(self, displacement: Floats, reactions: Floats) -> Floats:
+        traces = self.local.transfer.M_transpose(displacement[self.local.transfer.boundary])
+        return self.projector.aligned(self._extended(traces, reactions))
+
+    def _extended(self, vector: Floats, other: Floats) -> Floats:
+        """An interface vector with the springs' rows of another, whose flexibility is one."""
+        return np.vstack([vector, other[self._size :]])
+
+    def _jump(self, traces: Floats) -> Floats:
+        return self._extended(self._scaling.jump(traces[: self._size]), traces)
 
     def _flexibility(self, reactions: Floats) -> Floats:
-        if self._tied is None:
-            return self._scaling.jump(self.projector.aligned(self.local.flexibility(reactions)))
-        return self._scaling.jump(self._aligned_traces(self.response(reactions)))
+        if self._is_tied:
+            return self._jump(self._aligned(self._solve(reactions, 0.0), reactions))
+        traces = self.local.flexibility(reactions[: self._size])
+        return self._jump(self.projector.aligned(self._extended(traces, reactions)))
 
     def _precondition(self, residual: Floats) -> tuple[Floats, Floats]:
-        z = self.projector.equilibrated(self._scaling.balanced(self.local.schur(residual)))
+        forces = self._scaling.balanced(self.local.schur(residual[: self._size]))
+        z = self.projector.equilibrated(self._extended(forces, residual))
         return z, np.sum(residual * z, axis=0)

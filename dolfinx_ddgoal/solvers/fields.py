@@ -13,6 +13,7 @@ from dolfinx_ddgoal.solvers.bdd import BDD
 from dolfinx_ddgoal.solvers.feti import FETI
 from dolfinx_ddgoal.solvers.local import LocalProblems
 from dolfinx_ddgoal.solvers.polishing import polished
+from dolfinx_ddgoal.solvers.spring_forces import SpringForces
 
 # Round-off in the stiffness matrix, as a share of the energy, from which Solve_D is polished too.
 _ROUGH = 1e-6
@@ -33,6 +34,7 @@ class Fields:
             `(sides, facet nodes, components, columns)`, stand for the neighbour.
         solver_error: `(columns,)` √(r·z), recomputed from the fields.
         interface_error: `(columns,)` the energy norm of u_N less the paper's u_N.
+        springs: their forces, which σ_N balances along with the loads.
     """
 
     u_D: Floats
@@ -45,6 +47,7 @@ class Fields:
     cut_tractions: Floats
     solver_error: Floats
     interface_error: Floats
+    springs: SpringForces | None
 
 
 def continuous_displacement(solver: BDD | FETI) -> Floats:
@@ -68,8 +71,7 @@ def admissible_fields(solver: BDD | FETI, cut: Bools) -> Fields:
     u_D, sigma_D, residual = _settled(local, continuous_displacement(solver))
     lambda_D = -local.to_master(residual)
     lambda_N = solver.balanced_reactions(lambda_D)
-    for _ in range(2):
-        lambda_N = solver.projector.equilibrated(lambda_N, residual)
+    lambda_N = solver.projector.at_rest(lambda_N, residual)[: len(lambda_N)]
     forces = residual + local.from_master(lambda_N)
 
     columns = u_D.shape[1]
@@ -86,12 +88,16 @@ def admissible_fields(solver: BDD | FETI, cut: Bools) -> Fields:
         is_cut = (own | facets.across(own))[transfer.master_side]
         cut_sides, cut_tractions = transfer.sides[is_cut], tractions[is_cut]
 
-    correction, sigma_N = polished(space, local.factors.neumann, forces, sigma_D)
+    correction, sigma_N = polished(space, local.neumann, forces, sigma_D)
     if paper is None or not subdomains.is_nested:
         paper = correction
     curved = space.integrals.curved
+    field, springs = space.values(u_D), None
+    if space.integrals.moduli.springs:
+        springs = SpringForces.of(space.integrals, field, space.values(correction))
     return Fields(
-        u_D=space.values(u_D),
+        u_D=field,
+        springs=springs,
         sigma_D=sigma_D,
         sigma_N=sigma_N,
         u_N_minus_u_D=correction,
@@ -108,10 +114,10 @@ def _settled(local: LocalProblems, u_D: Floats) -> tuple[Floats, Floats, Floats]
     """u_D, polished if the factors need it, with its stress and its residual forces."""
     space, loads = local.subdomains.space, local.subdomains.loads
     sigma_D = space.stress(u_D)
-    internal = space.internal_forces(sigma_D)
+    internal = space.resistance(u_D, sigma_D)
     rounding = EPS * (space.stiffness.diagonal() @ u_D**2)
     if np.any(rounding > _ROUGH * np.einsum("dc,dc->c", internal, u_D)):
-        u_D = u_D + polished(space, local.factors.interior, loads - internal, sigma_D)[0]
+        u_D = u_D + polished(space, local.interior, loads - internal, sigma_D)[0]
         sigma_D = space.stress(u_D)
-        internal = space.internal_forces(sigma_D)
+        internal = space.resistance(u_D, sigma_D)
     return u_D, sigma_D, loads - internal

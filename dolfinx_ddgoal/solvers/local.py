@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu
 from dolfinx_ddgoal.core.arrays import Floats, ranges
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.solvers.factors import factorise
+from dolfinx_ddgoal.solvers.grounding import Grounding
 from dolfinx_ddgoal.solvers.held import HeldSolver
 
 _COLUMNS_AT_ONCE = 16
@@ -19,7 +20,7 @@ class LocalProblems:
 
     Attributes:
         forces: `(dofs, columns)` the loads, less the forces of the lifting.
-        factors: they give Solve_N.
+        neumann: Solve_N.
     """
 
     def __init__(self, stack: ExitStack, subdomains: Subdomains, prefix: str) -> None:
@@ -28,19 +29,31 @@ class LocalProblems:
         self.forces = subdomains.loads.copy()
         self.forces[:, 0] -= subdomains.space.stiffness @ subdomains.lifting
         self.factors = factorise(stack, subdomains, prefix)
-        self._clamped = self.factors.interior(self.forces)
-        modes = subdomains.interface_modes
-        self._mode_gram = splu(sp.csc_array(modes.T @ modes))
+        self.neumann = Grounding(subdomains, self.factors.neumann)
+        self._clamped = self.interior(self.forces)
+        self._modes, self._interface_modes = subdomains.modes, subdomains.interface_modes
+        self._pull: sp.csr_array | None = None
+        if (springs := subdomains.space.springs) is not None:
+            self._keep_soft_modes(springs)
+        self._mode_gram = splu(sp.csc_array(self._interface_modes.T @ self._interface_modes))
+
+    def interior(self, forces: Floats) -> Floats:
+        """Solve_D with zero on the interface."""
+        displacement, is_whole = self.factors.interior(forces), self.subdomains.is_whole_body
+        if self.subdomains.space.springs is not None and is_whole.any():
+            displacement += self.neumann.settlement(forces * is_whole[:, None])
+        return displacement
 
     def dirichlet(self, traces: Floats) -> tuple[Floats, Floats]:
         """Solve_D under the loads: the displacement `(dofs, columns)` and the reactions λ_D."""
         N, boundary, rows = self.transfer.N, self.transfer.boundary, self.factors.rows
         amplitudes = self._rigid_part(traces)
-        strained = N @ (traces - self.subdomains.interface_modes @ amplitudes)
-        displacement = self._clamped - self.factors.interior(rows.T @ strained)
+        strained = N @ (traces - self._interface_modes @ amplitudes)
+        pull = 0.0 if self._pull is None else self._pull @ amplitudes
+        displacement = self._clamped - self.factors.interior(rows.T @ strained + pull)
         displacement[boundary] = strained
-        reactions = N.T @ (rows @ displacement) - self.to_master(self.forces)
-        displacement += self.subdomains.modes @ amplitudes
+        reactions = N.T @ (rows @ displacement) - self.to_master(self.forces - pull)
+        displacement += self._modes @ amplitudes
         displacement[boundary] = N @ traces
         return displacement, reactions
 
@@ -48,12 +61,16 @@ class LocalProblems:
         """S·traces: the reactions of Solve_D with no load.
 
         Rigid parts are taken out before and after, so that the round-off of a very stiff
-        subdomain does not tie it to the ground.
+        subdomain does not tie it to the ground, or drown the weak springs that do.
         """
-        modes = self.subdomains.interface_modes
-        traces = traces - modes @ self._rigid_part(traces)
+        modes, amplitudes = self._interface_modes, self._rigid_part(traces)
+        traces = traces - modes @ amplitudes
         reactions = self.transfer.N.T @ self.factors.schur(self.transfer.N @ traces)
-        return reactions - modes @ self._rigid_part(reactions)
+        reactions -= modes @ self._rigid_part(reactions)
+        if self._pull is not None:
+            reactions += self._schur_modes @ amplitudes
+            reactions += modes @ self._mode_gram.solve(self._schur_modes.T @ traces)
+        return reactions
 
     def schur_of_sparse(self, matrix: sp.csr_array) -> sp.csr_array:
         """S·matrix, with as many solves as the most columns that reach any one subdomain."""
@@ -78,7 +95,7 @@ class LocalProblems:
         return sp.csr_array((values, columns, indptr), matrix.shape)
 
     def flexibility(self, reactions: Floats) -> Floats:
-        """The traces of Solve_N under interface forces alone, which go through M."""
+        """The traces of the pinned Solve_N under interface forces alone, which go through M."""
         return self.transfer.M_transpose(self.factors.flexibility(self.transfer.M(reactions)))
 
     def energy(self, displacement: Floats) -> Floats:
@@ -113,5 +130,22 @@ class LocalProblems:
         matrix = sp.csr_array(tie.T @ subdomains.space.stiffness @ tie)
         return tie, HeldSolver(self._stack, matrix, held, self._prefix + "neumann_")
 
+    def _keep_soft_modes(self, springs: sp.csr_array) -> None:
+        """Take out only the modes on the interface whose springs are weaker than one node."""
+        subdomains, kernels = self.subdomains, self.subdomains.kernels
+        sizes = abs(self._modes)
+        softest = np.full(len(kernels.count), np.inf)
+        np.minimum.at(softest, subdomains.dof_piece, subdomains.space.stiffness.diagonal())
+        is_soft = sizes.multiply(abs(springs) @ sizes).sum(axis=0) < np.repeat(
+            softest, kernels.count
+        )
+        soft = np.flatnonzero(is_soft & (abs(self._interface_modes).sum(axis=0) > 0))
+        pull = springs @ kernels.packed(self._modes)
+        reactions = pull[self.transfer.boundary] - self.factors.rows @ self.factors.interior(pull)
+        reactions = self.transfer.N.T @ reactions
+        self._schur_modes = kernels.matrix(subdomains.copy_piece, reactions)[:, soft]
+        self._modes, self._interface_modes = self._modes[:, soft], self._interface_modes[:, soft]
+        self._pull = springs @ self._modes
+
     def _rigid_part(self, vector: Floats) -> Floats:
-        return self._mode_gram.solve(self.subdomains.interface_modes.T @ vector)
+        return self._mode_gram.solve(self._interface_modes.T @ vector)

@@ -37,7 +37,7 @@ def polished(
         stress += change
         if is_last:
             break
-        forces = forces - space.internal_forces(change)
+        forces = forces - space.resistance(step, change)
     return displacement, stress
 
 
@@ -47,7 +47,7 @@ def _conjugate(
     """The step, made orthogonal in energy to the earlier ones and given its best length."""
     for old, effect in earlier:
         step = step - old * ratio(_dots(effect, step), _dots(effect, old))
-    effect = space.internal_forces(space.stress(step))
+    effect = space.resistance(step, space.stress(step))
     earlier.append((step, effect))
     return step * ratio(_dots(forces, step), _dots(effect, step))
 

@@ -97,9 +97,14 @@ def barely_held(
     moved = np.zeros(len(bodies))
     np.maximum.at(moved, place, on_supports.max(axis=(1, 2, 3, 4)))
     for body, distance in zip(bodies, total(comm, moved, MPI.MAX), strict=True):
-        if distance > STRAIGHT_SUPPORT + 16 * EPS * np.abs(body.centre + shift).max() / body.radius:
+        if distance > straightness(body, shift):
             return (_BARELY_HELD.format(messages.point(body.centre + shift)),)
     return ()
+
+
+def straightness(body: FreeBody, shift: Floats) -> float:
+    """How far a free motion may move a support, through the noise in the mesh alone."""
+    return float(STRAIGHT_SUPPORT + 16 * EPS * np.abs(body.centre + shift).max() / body.radius)
 
 
 def check_pins(

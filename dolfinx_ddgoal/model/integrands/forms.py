@@ -1,6 +1,6 @@
 """Checks what kind of form the user gave, and reads each of its integrals."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -52,6 +52,13 @@ class Part:
     two_sided: bool
     slivers: Slivers[Factors] | None = None
     is_curved: bool = False
+
+    def with_factors(self, change: Callable[[Factors], Factors]) -> "Part":
+        """The part with a change to its integrand, in slivers too."""
+        slivers = own = self.slivers
+        if own is not None:
+            slivers = Slivers(own.rows, lambda outcomes: change(own.evaluate(outcomes)))
+        return replace(self, factors=change(self.factors), slivers=slivers)
 
 
 def integrals_of(form: Any, subject: str) -> tuple[Any, ...]:

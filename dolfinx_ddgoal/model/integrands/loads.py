@@ -208,7 +208,7 @@ def _read(
     traction, lost = _summed(comm, on_facets, dim - 1, sides, (num_components,))
     dropped.add(FORCE, True, np.arange(sides), lost)
     if any(i.integral_type() == "interior_facet" for i in forms.integrals_of(form, subject)):
-        _check_sides(simplices, [part for part in parts if part.two_sided], opening, dropped)
+        check_sides(simplices, [part for part in parts if part.two_sided], opening, dropped)
     constant = _constant(simplices, plain, dropped) + sum(own.constant for own in pulled)
     noise = dropped.noise(force, prestress, traction, enclosed)
     traction = traction.reshape(count, dim + 1, *traction.shape[1:])
@@ -329,7 +329,7 @@ def _constant(simplices: Simplices, parts: list[Part], dropped: Dropped) -> floa
     return constant
 
 
-def _check_sides(simplices: Simplices, parts: list[Part], opening: str, dropped: Dropped) -> None:
+def check_sides(simplices: Simplices, parts: list[Part], opening: str, dropped: Dropped) -> None:
     """Refuse a dS integrand that changes when "+" and "-" swap, as dolfinx picks them at will."""
     comm, dim = simplices.comm, simplices.dim
     factors = [factor for part in parts for factor in part.factors.values()]

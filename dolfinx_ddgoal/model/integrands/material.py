@@ -1,5 +1,6 @@
 """Reads the Hooke tensor of each cell from the bilinear form."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,12 +16,11 @@ from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints, chunks
 from dolfinx_ddgoal.core.parallel import together, total
 from dolfinx_ddgoal.core.physics import Physics
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
-from dolfinx_ddgoal.model import messages
-from dolfinx_ddgoal.model.integrands import forms
+from dolfinx_ddgoal.model.integrands import forms, grading, tensors
 from dolfinx_ddgoal.model.integrands.forms import Part
+from dolfinx_ddgoal.model.integrands.interpreter import Symbol
 from dolfinx_ddgoal.model.mesh.simplices import Simplices
 from dolfinx_ddgoal.model.scalars import degrees, slivers
-from dolfinx_ddgoal.model.scalars.nonlinear import NEARLY_CONSTANT
 from dolfinx_ddgoal.model.scalars.piecewise import anywhere
 
 SUBJECT = "the form `a`"
@@ -35,35 +35,56 @@ OUT_OF_PLANE = (
     "gdim=2 and certify the in-plane problem; the anti-plane one is scalar diffusion."
 )
 _AXISYMMETRY = (
-    " Axisymmetry, if that is what the factor r means, is not supported: model a sector in 3D."
+    " Axisymmetry, if that is what the factor r means, is supported only for diffusion in a body "
+    "that keeps clear of the axis: model a sector in 3D."
 )
 
 
 @dataclass(frozen=True)
 class Material:
-    """`hooke` and `hooke_noise` as in `Cells`, and what is inexact about them."""
+    """`hooke`, `hooke_noise` and `is_graded` as in `Cells`, and what is inexact about them."""
 
     hooke: Floats
     noise: Floats
-    caveats: tuple[str, ...]
+    caveats: tuple[str, ...] = ()
+    is_graded: Bools | None = None
+    gradings: Sequence[grading.Grading] = ()
 
 
-def read_material(
-    simplices: Simplices, a: Any, num_components: int, u: fem.Function | None
-) -> Material:
-    """The material of each cell. Collective."""
+def read_bilinear(simplices: Simplices, a: Any, u: fem.Function | None) -> list[Part]:
+    """The parts of the bilinear form, if it has only materials and springs. Collective."""
     integrals = forms.lowered(a, SUBJECT)
     _check_linear(a, integrals, u)
     parts = forms.read_parts(simplices, integrals, SUBJECT, {})
-    hint = _AXISYMMETRY if any(_is_weighted_by_radius(simplices, part) for part in parts) else ""
     with together(simplices.comm):
         for part in parts:
-            _check_terms(part, hint)
+            _check_terms(part, lambda: _hint(simplices, parts))
+    return parts
+
+
+def is_spring(symbols: tuple[Symbol, ...]) -> bool:
+    """Whether a term has both arguments, and no derivative."""
+    return [len(symbol.axes) for symbol in symbols] == [0, 0]
+
+
+def read_material(simplices: Simplices, parts: list[Part], num_components: int) -> Material:
+    """The material of each cell. Collective."""
+    physics, is_graded = Physics(simplices.dim, num_components), np.zeros(len(simplices), bool)
+    read = [
+        part.with_factors(lambda own: {s: f for s, f in own.items() if not is_spring(s)})
+        for part in parts
+        if part.kind == "cell"
+    ]
     with together(simplices.comm):
-        noise = np.zeros((len(simplices), 2))
+        for part in read:
+            if (varies := grading.varying(part)).any():
+                way_out = "Interpolate it into a Function, or mesh the interface."
+                tensors.check_enclosed(simplices, part, "The material", way_out)
+                is_graded[part.rows[varies]] = True
+        parts = [grading.at_centres(part, is_graded) for part in read]
+        noise, basis = np.zeros((len(simplices), 2)), physics.strain_basis
         for part in parts:
-            noise[part.rows, 1] += part.weights * _variation(simplices, part, hint)
-        basis = Physics(simplices.dim, num_components).strain_basis
+            noise[part.rows, 1] += part.weights * _variation(part)
         hooke = np.empty((len(simplices), len(basis), len(basis)))
         for cells in chunks(len(hooke), basis[0].size ** 2):
             tensor = _gradient_tensor(parts, cells, num_components, simplices.dim)
@@ -72,7 +93,19 @@ def read_material(
         if cut := [part.slivers.rows for part in parts if part.slivers is not None]:
             rows = np.unique(np.concatenate(cut))
             noise[rows, 0] = _contrast_in_slivers(parts, rows, hooke[rows], basis)
-    return _with_noise(simplices, hooke, noise)
+            noise[rows[is_graded[rows]], 0] = np.inf
+        gradings = []
+        if is_graded.any():
+            hint = _hint(simplices, read)
+            gradings = grading.read_gradings(
+                simplices, read, is_graded, hooke, physics, ASYMMETRY, hint
+            )
+        for own in gradings:
+            noise[own.rows, 1] += own.noise
+    material = _with_noise(simplices, hooke, noise)
+    if simplices.comm.allreduce(bool(gradings), MPI.LOR):
+        return replace(material, is_graded=is_graded, gradings=gradings)
+    return material
 
 
 def _with_noise(simplices: Simplices, hooke: Floats, noise: Floats) -> Material:
@@ -91,6 +124,10 @@ def _with_noise(simplices: Simplices, hooke: Floats, noise: Floats) -> Material:
         "guarantee, mesh the layer, or give the material by tags or as a DG0 Function."
     )
     return Material(hooke, noise[:, :0].copy(), (caveat,))
+
+
+def _hint(simplices: Simplices, parts: list[Part]) -> str:
+    return _AXISYMMETRY if any(_is_weighted_by_radius(simplices, part) for part in parts) else ""
 
 
 def _is_weighted_by_radius(simplices: Simplices, part: Part) -> bool:
@@ -123,51 +160,34 @@ def _check_linear(a: Any, integrals: list[tuple[Any, Any]], u: fem.Function | No
                 )
 
 
-def _check_terms(part: Part, hint: str) -> None:
+def _check_terms(part: Part, hint: Callable[[], str]) -> None:
     for symbols in part.factors:
-        orders = [len(symbol.axes) for symbol in symbols]
         if len(symbols) != 2:
             raise InputError(
                 "The form `a` has a term without the trial or the test function. Split the form "
                 "with `ufl.system`."
             )
+    for symbols in part.factors:
+        if is_spring(symbols):
+            continue
         if part.kind != "cell":
             raise UnsupportedError(
-                "The form `a` has a term on facets, such as a Robin condition, an elastic "
-                "foundation, or a penalty or Nitsche term. Use DirichletBC for supports, or mesh "
-                "a spring as a thin layer of material."
+                "The form `a` has derivatives in a term on facets, as Nitsche's method or a "
+                "stiffener has. Use DirichletBC for supports, and mesh a stiffener as a layer."
             )
-        if orders == [0, 0]:
-            raise UnsupportedError(
-                "The form `a` has a mass or reaction term, without derivatives. Only static "
-                "elasticity and pure diffusion are supported: remove it." + hint
-            )
-    for symbols in part.factors:
         if any(len(symbol.axes) != 1 for symbol in symbols):
             raise UnsupportedError(
                 "The form `a` has a non-symmetric convection term, or second derivatives. Only "
-                "products of first derivatives are supported: remove the others." + hint
+                "products of first derivatives, and of values, are supported: remove the others."
+                + hint()
             )
 
 
-def _variation(simplices: Simplices, part: Part, hint: str) -> Floats:
-    """A bound on how far the tensor is from a constant on each cell. More than noise is refused."""
+def _variation(part: Part) -> Floats:
+    """A bound on how far the tensor is from a constant on each cell."""
     factors = part.factors.values()
-    if all(f.degree == 0 and not f.doubts and f.noise is None for f in factors):
+    if all(factor.degree == 0 and factor.noise is None for factor in factors):
         return np.zeros(1)
-    size = np.zeros(len(part.rows))
-    for factor in part.factors.values():
-        size = np.maximum(size, degrees.largest(factor.values))
-    for factor in part.factors.values():
-        varies = degrees.largest(factor.values - factor.values[:, :1]) > NEARLY_CONSTANT * size
-        varies = varies | anywhere(factor.doubts)
-        if varies.any():
-            cause = f", through {messages.listing(factor.doubts)}" if factor.doubts else ""
-            raise UnsupportedError(
-                f"The material varies inside the cell near "
-                f"{simplices.near(part.rows[varies.argmax()])}{cause}. It must be constant on each "
-                "cell: interpolate it into a DG0 Function, or mesh the interface." + hint
-            )
     return sum((factor.spread for factor in factors), np.zeros(1))
 
 

@@ -54,9 +54,9 @@ def obstacle(simplices: Simplices, part: Part, is_scalar: bool) -> str | None:
 
 def pulled_back(simplices: Simplices, part: Part, is_scalar: bool) -> PulledBack:
     """The terms of a part whose factors all have formulas."""
-    on_cells, stretch = part.kind == "cell", _stretch(simplices, part)
+    on_cells, scale = part.kind == "cell", stretch(simplices, part)
     forces: dict[tuple[int, ...], Formula] = {
-        (symbols[0].component,): factor.formula * stretch
+        (symbols[0].component,): factor.formula * scale
         for symbols, factor in part.factors.items()
         if symbols and not symbols[0].axes
     }
@@ -65,13 +65,13 @@ def pulled_back(simplices: Simplices, part: Part, is_scalar: bool) -> PulledBack
         terms += _prestress(simplices, part, gradients, is_scalar)
     if () not in part.factors:
         return PulledBack(terms, 0.0, np.zeros(len(part.rows)))
-    means, error = mean_values(simplices, part, part.factors[()].formula * stretch)
+    means, error = mean_values(simplices, part, part.factors[()].formula * scale)
     return PulledBack(terms, float(np.sum(means * _sizes(simplices, part))), error)
 
 
 def measure_of(simplices: Simplices, part: Part) -> float:
     """This rank's part of the volume or the area of a part's entities, with their weights."""
-    means = mean_values(simplices, part, _stretch(simplices, part))[0]
+    means = mean_values(simplices, part, stretch(simplices, part))[0]
     return float(np.sum(means * _sizes(simplices, part)))
 
 
@@ -100,17 +100,14 @@ def peak_prestress(simplices: Simplices, part: Part) -> Floats:
 
 
 def _sizes(simplices: Simplices, part: Part) -> Floats:
-    if part.kind == "cell":
-        return simplices.geometry.volume[part.rows]
-    cell, facet = np.divmod(part.rows, simplices.dim + 1)
-    return simplices.geometry[cell].areas[np.arange(len(cell)), facet]
+    return simplices.sizes(part.rows, part.kind != "cell")
 
 
 def _polynomial(dim: int, mesh_dim: int, values: Floats) -> Formula:
     return Formula({(): Piecewise.of(Domain(dim, mesh_dim), np.ascontiguousarray(values))})
 
 
-def _stretch(simplices: Simplices, part: Part) -> Formula:
+def stretch(simplices: Simplices, part: Part) -> Formula:
     """The true volume or area over the straight one, times the weight of each entity."""
     dim, on_cells = simplices.dim, part.kind == "cell"
     weights = _polynomial(dim - (not on_cells), dim, part.weights[:, None])

@@ -22,7 +22,7 @@ from dolfinx_ddgoal.model.scalars.formulas import Formula
 
 FORCE, PRESTRESS, TRACTION = range(3)
 # Stands for the degree of a formula that is not a polynomial.
-_ANY_DEGREE = 99
+ANY_DEGREE = 99
 # A traction that a projection misses by less than this share needs no higher degree.
 _NEGLIGIBLE_REST = 1e-6
 
@@ -57,7 +57,7 @@ class Formulas:
         for column, own in enumerate(terms):
             for term in own:
                 known = [
-                    _ANY_DEGREE if f.degree is None else f.degree for f in term.formulas.values()
+                    ANY_DEGREE if f.degree is None else f.degree for f in term.formulas.values()
                 ]
                 degrees[column, term.kind] = max(degrees[column, term.kind], *known)
         self._degrees = total(simplices.comm, degrees, MPI.MAX)
@@ -108,7 +108,9 @@ class Formulas:
         noise, places = np.zeros((count, 4)), []
         volume = simplices.geometry.volume[asked.parent] * np.abs(np.linalg.det(asked.corners))
         for term in self._terms[column]:
-            target, rows, corners, measure = self._inside(term, asked)
+            target, rows, corners, measure = inside(
+                simplices, term.rows, term.kind == TRACTION, asked
+            )
             if not len(target):
                 continue
             formulas = list(term.formulas.values())
@@ -130,21 +132,20 @@ class Formulas:
 
         return load(values, noise), load(rests, noise[:, :0]), tuple(places)
 
-    def _inside(self, term: Term, asked: Lineage) -> tuple[Ints, Ints, Floats, Floats]:
-        """The cells or sides within a term's: their numbers, its rows, their corners and sizes."""
-        geometry = self._simplices.geometry
-        if term.kind == TRACTION:
-            among = np.zeros(self._simplices.vertices.shape, dtype=bool)
-            among.ravel()[term.rows] = True
-            target, roots, corners = asked.sides(among)
-            cell, facet = np.divmod(roots, self._simplices.dim + 1)
-            sizes = geometry[cell].areas[np.arange(len(cell)), facet]
-        else:
-            target = np.flatnonzero(np.isin(asked.parent, term.rows))
-            roots, corners = asked.parent[target], asked.corners[target]
-            sizes = geometry.volume[roots]
-        rows = np.searchsorted(term.rows, roots)
-        return target, rows, corners, sizes * np.abs(np.linalg.det(corners))
+
+def inside(
+    simplices: Simplices, rows: Ints, on_sides: bool, asked: Lineage
+) -> tuple[Ints, Ints, Floats, Floats]:
+    """The cells or sides within some: their numbers, their places in `rows`, corners and sizes."""
+    if on_sides:
+        among = np.zeros(simplices.vertices.shape, dtype=bool)
+        among.ravel()[rows] = True
+        target, roots, corners = asked.sides(among)
+    else:
+        target = np.flatnonzero(np.isin(asked.parent, rows))
+        roots, corners = asked.parent[target], asked.corners[target]
+    sizes = simplices.sizes(roots, on_sides) * np.abs(np.linalg.det(corners))
+    return target, np.searchsorted(rows, roots), corners, sizes
 
 
 def _component(values: Floats, index: tuple[int, ...]) -> Floats:

@@ -1,5 +1,6 @@
 """Reads a user's stress or flux as a linear map of the strain, plus an initial part."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,6 +28,8 @@ from dolfinx_ddgoal.model.integrands.dropped import (
     Dropped,
 )
 from dolfinx_ddgoal.model.integrands.forms import Part
+from dolfinx_ddgoal.model.integrands.graded_stress import in_stresses
+from dolfinx_ddgoal.model.integrands.grading import Grading
 from dolfinx_ddgoal.model.integrands.interpreter import Symbol, Unknown
 from dolfinx_ddgoal.model.integrands.material import ASYMMETRY, OUT_OF_PLANE
 from dolfinx_ddgoal.model.mesh import measures
@@ -44,7 +47,7 @@ class StressMap:
 
     Attributes:
         inside: `(cells,)` whether the cell is in the region. The rest is zero elsewhere.
-        slope: `(cells, entries, strains)`.
+        slope: `(cells, entries, strains)`. In a graded cell it acts on the stress Hε instead.
         initial: `(cells, nodes, entries)`.
         noise: `(cells, 3)` bounds on what the reader dropped: the mean and the largest norm of the
             factor of the gradient, and the mean length of the initial part.
@@ -73,6 +76,7 @@ def read_stress(
     combination: Floats,
     region: ufl.Measure | None,
     u: fem.Function | None,
+    gradings: Sequence[Grading],
 ) -> StressMap:
     """Read some scalars, and combine them linearly. Collective.
 
@@ -98,6 +102,8 @@ def read_stress(
         with together(comm):
             for part in parts:
                 dropped.add_part(part)
+                part, lost = in_stresses(simplices, part, gradings, physics)
+                noise[part.rows[:, None], [PRESTRESS, PEAK_PRESTRESS]] += lost[:, None]
                 size = np.zeros(len(part.rows))
                 for symbols, factor in part.factors.items():
                     size = np.maximum(size, degrees.largest(factor.values) * bool(symbols))

@@ -163,6 +163,13 @@ class Simplices:
         flat = np.einsum("cpv,cpvi->cpi", inside, self.pieces.x[simplex])
         return flat, flat + np.einsum("cpn,cpni->cpi", basis, self.pieces.bend[simplex])
 
+    def sizes(self, rows: Ints, on_sides: bool) -> Floats:
+        """Of some straight simplices, or of some of their sides."""
+        if not on_sides:
+            return self.geometry.volume[rows]
+        cell, facet = np.divmod(rows, self.dim + 1)
+        return self.geometry[cell].areas[np.arange(len(cell)), facet]
+
     def near(self, cell: int) -> str:
         """Where a simplex is, for a message."""
         return point(self.pieces.x[cell].mean(axis=0) + self.shift[: self.dim])

@@ -35,7 +35,8 @@ def notes(
             f"{opening} reaches across a crack, a gap or a hole, so its mean may mix the values "
             f"on both sides. {_WAY_OUT}"
         )
-    hooke = cells.hooke[rows]
+    # A graded material has another typical value in each cell, and need not jump between them.
+    hooke = cells.hooke[rows if cells.is_graded is None else rows[~cells.is_graded[rows]]]
     ends = [hooke.max(axis=0, initial=-np.inf), -hooke.min(axis=0, initial=np.inf)]
     ends_of_all = total(comm, ends, MPI.MAX)
     if ends_of_all.sum(axis=0).max() > 1e-9 * ends_of_all[0].max():

@@ -48,6 +48,9 @@ class Singularities:
         held = (cells.fixed @ (1 << np.arange(cells.num_components)))[:, pairs].reshape(-1, 2)
         stiffness = np.repeat(cells.stiffness, len(pairs))
         is_stiffest = stiffness >= (1 - 1e-9) * ridges.reduce(stiffness, np.maximum)
+        if cells.is_graded is not None:
+            # Its typical values differ between cells even where a graded material is smooth.
+            is_stiffest |= ridges.sum(1.0 * np.repeat(cells.is_graded, len(pairs))) > 0
         own = [angle, angle * is_stiffest, angle * ~is_stiffest, outer.sum(axis=1)]
         whole, stiff, soft, faces = ridges.sum(np.column_stack(own)).T
         most = ridges.reduce(np.where(outer, held, -1).max(axis=1), np.maximum)

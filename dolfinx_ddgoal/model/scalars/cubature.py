@@ -54,6 +54,7 @@ class _Accepted:
     size: Floats
     error: Floats
     half_error: Floats
+    tail: Floats
     failed: Bools
 
 
@@ -70,6 +71,33 @@ def peaks(formula: Formula, dim: int, measure: Floats) -> Floats:
     found = np.zeros(len(measure))
     for patches in _cover([formula], dim, np.arange(len(measure)), None, measure):
         np.maximum.at(found, patches.owner, patches.size)
+    return found
+
+
+def magnitudes(formulas: Sequence[Formula], dim: int, measure: Floats) -> Floats:
+    """As `peaks`, `(simplices, formulas)`, but at round-off for formulas whose terms cancel.
+
+    A polynomial is nowhere above its root mean square times the dimension of its space.
+    """
+    found = np.zeros((len(measure), len(formulas)))
+    for k, formula in enumerate(formulas):
+        terms = {atoms: f for atoms, f in formula.terms.items() if not f.vanishes.all()}
+        if set(terms) <= {()}:
+            found[:, k] = terms[()].bound if terms else 0.0
+            continue
+        formula = Formula(terms)
+        for patches in _cover([formula], dim, np.arange(len(measure)), None, measure):
+            bound = np.full(len(patches.owner), np.inf)
+            for taylor in np.unique(patches.taylor).tolist():
+                points, weights = polynomials.quadrature(dim, 2 * taylor)
+                alike = np.flatnonzero((patches.taylor == taylor) & ~patches.failed)
+                for part in chunks(len(alike), len(points), 2**18):
+                    some = alike[part]
+                    own = Patches(dim, patches.owner[some], patches.corners[some])
+                    mean = np.sqrt(own.values(formula, points, {}) ** 2 @ weights)
+                    tail = patches.tail[some, 0]
+                    bound[some] = polynomials.count(dim, taylor) * (mean + tail) + tail
+            np.maximum.at(found[:, k], patches.owner, np.minimum(bound, patches.size))
     return found
 
 
@@ -138,12 +166,13 @@ def _cover(
                 size[taken],
                 error,
                 half_error,
+                tails[taken, :, level],
                 ~done[taken],
             )
         if is_last or done.all():
             return
         mass += weighted[done].sum()
-        corners = (_halves(dim) @ corners[~done, None]).reshape(-1, dim + 1, dim + 1)
+        corners = (halves(dim) @ corners[~done, None]).reshape(-1, dim + 1, dim + 1)
         owner, share = np.repeat(owner[~done], 2**dim), share / 2**dim
 
 
@@ -207,7 +236,7 @@ def _by_rules(
 
 
 @cache
-def _halves(dim: int) -> Floats:
+def halves(dim: int) -> Floats:
     """Freudenthal's 2ᵈ children of a simplex, `(children, vertices, barycentric coordinates)`."""
     children = []
     for start, order in product(product(range(2), repeat=dim), permutations(range(dim))):

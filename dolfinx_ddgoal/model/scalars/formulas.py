@@ -93,6 +93,17 @@ class Formula:
         one = replace(some, values=np.ones((1, 1)), size=1.0, noise=None)
         return Formula({(Atom.of(function, self),): one})
 
+    def on(self, rows: Ints, known: dict[Atom, Atom] | None = None) -> "Formula":
+        """The same on some of the simplices. `known` keeps the atoms that formulas share."""
+        known = {} if known is None else known
+        terms = []
+        for atoms, factor in self.terms.items():
+            for atom in atoms:
+                if atom not in known:
+                    known[atom] = Atom.of(atom.function, atom.operand.on(rows, known))
+            terms.append(Formula({_sorted(tuple(known[a] for a in atoms)): factor.on(rows)}))
+        return reduce(add, terms)
+
     def only(self, where: Bools) -> "Formula":
         """Zero on the other simplices."""
         return Formula(

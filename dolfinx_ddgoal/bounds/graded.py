@@ -1,0 +1,64 @@
+"""What a material that varies in a cell adds to its remainder. docs/coefficients.md derives it."""
+
+import numpy as np
+
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.arrays import Floats, chunks
+from dolfinx_ddgoal.core.enclosures import bernstein
+from dolfinx_ddgoal.core.integrals import CellIntegrals
+
+
+def graded_remainders(
+    integrals: CellIntegrals, u: Floats, norms: Floats, degree: int
+) -> tuple[Floats, Floats]:
+    """What δ_K gains, and what the products a(u₀, u) leave out: `(cells, columns)` each.
+
+    Args:
+        u: a cell-wise displacement.
+        norms: e_K + δ_K in the norm of the mean material.
+        degree: on which the stress of u was projected in straight cells.
+    """
+    graded, dim = integrals.moduli.graded, integrals.cells.dim
+    gain, quadrature = np.zeros((2, *norms.shape))
+    if graded is None:
+        return gain, quadrature
+    is_curved, given = integrals.cells.is_curved, polynomials.degree_of(dim, u.shape[-1])
+    rule = 2 * max(graded.degree + given - 1, degree)
+    size = len(polynomials.quadrature(dim, rule)[1]) * graded.hooke[:1, 0].size * u.shape[1]
+    for part in chunks(len(graded.rows), size):
+        rows = graded.rows[part]
+        peak = _peak_strain(integrals, rows, u[rows])
+        missed = graded.rest[part, None] * peak
+        own = np.flatnonzero(~is_curved[rows])
+        quadrature[rows] = is_curved[rows, None] * missed[:, :1] * peak
+        if len(own) and graded.degree + given - 1 > degree:
+            missed[own] += _unprojected(integrals, rows[own], u[rows[own]], degree, rule)
+        spread = np.maximum(1 / graded.low[part], 2 - 1 / graded.high[part])
+        factor = np.sqrt(np.maximum(spread, 1.0))[:, None]
+        gain[rows] = (factor - 1) * norms[rows] + factor * missed
+    return gain, quadrature
+
+
+def _peak_strain(integrals: CellIntegrals, rows: np.ndarray, u: Floats) -> Floats:
+    """A bound on the energy norm that a cell would have if its strain were everywhere largest."""
+    maps, dim = integrals.maps[rows], integrals.cells.dim
+    degree = polynomials.degree_of(dim, u.shape[-1]) - 1 + maps.cofactor_degree
+    nodes = polynomials.nodes(dim, degree)
+    strain = integrals.weighted_strain(maps.cofactors(maps.jacobian(nodes)), u, nodes)
+    root = np.linalg.cholesky(integrals.cells.hooke[rows]).swapaxes(1, 2)
+    coefficients = bernstein(np.moveaxis(root[:, None] @ strain, 3, 1), dim)
+    least = bernstein(maps.nodal_density, dim).min(axis=1)
+    return np.linalg.norm(coefficients, axis=3).max(axis=1) / np.sqrt(least)[:, None]
+
+
+def _unprojected(
+    integrals: CellIntegrals, rows: np.ndarray, u: Floats, degree: int, rule: int
+) -> Floats:
+    """The norm of what the projection leaves of the polynomial stress in straight cells."""
+    dim = integrals.cells.dim
+    points, weights = polynomials.quadrature(dim, rule)
+    stress = integrals.straight_stress(rows, u, points)
+    nodal = np.tensordot(stress, polynomials.projection(dim, degree, rule), (3, 1))
+    gap = stress - np.tensordot(nodal, polynomials.lagrange(degree, points), (3, 1))
+    squares = np.sum(gap * (integrals.compliance[rows, None] @ gap), axis=2) @ weights
+    return np.sqrt(np.abs(squares) * integrals.geometry.volume[rows, None])

@@ -1,0 +1,55 @@
+"""What springs add to the energy products. docs/coefficients.md derives it."""
+
+import numpy as np
+
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.arrays import Floats, chunks, sum_by
+from dolfinx_ddgoal.core.enclosures import bernstein
+from dolfinx_ddgoal.core.integrals import CellIntegrals
+
+
+def spring_products(integrals: CellIntegrals, u_D: Floats, change: Floats) -> Floats:
+    """The part of `cell_products` in the norm of k, where d is `change` and σ_D is u_D.
+
+    They are exact, since k is projected on the degree of the product of two displacements.
+    """
+    products = np.zeros((len(u_D), 8, u_D.shape[1]))
+    for springs in integrals.moduli.springs:
+        degree = polynomials.degree_of(integrals.cells.dim, u_D.shape[-1])
+        points, weights = polynomials.quadrature(springs.dim, springs.degree + 2 * degree)
+        table, measure = polynomials.lagrange(degree, points), springs.measure(integrals.geometry)
+        own = np.zeros((len(measure), *products.shape[1:]))
+        for part in chunks(len(measure), len(points) * u_D[:1, ..., 0].size * 3):
+            k = springs.at(points, part) * (measure[part, None] * weights)[..., None, None]
+            u, d = (polynomials.apply(table, springs.trace(x, part)) for x in (u_D, change))
+            ku, kd = k @ u, k @ d
+            pairs = {0: (d, kd), 2: (u + d, ku + kd), 3: (kd[..., :1], d), 4: (kd[..., :1], u)}
+            pairs |= {5: (kd, u), 6: (ku[..., :1], u), 7: (ku, u)}
+            for slot, pair in pairs.items():
+                own[part, slot] = np.einsum("eqak,eqak->ek", *pair)
+        own[:, :3] = np.abs(own[:, :3])
+        products += sum_by(springs.cell, own, len(products))
+    return products
+
+
+def squared_norms(integrals: CellIntegrals, field: Floats) -> Floats:
+    """A bound on ∫ x·k x for a cell-wise field of any degree, `(cells, columns)`."""
+    squares = spring_products(integrals, field, field)[:, 0]
+    if polynomials.degree_of(integrals.cells.dim, field.shape[-1]) > integrals.degree:
+        for springs in integrals.moduli.springs:
+            peak = np.abs(bernstein(springs.trace(field, slice(None)), springs.dim)).max(axis=1)
+            missed = np.sum(peak * (springs.rest @ peak), axis=1)
+            missed *= springs.measure(integrals.geometry)[:, None]
+            squares += sum_by(springs.cell, missed, len(squares))
+    return squares
+
+
+def gross_forces(integrals: CellIntegrals, u_D: Floats) -> tuple[Floats, Floats]:
+    """Each cell's ∫ |k|, and `(cells, columns)` the size of its springs' forces."""
+    stiffness, forces = np.zeros(len(u_D)), np.zeros(u_D.shape[:2])
+    for springs in integrals.moduli.springs:
+        k = np.abs(springs.k).max(axis=1) * springs.measure(integrals.geometry)[:, None, None]
+        own = k @ np.abs(springs.trace(u_D, slice(None))).max(axis=1)
+        stiffness += sum_by(springs.cell, k.sum(axis=(1, 2)), len(u_D))
+        forces += sum_by(springs.cell, own.sum(axis=1), len(u_D))
+    return stiffness, forces
