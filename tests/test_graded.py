@@ -67,7 +67,7 @@ def test_the_bound_is_sharp_once_the_mesh_resolves_the_material():
     result = ddg.solve(body.a, body.L, body.L, bcs=body.bcs, u=body.uh, solver_rtol=1e-10)
     error = np.sqrt(energy - result.fe_value)
     assert_contains(result, energy)
-    assert error <= result.forward.total <= 1.4 * error
+    assert error <= result.forward_error.total <= 1.4 * error
     assert error <= ddg.energy_error(body.a, body.L, body.uh, bcs=body.bcs).bound <= 1.4 * error
 
 

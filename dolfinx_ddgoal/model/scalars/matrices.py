@@ -127,9 +127,9 @@ class Matrix:
         degree = degree if degree is not None and is_exact else _INTERPOLATED
         values = self.at(patches, polynomials.nodes(dim, degree))
         balls = [patches.ball(formula) for formula in self.entries.values()]
-        noise = _norm(self.dense(np.column_stack([ball.noise for ball in balls])))
         gap = np.zeros(len(values))
         with np.errstate(all="ignore"):
+            noise = _norm(self.dense(np.column_stack([ball.noise for ball in balls])))
             if not is_exact:
                 tails = np.hstack([ball.tails(np.array([degree])) for ball in balls])
                 table = bernstein(np.eye(values.shape[1])[None], dim)[0]
