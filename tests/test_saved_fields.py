@@ -145,3 +145,12 @@ def test_the_flux_keeps_its_jump_between_two_materials(shared_folder, dim, cell_
     for path in (shared_folder / "result_fields").glob("*.vtu"):
         arrays = ElementTree.parse(path).iter("DataArray")
         assert {array.get("format") for array in arrays} == {"binary"}
+
+
+def test_the_flux_of_a_graded_material_is_saved(shared_folder):
+    V = fem.functionspace(unit_box(2, "triangle"), ("Lagrange", 2))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    a = (1 + x[1]) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    grid = saved(shared_folder, V, a, fem.Constant(V.mesh, 0.0) * v * ufl.dx, lambda x: x[0])
+    places, fields = inside_cells(grid, 2)
+    np.testing.assert_allclose(fields["flux"][:, 0], 1 + places[1], atol=1e-10)

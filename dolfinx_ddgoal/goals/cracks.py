@@ -79,7 +79,7 @@ class StressIntensity(LinearGoal):
                 f"The crack at {tip.named()} lies on a line of symmetry, so K_II is zero. If the "
                 "load is not symmetric, mesh both sides of the crack."
             )
-        disc = clear_disc(comm, cells, facets, tip, np.ones(len(cells), dtype=bool))
+        disc = clear_disc(comm, cells, facets, tip, model.is_plain(cells))
         return with_ring(model, columns[0], tip, disc, self.mode), replace(self, _found=(tip, disc))
 
     def describe(self, lower: float, upper: float) -> tuple[tuple[str, str], ...]:

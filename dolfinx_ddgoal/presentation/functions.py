@@ -12,6 +12,7 @@ from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints
 from dolfinx_ddgoal.core.cells import Cells
 from dolfinx_ddgoal.core.geometry import Geometry
+from dolfinx_ddgoal.core.integrals import CellIntegrals
 from dolfinx_ddgoal.core.maps import Maps
 from dolfinx_ddgoal.core.meshing import build_curved_mesh, restrict
 from dolfinx_ddgoal.core.parallel import Route, offset
@@ -26,11 +27,14 @@ class OutputMesh:
     """The mesh last used, in dolfinx. Refined subdomains are detached along their interfaces.
 
     Args:
-        cells: those of `mesh`, with their whole loads.
+        integrals: of the cells of `mesh`, with their whole loads.
         is_users: the solved cells are the user's, whose mesh then serves.
     """
 
-    def __init__(self, model: Model, mesh: TornMesh, cells: Cells, *, is_users: bool) -> None:
+    def __init__(
+        self, model: Model, mesh: TornMesh, integrals: CellIntegrals, *, is_users: bool
+    ) -> None:
+        cells, self._graded = integrals.cells, integrals.moduli.graded
         self._model, self._cells, self._is_users = model, cells, is_users
         self.vertices = mesh.glued_vertices(mesh.is_refined)
         self._spaces: dict[int, fem.FunctionSpace] = {}
@@ -105,17 +109,21 @@ class OutputMesh:
     def stress_law(self) -> StressLaw:
         """The material and the load's prestress, on the owned cells of `msh`."""
         cells, dim = self._cells, self._cells.dim
-        arrays = cells.hooke, true_prestress(cells)
+        hooke = cells.hooke[:, None]
+        if (graded := self._graded) is not None:
+            hooke = np.repeat(hooke, graded.hooke.shape[1], axis=1)
+            hooke[graded.rows] = graded.hooke
+        arrays = hooke, true_prestress(cells)
         if not self._is_users:
             return StressLaw(*(array[self._rows] for array in arrays))
         route = Route(self._model.comm, cells.origin[:, 0])
         order = np.argsort(route.forward(cells.origin[:, 1]))
         hooke, prestress, x = (route.forward(array)[order] for array in (*arrays, cells.x))
-        if prestress.shape[1] > 1:
+        if max(hooke.shape[1], prestress.shape[1]) > 1:
             # The user's cells list the same vertices in another order.
             theirs = node_positions(self.msh, np.eye(dim + 1))[..., :dim] - self._model.shift[:dim]
             nearest = np.linalg.norm(theirs[:, :, None] - x[:, None], axis=3).argmin(axis=2)
-            prestress = restrict(prestress, np.eye(dim + 1)[nearest])
+            hooke, prestress = (restrict(x, np.eye(dim + 1)[nearest]) for x in (hooke, prestress))
         return StressLaw(hooke, prestress)
 
     @cached_property

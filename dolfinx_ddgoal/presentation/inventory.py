@@ -42,7 +42,7 @@ class Materials:
         least, greatest = total(comm, ends, MPI.MAX) * [-1, 1]
         index, names = np.full(len(cells), -1), list[str]()
         while offers := [o for o in comm.allgather(_softest(cells, index < 0)) if o is not None]:
-            if len(names) == MOST_MATERIALS:
+            if len(names) == MOST_MATERIALS or cells.is_graded is not None:
                 return cls([], index, least, greatest)
             hooke = min(offers, key=lambda own: (own.trace(), own.tolist()))
             gap = np.abs(cells.hooke - hooke).max(axis=(1, 2))

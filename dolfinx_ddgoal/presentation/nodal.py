@@ -24,7 +24,7 @@ class StressLaw:
     """σ = H ε(u) − prestress, on the owned cells of a dolfinx mesh and in their vertex order.
 
     Attributes:
-        hooke: `(cells, strains, strains)`, as in `Cells`.
+        hooke: `(cells, nodes, strains, strains)`.
         prestress: `(cells, nodes, components, dim)`, as in `Load`.
     """
 
@@ -128,13 +128,18 @@ def _stress(law: StressLaw, x: Floats, u: Floats, nodes: Floats) -> Floats:
     width, dim = u.shape[2], x.shape[2]
     basis = Physics(dim, width).strain_basis
     to_nodes = polynomials.lagrange(polynomials.degree_of(dim, law.prestress.shape[1]), nodes)
+    of_hooke = polynomials.lagrange(polynomials.degree_of(dim, law.hooke.shape[1]), nodes)
     stress = np.zeros((*x.shape[:2], 1 if width == 1 else 3, 3))
     for part in chunks(len(x), 9 * len(nodes)):
         tangents, slopes = (_derivatives(values[part], nodes, nodes) for values in (x, u))
         gradient = np.einsum("cnji,cnjk->cnik", _inverse_jacobians(tangents), slopes)
         strain = np.tensordot(gradient, basis, ((3, 2), (1, 2)))
         prestress = polynomials.apply(to_nodes, law.prestress[part])
-        own = strain @ law.hooke[part] - np.tensordot(prestress, basis, ((2, 3), (1, 2)))
+        hooke = law.hooke[part]
+        hooke = hooke if hooke.shape[1] == 1 else polynomials.apply(of_hooke, hooke)
+        own = (strain[:, :, None] @ hooke)[:, :, 0] - np.tensordot(
+            prestress, basis, ((2, 3), (1, 2))
+        )
         stress[part, :, :width, :dim] = np.tensordot(own, basis, 1)
     return stress
 

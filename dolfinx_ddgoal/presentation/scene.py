@@ -11,6 +11,7 @@ from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks
 from dolfinx_ddgoal.core.cells import Cells, Load
 from dolfinx_ddgoal.core.maps import Maps
+from dolfinx_ddgoal.core.moduli import Graded
 from dolfinx_ddgoal.goals.protocol import Goal
 from dolfinx_ddgoal.model import Model
 from dolfinx_ddgoal.model.integrands.stress_map import StressMap
@@ -33,6 +34,7 @@ class Scene:
     cells: Cells
     vertices: Ints
     u: Floats
+    graded: Graded | None
 
     @property
     def comm(self) -> MPI.Comm:
@@ -64,7 +66,15 @@ class Scene:
             chosen = np.flatnonzero((shapes.corners == corners).all(axis=1) & inside[shapes.rows])
             for part in chunks(len(chosen), 9 * len(points)):
                 rows = shapes.rows[chosen[part]]
-                vector = self._strain(rows, at) @ slope[rows].swapaxes(1, 2) + table @ initial[rows]
+                strain, factor = self._strain(rows, at), slope[rows]
+                if self.graded is not None:
+                    # There a peak's map acts on the stress.
+                    varies, index = self.graded.among(rows)
+                    law = self.graded.applied(index, at, strain[varies, None].swapaxes(2, 3))
+                    strain[varies] = law[:, 0].swapaxes(1, 2)
+                    if own is None:
+                        factor[varies] = np.eye(physics.num_strains)
+                vector = strain @ factor.swapaxes(1, 2) + table @ initial[rows]
                 if own is None and not physics.is_scalar:
                     tensor = np.tensordot(vector, physics.strain_basis, 1)
                     padding = [(0, 0)] * 2 + [(0, 3 - cells.dim)] * 2

@@ -155,8 +155,7 @@ def test_a_faint_variation_survives_cancellation(bar):
     assert (
         wave.lower < (np.exp(2.0**50 * 1j) * (np.exp(10j) * (1 - 10j) - 1)).imag / 100 < wave.upper
     )
-    with pytest.raises(ddg.UnsupportedError, match="varies inside"):
-        solve(b, 1 + (f - 1) * 2.0**50)
+    assert "material cannot be enclosed" in solve(b, 1 + (f - 1) * 2.0**50).caveats[0]
 
 
 def test_a_zero_load_is_still_exact(bar):

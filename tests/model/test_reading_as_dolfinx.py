@@ -94,9 +94,9 @@ def test_axisymmetry_is_named_only_for_a_stiffness_weighted_by_the_radius():
     x, energy = b.x, ufl.inner(ufl.grad(b.u), ufl.grad(b.v))
     for integrand, named in (
         (2 * np.pi * x[1] * energy, True),
-        ((1 + x[0]) * energy, False),
+        ((x[0] - 0.01) * energy, False),
         (ufl.conditional(x[0] < 0.4, 1, 2) * energy, False),
-        (energy + x[0] * b.u * b.v, False),
+        (energy - x[0] * b.u * b.v, False),
     ):
         with pytest.raises(ddg.UnsupportedError) as error:
             ddg.solve(integrand * b.dx, b.L, b.goal, bcs=b.bcs)

@@ -99,11 +99,6 @@ UNSUPPORTED = {
     "jump of stress": (lambda b: {"goal": ufl.jump(sigma(b.v))[0, 0] * b.dS}, "inner facets"),
     "second derivative": (lambda b: {"goal": b.v[0].dx(0, 0) * b.dx}, "second derivatives"),
     "arbitrary side": (lambda b: {"L": ufl.dot(b.n, b.v)("+") * b.dS(4)}, "which side is '\\+'"),
-    "graded material": (lambda b: with_modulus(b, 1 + b.x[0]), "varies inside.*DG0"),
-    "graded in one cell": (
-        lambda b: with_modulus(b, 1 + one_cell(b, 1e-9, 0.0) * b.x[0]),
-        "varies inside the cell near",
-    ),
     "interface across cells": (
         lambda b: with_modulus(b, ufl.conditional(b.x[0] < 0.4, 1, 2)),
         "varies inside.*conditional",
@@ -119,8 +114,7 @@ UNSUPPORTED = {
     "law in the solution": (lambda b: with_modulus(b, 1 + b.uh[0] ** 2) | {"u": b.uh}, "nonlinear"),
     "quadratic goal": (lambda b: {"goal": ufl.dot(b.uh, b.uh) * b.dx, "u": b.uh}, "nonlinear"),
     "absolute goal": (lambda b: {"goal": abs(b.uh[0]) * b.dx, "u": b.uh}, "nonlinear"),
-    "mass": (lambda b: {"a": b.a + 1e-30 * ufl.dot(b.u, b.v) * b.dx}, "mass"),
-    "Robin": (lambda b: {"a": b.a + ufl.dot(b.u, b.v) * b.ds(2)}, "Robin"),
+    "negative mass": (lambda b: {"a": b.a - 1e-30 * ufl.dot(b.u, b.v) * b.dx}, "Helmholtz"),
     "mixed space": (
         lambda b: on_space(b, basix.ufl.mixed_element([b.V.ufl_element()] * 2)),
         "mixed space",

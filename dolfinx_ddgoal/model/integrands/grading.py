@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats
 from dolfinx_ddgoal.core.physics import Physics
-from dolfinx_ddgoal.errors import InputError, UnsupportedError
+from dolfinx_ddgoal.errors import UnsupportedError
 from dolfinx_ddgoal.model.integrands import tensors
 from dolfinx_ddgoal.model.integrands.forms import Part
 from dolfinx_ddgoal.model.integrands.interpreter import Symbol
@@ -102,7 +102,7 @@ def read_gradings(
         spectrum = matrix.spectrum(np.arange(len(rows)), _is_decided)
         if (bad := spectrum.low - spectrum.noise <= _SOFTEST).any():
             verb = "is not" if spectrum.seen[bad.argmax()] <= _SOFTEST else "cannot be shown to be"
-            raise InputError(
+            raise UnsupportedError(
                 f"The material {verb} positive definite all over the cell near "
                 f"{simplices.near(rows[bad.argmax()])}: a modulus reaches zero, or comes too near "
                 "it. Check the formula, or whether an interpolated Function overshoots." + hint

@@ -17,7 +17,7 @@ from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.meshing import Lineage
 from dolfinx_ddgoal.core.moduli import Graded, Moduli, Springs
 from dolfinx_ddgoal.core.parallel import Route, together
-from dolfinx_ddgoal.errors import InputError
+from dolfinx_ddgoal.errors import UnsupportedError
 from dolfinx_ddgoal.model import messages
 from dolfinx_ddgoal.model.integrands.grading import Grading
 from dolfinx_ddgoal.model.integrands.smooth import ANY_DEGREE, inside
@@ -26,6 +26,7 @@ from dolfinx_ddgoal.model.integrands.tensors import Tensor
 from dolfinx_ddgoal.model.mesh.simplices import Simplices
 from dolfinx_ddgoal.model.scalars import cubature
 from dolfinx_ddgoal.model.scalars.matrices import Spectrum
+from dolfinx_ddgoal.model.scalars.slivers import NEGLIGIBLE
 
 # A patch is halved until the bound on its least modulus is this share of the least that was seen.
 _SHARP = 0.9
@@ -139,14 +140,15 @@ class VaryingTerms:
                 spectrum = matrix.spectrum(rows, _is_sharp, corners, frame)
                 low, high = spectrum.low - spectrum.noise, spectrum.high + spectrum.noise
                 if (bad := ~(low > 0)).any():
-                    raise InputError(
+                    raise UnsupportedError(
                         "The material cannot be shown to be positive definite near "
                         f"{simplices.near(asked.parent[target[bad.argmax()]])}: a modulus comes "
                         "too near zero. Refine the mesh there."
                     )
                 rest, error = (_relative(frame, matrix.dense(x)) for x in (own.rest, own.error))
                 figures[target] = np.column_stack([rest, low, high, error / low])
-                places += [simplices.near(asked.parent[t]) for t in target[own.failed][:1]]
+                failed = own.failed | (error > NEGLIGIBLE * low)
+                places += [simplices.near(asked.parent[t]) for t in target[failed][:1]]
         figures, hooke = route.backward(figures), route.backward(hooke)
         rows = np.flatnonzero(figures[:, 1])
         hooke, (rest, low, high, error) = hooke[rows], figures[rows].T
