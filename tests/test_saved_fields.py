@@ -153,4 +153,4 @@ def test_the_flux_of_a_graded_material_is_saved(shared_folder):
     a = (1 + x[1]) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
     grid = saved(shared_folder, V, a, fem.Constant(V.mesh, 0.0) * v * ufl.dx, lambda x: x[0])
     places, fields = inside_cells(grid, 2)
-    np.testing.assert_allclose(fields["flux"][:, 0], 1 + places[1], atol=1e-10)
+    np.testing.assert_allclose(fields["stress"][:, 0], 1 + places[1], atol=1e-10)
