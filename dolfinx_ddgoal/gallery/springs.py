@@ -17,6 +17,10 @@ def nafems_t4(n: int = 10, *, comm: MPI.Comm = MPI.COMM_WORLD, degree: int = 2) 
 
     Its temperature is 100 on y = 0, and it loses the heat 750 T on x = 0.6 and y = 1. The goal
     `temperature` is the mean on x = 0.6. At (0.6, 0.2) the temperature is 18.253757.
+
+    Example:
+        case = ddg.gallery.nafems_t4()
+        print(ddg.solve_goals(case.a, case.L, case.goals, bcs=case.bcs))
     """
     msh = grid_mesh(comm, [lines([0, 0.6], 1 / n), lines([0, 1], 1 / n)])
     V = fem.functionspace(msh, ("Lagrange", degree))
@@ -48,6 +52,10 @@ def foundation(n: int = 4, *, comm: MPI.Comm = MPI.COMM_WORLD, degree: int = 2) 
 
     It has rollers on x = 0, rests on normal springs of stiffness 0.1 on y = 0, and carries a unit
     pressure on y = 1 for x ≤ 1. The goal is the `compliance`.
+
+    Example:
+        case = ddg.gallery.foundation()
+        print(ddg.solve_goals(case.a, case.L, case.goals, bcs=case.bcs))
     """
     msh = grid_mesh(comm, [lines([0, 1, 8], 1 / n), lines([0, 1], 1 / n)])
     V, u, v = displacements(msh, degree)

@@ -176,10 +176,7 @@ def _read(
             dropped.add_part(part)
             dropped.add_offset(part)
             names = [name for factor in part.factors.values() for name in factor.doubts]
-            if (
-                names
-                and (why := pullback.obstacle(simplices, part, num_components == 1)) is not None
-            ):
+            if names and (why := pullback.obstacle(simplices, part)) is not None:
                 unknown = [
                     name for f in part.factors.values() if not f.is_known for name in f.doubts
                 ]
@@ -194,6 +191,8 @@ def _read(
         pulled = [pullback.pulled_back(simplices, part, num_components == 1) for part in enclosed]
         for part, own in zip(enclosed, pulled, strict=True):
             dropped.add(CONSTANT, part.kind != "cell", part.rows, own.error)
+            if num_components > 1:
+                dropped.add(PRESTRESS, False, part.rows, pullback.skew_noise(simplices, part))
             # The computed stress does not show a peak that the mesh misses, but a sliver feels it.
             dropped.add(PEAK_PRESTRESS, False, part.rows, pullback.peak_prestress(simplices, part))
 

@@ -15,7 +15,7 @@ from dolfinx_ddgoal.core.arrays import EPS, Floats
 from dolfinx_ddgoal.model.integrands.forms import Part
 from dolfinx_ddgoal.model.integrands.smooth import FORCE, PRESTRESS, TRACTION, Term
 from dolfinx_ddgoal.model.mesh.simplices import Simplices
-from dolfinx_ddgoal.model.scalars import balls, cubature, degrees
+from dolfinx_ddgoal.model.scalars import balls, calculus, cubature, degrees
 from dolfinx_ddgoal.model.scalars.formulas import Formula
 from dolfinx_ddgoal.model.scalars.piecewise import Domain, Piecewise
 
@@ -34,7 +34,7 @@ class PulledBack:
     error: Floats
 
 
-def obstacle(simplices: Simplices, part: Part, is_scalar: bool) -> str | None:
+def obstacle(simplices: Simplices, part: Part) -> str | None:
     """Why a part's factors cannot be enclosed, as the end of a sentence; `None` if they can."""
     doubted = [factor for factor in part.factors.values() if factor.doubts]
     if any(factor.exact is None for factor in doubted):
@@ -46,9 +46,6 @@ def obstacle(simplices: Simplices, part: Part, is_scalar: bool) -> str | None:
         if failed.any():
             cell = part.rows[failed.argmax()] // (1 if part.kind == "cell" else simplices.dim + 1)
             return f", which is singular or too steep near {simplices.near(int(cell))}"
-    skew = {} if is_scalar else _skew_parts(_gradient_factors(part))
-    if any(own.degree is None for own in skew.values()):
-        return ", which acts on the rotation"
     return None
 
 
@@ -172,24 +169,38 @@ def _prestress(
     if is_scalar or not (skew := _skew_parts(gradients)):
         return terms
 
-    degree = max(own.terms[()].degree for own in skew.values())
-    degree = max(1, degree + polynomials.degree_of(dim, pull.shape[1]))
-    tensor = np.zeros((len(part.rows), polynomials.count(dim, degree), dim, dim))
-    for (i, j), own in skew.items():
-        tensor[:, :, i, j] = own.terms[()].at(degree) / 2
-    tensor = (tensor - tensor.swapaxes(2, 3)) @ degrees.at_degree(pull, dim, degree).swapaxes(2, 3)
-    table = polynomials.lagrange_gradient(degree, polynomials.nodes(dim, degree - 1))
-    force = -np.einsum(
-        "mrn,cnaj,crj->acm", table, tensor - tensor[:, :1], geometry.inverse, optimize=True
-    )
-    normals = geometry.normals / geometry.areas[..., None]
-    traction = np.einsum(
-        "cfnaj,cfj->acfn", tensor[:, polynomials.facet_nodes(dim, degree)], normals
-    )
+    return [*terms, *_by_parts(simplices, part, skew, pull)]
+
+
+def _by_parts(
+    simplices: Simplices, part: Part, skew: dict[tuple[int, int], Formula], pull: Floats
+) -> list[Term]:
+    """A skew prestress as minus its divergence, and its tractions on all the sides."""
+    dim, geometry = simplices.dim, simplices.geometry[part.rows]
+    normals = (geometry.normals / geometry.areas[..., None]).reshape(-1, 1, dim)
+    forces: dict[tuple[int, ...], list[Formula]] = {}
+    tractions: dict[tuple[int, ...], list[Formula]] = {}
+    for (a, b), formula in skew.items():
+        for row, column, share in (a, b, 0.5), (b, a, -0.5):
+            for j in np.flatnonzero(pull[:, :, :, column].any(axis=(0, 1))).tolist():
+                own = formula * _polynomial(dim, dim, share * pull[:, :, j, column])
+                slope = calculus.derivative(own, geometry.inverse[:, :, j])
+                forces.setdefault((row,), []).append(-slope)
+                on_sides = calculus.trace(own, len(part.rows))
+                tractions.setdefault((row,), []).append(
+                    on_sides * _polynomial(dim - 1, dim, normals[..., j])
+                )
     sides = (part.rows[:, None] * (dim + 1) + np.arange(dim + 1)).ravel()
-    on_sides = [_polynomial(dim - 1, dim, own.reshape(len(sides), -1)) for own in traction]
     return [
-        *terms,
-        Term(FORCE, part.rows, {(a,): _polynomial(dim, dim, own) for a, own in enumerate(force)}),
-        Term(TRACTION, sides, {(a,): own for a, own in enumerate(on_sides)}),
+        Term(kind, rows, {key: reduce(add, own) for key, own in found.items()})
+        for kind, rows, found in ((FORCE, part.rows, forces), (TRACTION, sides, tractions))
     ]
+
+
+def skew_noise(simplices: Simplices, part: Part) -> Floats:
+    """A bound on the mean noise in a skew prestress, which integration by parts leaves behind."""
+    found = np.zeros(len(part.rows))
+    for formula in _skew_parts(_gradient_factors(part)).values():
+        if formula.degree is None:
+            found += projection(simplices, part, formula, 0).error[:, 0]
+    return part.weights * found

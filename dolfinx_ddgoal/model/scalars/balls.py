@@ -6,6 +6,7 @@ r of f(c) for all complex |z| ≤ ρ, Cauchy's estimate bounds each Taylor term 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy.special
@@ -83,6 +84,7 @@ class Elementary:
 
     value: Callable[[Floats], Floats]
     majorant: Callable[[Floats, Floats], Floats]
+    exponent: float | None = None
 
 
 def _or_infinite(radii: Floats) -> Floats:
@@ -94,6 +96,7 @@ def _within(r: Floats, distance: Floats) -> Floats:
     return np.where(r < distance, r / distance, np.where(r == 0, 0.0, np.nan))
 
 
+@lru_cache(maxsize=256)
 def power(exponent: float) -> Elementary:
     """xᵃ, for a base that is positive unless a is whole."""
 
@@ -103,7 +106,7 @@ def power(exponent: float) -> Elementary:
             return exponent * r * (size + r) ** max(exponent - 1, 0)
         return size**exponent * np.expm1(-abs(exponent) * np.log1p(-_within(r, size)))
 
-    return Elementary(lambda x: np.power(x, exponent), majorant)
+    return Elementary(lambda x: np.power(x, exponent), majorant, exponent)
 
 
 def _wave(value: np.ufunc, slope: np.ufunc) -> Elementary:
@@ -137,7 +140,7 @@ def _erf(c: Floats, r: Floats) -> Floats:
     return r * 2 / np.sqrt(np.pi) * np.exp(r * (r + 2 * np.abs(c)) - c**2)
 
 
-IDENTITY = Elementary(lambda x: x, lambda _, r: r)
+IDENTITY = Elementary(lambda x: x, lambda _, r: r, 1.0)
 ELEMENTARY: dict[Callable[..., Floats], Elementary] = {
     np.reciprocal: power(-1.0),
     np.sqrt: power(0.5),

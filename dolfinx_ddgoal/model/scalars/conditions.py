@@ -92,6 +92,14 @@ def compare(
     return _decided(relation, sign, difference, unsure, name)
 
 
+def share_below_zero(polynomial: Piecewise) -> Floats:
+    """A bound on the share of each simplex in which it is not positive. 1 where it is in doubt."""
+    powers, to_bernstein = bernstein_basis(polynomial.domain.dim, polynomial.degree)
+    coefficients = to_bernstein @ polynomial.values.T - polynomial.margin
+    is_known = (coefficients.max(axis=0) > 0) & ~anywhere(polynomial.doubts)
+    return np.where(is_known, _share_below_zero(coefficients, powers), 1.0)
+
+
 def extremum(
     relation: np.ufunc, left: Piecewise, right: Piecewise, name: Callable[[], str]
 ) -> Piecewise:

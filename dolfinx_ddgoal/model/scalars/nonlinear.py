@@ -10,7 +10,8 @@ import scipy.special
 
 from dolfinx_ddgoal.core.arrays import Bools, Floats
 from dolfinx_ddgoal.model.scalars import balls
-from dolfinx_ddgoal.model.scalars.formulas import Formula
+from dolfinx_ddgoal.model.scalars.conditions import share_below_zero
+from dolfinx_ddgoal.model.scalars.formulas import Formula, Patches
 from dolfinx_ddgoal.model.scalars.piecewise import (
     Piecewise,
     anywhere,
@@ -23,6 +24,8 @@ from dolfinx_ddgoal.model.scalars.piecewise import (
 
 # An operand that varies by less than this share of its value is a constant with noise.
 NEARLY_CONSTANT = 1e-11
+# The share of a simplex beyond a branch cut that the rounding of its vertices explains.
+_ON_THE_CUT = 1e-13
 # These turn many times over a range that is small only beside a large argument.
 _WAVES = (np.sin, np.cos, np.tan, scipy.special.jv, scipy.special.yv)
 
@@ -46,7 +49,10 @@ def applied(
         domain, samples, merged(doubts, only({name(): varies}, ~anywhere(doubts)))
     )
     if all(operand.is_known for operand in operands):
-        approximation.exact = _formula(function, operands)
+        is_angle = function is np.arctan2
+        approximation.exact = (
+            _angle(unknown, *operands) if is_angle else _formula(function, operands)
+        )
     return select(unknown, approximation, exact)
 
 
@@ -61,6 +67,26 @@ def _formula(function: Callable[..., Floats], operands: tuple[Piecewise, ...]) -
         return base.formula.mapped(balls.power(count))
     logarithm = base.formula.mapped(balls.ELEMENTARY[np.log])
     return (exponent.formula * logarithm).mapped(balls.ELEMENTARY[np.exp])
+
+
+def _angle(needed: Bools, y: Piecewise, x: Piecewise) -> Formula | None:
+    """atan2, as the turn from each simplex's centre, if no needed one crosses the branch cut."""
+    domain, count = y.domain, len(needed)
+    patches = Patches(domain.dim, np.arange(count))
+    up, right = patches.ball(y.formula), patches.ball(x.formula)
+    is_clear = right.centre > right.radii[:, 0] + right.noise
+    is_clear |= np.abs(up.centre) > up.radii[:, 0] + up.noise
+    for operand, sign in (x, 1.0), (y, 1.0), (y, -1.0):
+        is_clear |= share_below_zero(operand if sign > 0 else -operand) <= _ON_THE_CUT
+    if np.any(needed & ~is_clear):
+        return None
+    centre = np.nan_to_num(np.arctan2(up.centre, right.centre))[:, None]
+    start, cos, sin = (
+        Piecewise.of(domain, v).formula for v in (centre, np.cos(centre), np.sin(centre))
+    )
+    along, across = cos * x.formula + sin * y.formula, cos * y.formula + -(sin * x.formula)
+    slope = across * along.mapped(balls.ELEMENTARY[np.reciprocal])
+    return start + slope.mapped(balls.ELEMENTARY[np.arctan])
 
 
 def _change(
