@@ -15,7 +15,7 @@ from dolfinx_ddgoal import gallery
 from dolfinx_ddgoal.gallery.bending import bent
 from dolfinx_ddgoal.gallery.elasticity import Isotropic, displacements, strain
 from dolfinx_ddgoal.gallery.grids import grid_mesh, lines
-from dolfinx_ddgoal.gallery.regions import boundary_measure, box, plane, roller, support
+from dolfinx_ddgoal.gallery.regions import boundary_measure, box, box_mean, plane, roller, support
 from dolfinx_ddgoal.goals import stress_intensity
 
 LONG = bool(os.environ.get("DDGOAL_LONG"))
@@ -156,6 +156,17 @@ def test_the_two_tips_of_a_crack_keep_clear_of_each_other():
     assert "within 0.5 of the tip, as far as the end of the straight faces" in printed(left)
 
 
+def test_springs_on_the_cells_at_the_tip_leave_room_after_refining():
+    plate = Plate(angle=30)
+    x, y = ufl.SpatialCoordinate(plate.msh)
+    exact = ufl.as_vector([x * x - y, x * y + 1])
+    a = plate.a + ufl.dot(plate.u, plate.v) * plate.outline
+    L = plate.load_of(exact) + ufl.dot(exact, plate.v) * plate.outline
+    (result,) = plate.solve(L, (1,), a=a)
+    assert_holds(result, 0)
+    assert result.half_width < 1e-6
+
+
 def stiffer(plate, where):
     return (1 + plate.by_cell(where)) * plate.law.work(plate.u, plate.v) * ufl.dx
 
@@ -176,9 +187,11 @@ def test_the_ring_stops_at_the_nearest_obstacle():
     far = [support(plate.V, plane(0, 1))]
     face = [support(plate.V, lambda x: plane(1, 0)(x) & (x[0] < -0.7))]
     wave = plate.by_cell(lambda x: x[1] > 0.25) * ufl.sin(plate.x[0]) * plate.v[0] * ufl.dx
+    spring = box_mean(plate.msh, ufl.dot(plate.u, plate.v), (-1, 1), (-1, -0.5))
     for ring, radius, limit in [
         (found(plate), 1, "the boundary"),
         (found(plate, a=stiffer(plate, lambda x: x[0] > 0.5)), 0.5, "another material"),
+        (found(plate, a=plate.a + spring), 0.5, "a spring"),
         (found(plate, bcs=face), 0.75, "a support"),
         (found(plate, L=wave, bcs=far), 0.25, "a load that is not polynomial"),
         (found(Plate(kinked, 10)), 0.5, "the boundary"),
@@ -194,6 +207,8 @@ def test_what_reaches_the_tip_is_refused_by_name():
     for given, words in [
         ({"a": stiffer(plate, lambda x: x[1] > 0)}, "another material"),
         ({"a": plate.a + 1e-6 * strain(u)[0, 0] * strain(v)[0, 0] * ufl.dx}, "not isotropic"),
+        ({"a": plate.a + ufl.dot(u, v) * faces}, "a spring"),
+        ({"a": (2 + plate.x[0]) * plate.law.work(u, v) * ufl.dx}, "a varying material"),
         ({"bcs": [support(plate.V, plane(1, 0))]}, "a support"),
         ({"L": ufl.exp(plate.x[0]) * v[0] * ufl.dx, "bcs": far}, "not polynomial"),
         ({"L": ufl.exp(plate.x[0]) * v[0] * faces, "bcs": far}, "not polynomial"),

@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_ddgoal.core.meshing import refine
 from dolfinx_ddgoal.core.topology import Facets
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.goals.arguments import as_point
@@ -79,7 +82,14 @@ class StressIntensity(LinearGoal):
                 f"The crack at {tip.named()} lies on a line of symmetry, so K_II is zero. If the "
                 "load is not symmetric, mesh both sides of the crack."
             )
-        disc = clear_disc(comm, cells, facets, tip, model.is_plain(cells))
+        is_plain = model.is_plain(cells)
+        crowded = ~is_plain & (tip.seen(cells.x) == 0).any(axis=1)
+        if comm.allreduce(bool(crowded.any()), MPI.LOR):
+            # A spring may be on a cell's far side, which its children at the tip do not have.
+            cells = refine(comm, cells, crowded)[0]
+            model, facets = replace(model, cells=cells), Facets(comm, cells.vertices)
+            is_plain = model.is_plain(cells)
+        disc = clear_disc(comm, cells, facets, tip, is_plain)
         return with_ring(model, columns[0], tip, disc, self.mode), replace(self, _found=(tip, disc))
 
     def describe(self, lower: float, upper: float) -> tuple[tuple[str, str], ...]:
