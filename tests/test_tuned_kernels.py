@@ -206,7 +206,7 @@ def test_local_factors(kind, rollers):
 def test_passing_over_quiet_stars_costs_little_width(monkeypatch):
     case, balanced = case_of("gamma", n=16), []
     # Or the run over all stars would make fewer sweeps, because they cost more.
-    monkeypatch.setattr(stars, "_GAIN_FOR_ALL_CELLS", 0.0)
+    monkeypatch.setattr(stars, "_MANY_CELLS", np.inf)
     balance = Stars.balance
     monkeypatch.setattr(Stars, "balance", lambda *given: balanced.append(1) or balance(*given))
     tuned = solve_one(case, "uy")

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from benchmarks.probes import peers
 from benchmarks.probes.meter import comm, largest, metered
-from benchmarks.probes.solves import SMALLEST
+from benchmarks.probes.cases import SMALLEST
 from dolfinx_ddgoal import gallery
 from dolfinx_ddgoal.calls import read
 from dolfinx_ddgoal.core.options import Options

@@ -9,27 +9,29 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_ddgoal as ddg
-from benchmarks.probes import peers
+from benchmarks.probes import cases, peers
+from benchmarks.probes.cases import SMALLEST
 from benchmarks.probes.meter import comm, metered
 from dolfinx_ddgoal import gallery
 from dolfinx_ddgoal.gallery.elasticity import Isotropic, strain
 from dolfinx_ddgoal.gallery.regions import boundary_measure, box_mean, plane
 
-# The meshes on which compiled code is warmed.
-SMALLEST = {"gamma": 4, "bracket3d": 2}
-
 
 def certified(name: str, n: int, goals: int = 1) -> dict[str, Any]:
-    """`ddg.solve` for `uy`, with default options; or `solve_goals` for up to eight goals."""
+    """`ddg.solve` for the first goal, with default options; or `solve_goals` for up to eight."""
 
     def solve(case: gallery.Case, forms: Mapping[str, ufl.Form], **options: Any) -> dict:
         if len(forms) == 1:
-            return {"uy": ddg.solve(case.a, case.L, forms["uy"], bcs=case.bcs, **options)}
+            ((name, form),) = forms.items()
+            return {name: ddg.solve(case.a, case.L, form, bcs=case.bcs, **options)}
         return ddg.solve_goals(case.a, case.L, forms, bcs=case.bcs, **options)
 
     def build(n: int) -> tuple[gallery.Case, dict[str, ufl.Form]]:
-        case = getattr(gallery, name)(n)
-        forms = [("uy", case.goals["uy"]), *(_further_goals(case).items() if goals > 1 else ())]
+        case = cases.build(name, n)
+        forms = [
+            next(iter(case.goals.items())),
+            *(_further_goals(case).items() if goals > 1 else ()),
+        ]
         return case, dict(forms[:goals])
 
     for subdomains in (None, 4 * comm.size):
@@ -37,7 +39,7 @@ def certified(name: str, n: int, goals: int = 1) -> dict[str, Any]:
     case, forms = build(n)
     with metered() as figures:
         results = solve(case, forms)
-    result = results["uy"]
+    result = next(iter(results.values()))
     return figures | {
         "dofs": result.num_dofs,
         "subdomains": result.steps[-1].num_subdomains,
@@ -49,9 +51,9 @@ def certified(name: str, n: int, goals: int = 1) -> dict[str, Any]:
 
 def plain(name: str, n: int, peer: str) -> dict[str, Any]:
     """One solve of the forward problem by a peer."""
-    small = getattr(gallery, name)(SMALLEST[name])
+    small = cases.build(name, SMALLEST[name])
     peers.solve(peer, small.a, small.L, small.bcs)
-    case = getattr(gallery, name)(n)
+    case = cases.build(name, n)
     with metered() as figures:
         u, iterations = peers.solve(peer, case.a, case.L, case.bcs)
     # A Galerkin solution has as much energy as the load does work.
@@ -70,9 +72,9 @@ def adaptive(name: str, goal: str, shape: dict[str, Any], **options: Any) -> dic
         keywords = options | changes
         return ddg.solve(case.a, case.L, case.goals[goal], bcs=case.bcs, quiet=True, **keywords)
 
-    small = getattr(gallery, name)(**shape)
+    small = cases.build(name, **shape)
     solve(small, max_dofs=2 * solve(small, time_limit=0, subdomains=4 * comm.size).num_dofs)
-    case = getattr(gallery, name)(**shape)
+    case = cases.build(name, **shape)
     with metered() as figures:
         result = solve(case)
     late = [(step.num_dofs, step.half_width) for step in result.steps[len(result.steps) // 2 :]]
@@ -115,7 +117,9 @@ def _work_and_energy(case: gallery.Case, u: fem.Function) -> list[float]:
     return [comm.allreduce(fem.assemble_scalar(fem.form(form))) for form in forms]
 
 
-def _effectivity(case: gallery.Case, result: ddg.Result) -> float:
+def _effectivity(case: gallery.Case, result: ddg.Result) -> float | None:
+    if case.msh.geometry.cmaps[0].degree > 1:
+        return None  # The reference is for the true shape.
     # For any u, converged or not, |||u_exact − u|||² = L(u_exact) − 2 L(u) + a(u, u).
     work, energy = _work_and_energy(case, result.u)
     error = math.sqrt(case.references["compliance"].value - 2 * work + energy)

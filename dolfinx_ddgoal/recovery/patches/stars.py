@@ -17,7 +17,9 @@ from dolfinx_ddgoal.recovery.stress_space.cell_problems import CellProblems, Str
 _UNMINIMISED, _UNSWEPT = 1e-3, 0.03
 _MAX_SWEEPS = 40
 # The least fall of the error that pays for another sweep, and what a sweep of all cells adds to it.
-_WORTHWHILE_GAIN, _GAIN_FOR_ALL_CELLS = 0.02, 0.1
+_WORTHWHILE_GAIN, _GAIN_FOR_ALL_CELLS = 0.02, 0.03
+# A sweep of more cells than this is first tried on one run of stars in so many, of this length.
+_MANY_CELLS, _ONE_IN, _RUN = 2000, 16, 4
 
 # A change of the tractions, and the change of the gradient that it makes.
 _Step = tuple[Floats, Floats]
@@ -35,47 +37,82 @@ class StarRecovery:
 
         The arrays are overwritten.
         """
-        stars, extend = self._stars, self._stars.halo.extend
-        imbalance = extend(vertex_imbalance(self._mesh, sources))
+        mesh, stars = self._mesh, self._stars
+        imbalance = stars.halo.extend(vertex_imbalance(mesh, sources))
         chosen = stars.touching(self._holding(energy, _UNMINIMISED))
         # Choosing pays only if it leaves out a good part of the stars.
-        if self._mesh.comm.allreduce(int(np.sum(~chosen)) * 4 - len(chosen)) > 0:
-            self._add(sources, stars.balance(~chosen, imbalance))
+        if mesh.comm.allreduce(int(np.sum(~chosen)) * 4 - len(chosen)) > 0:
+            self._add(sources, stars.balance(~chosen, imbalance), mesh.degree)
             energy, gradient = self._problems.energy(sources)
         else:
             chosen[:] = True
-        gradient = extend(gradient)
-        tractions = np.zeros(gradient.shape)
-        region = stars.region(chosen)
-        self._account(region, stars.sweep(region, tractions, gradient, imbalance), gradient, energy)
+        # In a solid, a first pass of lower degree costs a third, and one sweep makes up for it.
+        if mesh.cells.num_components == 3 and mesh.degree > 1:
+            # A curved support may resist a rotation only by its highest moments.
+            lower = chosen & ~stars.touching(mesh.cells.is_curved & mesh.cells.fixed.any((1, 2)))
+            stars.vary(mesh.degree - 1)
+            found = self._first_pass(
+                lower, self._up_to(mesh.degree - 1, gradient), energy, imbalance
+            )
+            self._add(sources, found[0], mesh.degree - 1)
+            del found
+            stars.vary(mesh.degree)
+            chosen, (energy, gradient) = chosen & ~lower, self._problems.energy(sources)
+        tractions, gradient = self._first_pass(chosen, gradient, energy, imbalance)
         self._improve(tractions, gradient, energy)
-        self._add(sources, tractions)
+        self._add(sources, tractions, mesh.degree)
+        stars.vary(mesh.degree)  # which frees the cells' matrices
         return StrictStress(self._problems, sources)
+
+    def _first_pass(
+        self, chosen: Bools, gradient: Floats, energy: Floats, imbalance: Floats
+    ) -> _Step:
+        """Tractions that balance the chosen stars, and the gradient there, both with ghosts."""
+        stars, gradient = self._stars, self._stars.halo.extend(gradient)
+        tractions, region = np.zeros(gradient.shape), stars.region(chosen)
+        self._account(region, stars.sweep(region, tractions, gradient, imbalance), gradient, energy)
+        return tractions, gradient
+
+    def _up_to(self, degree: int, values: Floats) -> Floats:
+        """Of `(cells, columns, unknowns)`, the tractions' moments up to a degree."""
+        cells = self._mesh.cells
+        groups = (cells.dim + 1) * cells.num_components
+        kept = polynomials.count(cells.dim - 1, degree)
+        by_group = values.reshape(*values.shape[:2], groups, values.shape[2] // groups)
+        return by_group[..., :kept].reshape(*values.shape[:2], groups * kept)
 
     def _improve(self, tractions: Floats, gradient: Floats, energy: Floats) -> None:
         """Sweep over the stars that hold the error, until it stops falling."""
         comm, stars = self._mesh.comm, self._stars
-        before, is_stale = total(comm, energy.sum(axis=0)), True
-        last: list[_Step] = []
-        previous: float | None = None
+        is_stale, last = True, list[_Step]()
         for _ in range(_MAX_SWEEPS):
             if is_stale:
                 held = self._holding(energy, _UNSWEPT)
-                region, last = stars.region(stars.touching(held)), []
+                chosen = stars.touching(held)
+                region, last = stars.region(chosen), []
+            before = total(comm, energy.sum(axis=0))
             step = stars.sweep(region, tractions, gradient)
             last = [self._accelerate(region, [step, *last], tractions, gradient)]
             self._account(region, last[0], gradient, energy)
             after, outside = total(comm, [energy.sum(axis=0), ~held @ energy])
-            gain = 1 - np.sqrt(ratio(after, before)[before > 0].min(initial=1.0))
-            if previous is None:
-                # A second sweep mostly gains a small part of what the first did.
-                swept, cells = total(comm, [region.num_own, len(energy)])
-                if gain <= _WORTHWHILE_GAIN + _GAIN_FOR_ALL_CELLS * swept / cells:
-                    return
-            elif gain * min(1.0, 2 * gain / previous) <= _WORTHWHILE_GAIN:
+            if _gain(before, after) <= _WORTHWHILE_GAIN:
                 return
-            previous = gain
-            before, is_stale = after, bool(np.any(outside > 3 * _UNSWEPT * after))
+            is_stale = bool(np.any(outside > 3 * _UNSWEPT * after))
+            if is_stale:
+                chosen = stars.touching(self._holding(energy, _UNSWEPT))
+            swept, cells = total(comm, [region.num_own, len(energy)])
+            if swept > max(_MANY_CELLS, cells / 4):
+                expected = self._trial(chosen, tractions, gradient, energy)
+                if expected <= _WORTHWHILE_GAIN + _GAIN_FOR_ALL_CELLS * swept / cells:
+                    return
+
+    def _trial(self, chosen: Bools, tractions: Floats, gradient: Floats, energy: Floats) -> float:
+        """Sweep a sample of the chosen stars, and return the gain to be expected from them all."""
+        comm, stars = self._mesh.comm, self._stars
+        before = total(comm, energy.sum(axis=0))
+        region = stars.region(chosen & (np.cumsum(chosen) // _RUN % _ONE_IN == 0))
+        self._account(region, stars.sweep(region, tractions, gradient), gradient, energy)
+        return _ONE_IN * _gain(before, total(comm, energy.sum(axis=0)))
 
     def _holding(self, energy: Floats, left_out: float) -> Bools:
         """The fewest cells that hold all but that share of every column's energy."""
@@ -114,13 +151,18 @@ class StarRecovery:
             energy[own] + np.einsum("cku,cku->ck", change, 2 * gradient[own] - effect)
         )
 
-    def _add(self, sources: Floats, tractions: Floats) -> None:
+    def _add(self, sources: Floats, tractions: Floats, degree: int) -> None:
         mesh = self._mesh
-        moments = polynomials.count(mesh.cells.dim - 1, mesh.degree)
+        moments = polynomials.count(mesh.cells.dim - 1, degree)
         found = tractions[: len(sources)].reshape(
             *sources.shape[:2], mesh.cells.dim + 1, mesh.cells.num_components, moments
         )
         mesh.moments.on_facets(sources)[..., :moments] += found.transpose(0, 2, 1, 3, 4)
+
+
+def _gain(before: Floats, after: Floats) -> float:
+    """By what share the error has fallen, in the column where it fell most."""
+    return float(1 - np.sqrt(ratio(after, before)[before > 0].min(initial=1.0)))
 
 
 def vertex_imbalance(mesh: GluedMesh, sources: Floats) -> Floats:

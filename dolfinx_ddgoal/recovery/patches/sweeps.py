@@ -10,6 +10,7 @@ from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, ranges
 from dolfinx_ddgoal.recovery.patches.halo import Halo
 from dolfinx_ddgoal.recovery.patches.star_kernel import balance_stars, relax_stars
 from dolfinx_ddgoal.recovery.stress_space.cell_problems import CellProblems, flexibilities
+from dolfinx_ddgoal.recovery.stress_space.reference import reference_stresses
 from dolfinx_ddgoal.recovery.stress_space.sources import Moments
 
 # Numbers in the cell matrices that are held at once.
@@ -43,20 +44,27 @@ class Stars:
     """The stars that this rank solves. Arrays have rows for ghosts. Everything is collective."""
 
     def __init__(self, problems: CellProblems, checkpoint: Callable[[], None]) -> None:
-        self._reference, self._checkpoint = problems.reference, checkpoint
+        self._problems, self._checkpoint = problems, checkpoint
         self._cells = cells = problems.mesh.cells
         self.halo = halo = Halo(problems.mesh)
         self._metric = halo.extend(problems.maps.metric)
         self._pull = halo.extend(problems.maps.pull)
-        shape = Moments(cells.dim, cells.order)
-        hats = shape.work(cells.order)[shape.in_body :].reshape(cells.dim + 1, shape.per_facet, -1)
         x = halo.extend(problems.mesh.integrals.maps.local)
-        self._mesh = halo.opposite, halo.extend(cells.fixed), x, np.ascontiguousarray(hats)
+        self._shapes = halo.opposite, halo.extend(cells.fixed), x
+        self.vary(problems.mesh.degree)
+
+    def vary(self, degree: int) -> None:
+        """From now on the unknowns are the tractions up to that degree. Not collective."""
+        cells, whole = self._cells, (self._problems.mesh.degree, self._problems.degree)
+        self._reference = reference_stresses(cells.physics, *whole, degree)
         self._unknowns = len(self._reference.tractions)
+        shape = Moments(cells.dim, min(cells.order, degree))
+        hats = shape.work(cells.order)[shape.in_body :].reshape(cells.dim + 1, shape.per_facet, -1)
+        self._mesh = *self._shapes, np.ascontiguousarray(hats)
         self._capacity = _MATRIX_BUDGET[cells.dim] // self._unknowns**2
         self._matrices = np.empty((0, self._unknowns, self._unknowns))
         # The slot of each cell's matrix or -1; and for each slot, its cell and when it was used.
-        self._slot = np.full(len(x), -1)
+        self._slot = np.full(len(self._pull), -1)
         self._tenant, self._used, self._clock = np.zeros(0, np.int64), np.zeros(0, np.int64), 0
 
     def touching(self, cells: Bools) -> Bools:

@@ -47,10 +47,22 @@ def body_on_split(dim: int, degree: int) -> Floats:
 
 
 @cache
-def reference_stresses(physics: Physics, degree: int, load_degree: int) -> ReferenceStresses:
-    """For unknowns of `degree`, and sources of `load_degree`, which is at least that."""
+def reference_stresses(
+    physics: Physics, degree: int, load_degree: int, traction_degree: int | None = None
+) -> ReferenceStresses:
+    """For unknowns of `degree`, and sources of `load_degree`, which is at least that.
+
+    Args:
+        traction_degree: of the tractions that vary, if it is lower.
+    """
+    if traction_degree is not None:
+        whole = reference_stresses(physics, degree, load_degree)
+        rows = whole.tractions.reshape(
+            (physics.dim + 1) * physics.components, -1, whole.lift.shape[1]
+        )
+        rows = rows[:, : Moments(physics.dim, traction_degree).per_facet]
+        return _with_products(physics, whole.lift, whole.bubbles, np.vstack(list(rows)))
     dim, width = physics.dim, physics.components
-    strains = physics.num_strains
     moments = Moments(dim, load_degree)
     low = moments.of_lower(degree)
     lift, bubbles = (
@@ -66,7 +78,13 @@ def reference_stresses(physics: Physics, degree: int, load_degree: int) -> Refer
     varied = low[Moments(dim, degree).in_body :].reshape(dim + 1, -1)
     tractions = lift.reshape(width, moments.size, -1)[:, varied].transpose(1, 0, 2, 3)
     tractions = tractions.reshape(-1, lift.shape[1])
+    return _with_products(physics, lift, bubbles, tractions)
 
+
+def _with_products(
+    physics: Physics, lift: Floats, bubbles: Floats, tractions: Floats
+) -> ReferenceStresses:
+    strains = physics.num_strains
     products = _products(np.vstack([bubbles, tractions]), strains).reshape(strains, strains, -1)
     i, j = np.triu_indices(strains)
     products = products[i, j] + (i != j)[:, None] * products[j, i]
