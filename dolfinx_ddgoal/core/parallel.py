@@ -9,8 +9,12 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_ddgoal.core import forests
 from dolfinx_ddgoal.core.arrays import Floats, Ints, ranges, unique_rows
 from dolfinx_ddgoal.core.guard import guarded
+
+# A route that has made this many exchanges is likely to make many more, and gets a star forest.
+_HABITUAL = 6
 
 
 @dataclass
@@ -54,6 +58,12 @@ class Route:
         self._sent = np.bincount(destination, minlength=comm.size).astype(np.int64)
         self._received = np.empty_like(self._sent)
         comm.Alltoall(self._sent, self._received)
+        self._exchanges = 0
+        self._forest: forests.Forest | None = None
+        # The messages and the rows that go to other ranks, forward and backward.
+        away = (np.delete(counts, comm.rank) for counts in (self._sent, self._received))
+        self._away = [(int(np.count_nonzero(counts)), int(counts.sum())) for counts in away]
+        self._arriving = int(self._received.sum()), len(destination)
 
     @property
     def source(self) -> Ints:
@@ -62,31 +72,43 @@ class Route:
 
     def forward(self, rows: np.ndarray) -> np.ndarray:
         """The rows sent to this rank."""
-        return self._exchange(rows[self._order], self._sent, self._received)
+        return self._exchange(rows[self._order], is_backward=False)
 
     def backward(self, answers: np.ndarray) -> np.ndarray:
         """Return one answer per arrived row to the place that the row came from."""
-        arrived = self._exchange(answers, self._received, self._sent)
+        arrived = self._exchange(answers, is_backward=True)
         rows = np.empty_like(arrived)
         rows[self._order] = arrived
         return rows
 
-    def _exchange(self, rows: np.ndarray, sent: Ints, received: Ints) -> np.ndarray:
+    def _exchange(self, rows: np.ndarray, is_backward: bool) -> np.ndarray:
         if self.comm.size == 1:
             return rows
         rows = np.ascontiguousarray(rows)
-        arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        arrived = np.empty((self._arriving[is_backward], *rows.shape[1:]), dtype=rows.dtype)
         width = rows.itemsize * int(np.prod(rows.shape[1:]))
-        if width:
-            # Counting in rows keeps large messages within MPI's 32-bit counts.
-            row = MPI.BYTE.Create_contiguous(width).Commit()
-            try:
+        if not width:
+            return arrived
+        self._exchanges += 1
+        if self._forest is not None and not self._forest.is_alive:
+            self._exchanges, self._forest = 0, None
+        if self._forest is None and self._exchanges > _HABITUAL and forests.are_allowed():
+            self._forest = forests.Forest(self.comm, self._sent, self._received)
+        # Counting in rows keeps large messages within MPI's 32-bit counts.
+        row = MPI.BYTE.Create_contiguous(width).Commit()
+        try:
+            if self._forest is not None:
+                (self._forest.to_leaves if is_backward else self._forest.to_roots)(
+                    row, rows, arrived
+                )
+            else:
+                sent, received = (self._sent, self._received)[:: -1 if is_backward else 1]
                 self.comm.Alltoallv([rows, sent, row], [arrived, received, row])
-            finally:
-                row.Free()
-            away = np.delete(sent, self.comm.rank)
-            traffic.messages += int(np.count_nonzero(away))
-            traffic.bytes += int(away.sum()) * width
+        finally:
+            row.Free()
+        messages, count = self._away[is_backward]
+        traffic.messages += messages
+        traffic.bytes += count * width
         return arrived
 
 

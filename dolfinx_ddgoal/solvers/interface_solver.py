@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
+from dolfinx_ddgoal.core.forests import star_forests
 from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.core.parallel import together
 from dolfinx_ddgoal.core.timing import stage
@@ -17,7 +18,7 @@ def interface_solver(subdomains: Subdomains, options: Options) -> Iterator[BDD |
     """The solver at iteration zero. Collective."""
     prefix = options.petsc_options_prefix
     # Freeing a parallel solver is collective, so after a failure the ranks meet first.
-    with ExitStack() as stack, together(subdomains.comm):
+    with ExitStack() as stack, star_forests(), together(subdomains.comm):
         with stage("factor"):
             local = LocalProblems(stack, subdomains, prefix)
             solver = (BDD if options.method == "bdd" else FETI)(stack, local, prefix)
