@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_ddgoal.adaptivity.budget import Budget, Stopped, reason_to_stop
+from dolfinx_ddgoal.adaptivity.marking import USUAL_YIELD, share_to_refine
 from dolfinx_ddgoal.adaptivity.progress import Progress
 from dolfinx_ddgoal.adaptivity.raising import should_raise
 from dolfinx_ddgoal.adaptivity.refinement import raised_layout, refined_layout
@@ -28,8 +29,6 @@ from dolfinx_ddgoal.model import Model
 from dolfinx_ddgoal.recovery import flux_free
 
 DEFAULT_MAX_DOFS = {2: 1_000_000, 3: 500_000}
-# The share of the error that a step refines, and the least that a last, short step does.
-_FRACTION, _LEAST_FRACTION = 0.6, 0.25
 # Of the memory of a solve, what is kept back during the next one, to build a result with.
 _RESULT_SHARE = 0.25
 
@@ -40,6 +39,7 @@ class _State:
 
     Attributes:
         cut_short_by: the note on the budget, if one allowed this step only in part.
+        last_yield: by what share it narrowed the interval, over the share that it refined.
     """
 
     layout: Layout
@@ -47,6 +47,7 @@ class _State:
     num_dofs: int
     goals: list[Progress]
     cut_short_by: str | None = None
+    last_yield: float = USUAL_YIELD
 
 
 class Run:
@@ -153,8 +154,7 @@ class Run:
             raise Stopped(self._state.cut_short_by)
         model, certificate = self._model, self.outcome.certificate
         excess = np.array([g.excess(self._options) if g.is_open else 0.0 for g in self.goals])
-        # Refining a share θ of the error narrows the interval by at least about θ / 2.
-        fraction = float(np.clip(2 * (1 - 1 / excess.max()), _LEAST_FRACTION, _FRACTION))
+        fraction = share_to_refine(excess.max(), self._state.last_yield)
         urgency = np.where(excess > 0, 1 + np.log(np.clip(excess, 1.0, 1e6)), 0.0)
         weights = np.zeros(len(certificate.errors))
         for goal, factor in zip(self.goals, urgency, strict=True):
@@ -184,7 +184,10 @@ class Run:
             elif (state := self._solved_on(layout)) is None:
                 obstacle = too_many
             else:
-                return replace(state, cut_short_by=obstacle)
+                before, after = state.goals[int(excess.argmax())].steps[-2:]
+                narrowed = 1 - after.half_width / before.half_width if before.half_width else 0.0
+                found = narrowed * 2**attempt / fraction
+                return replace(state, cut_short_by=obstacle, last_yield=found)
         raise Stopped(obstacle)
 
     def _raised(self) -> _State | None:
