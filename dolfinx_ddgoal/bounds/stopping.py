@@ -82,7 +82,12 @@ def solve_and_certify(
 
         def is_premature(forecast: Floats) -> bool:
             aim_at(forecast + fields.interface_error)
-            return must_iterate(slack) and not options.bound_every_iteration
+            if options.bound_every_iteration:
+                return False
+            if not must_iterate(slack):
+                # The stars need the memory, and seldom call for more iterations.
+                solver.local.factors.release()
+            return must_iterate(slack)
 
         aim_at(_first_guess(solver.local, cg.error) if expected is None else expected)
         while True:

@@ -4,7 +4,6 @@
 is short, `CondensedFactors` gets both from one factorisation.
 """
 
-from collections.abc import Callable
 from contextlib import ExitStack, suppress
 
 import numpy as np
@@ -38,12 +37,18 @@ class Factors:
         self.held = np.where(subdomains.is_whole_body, self._pinned, subdomains.held)
         self.held[self._boundary] = True
         self.rows = self._stiffness[self._boundary]
-        self._on_boundary = self.rows[:, self._boundary]
         self._factor(subdomains)
 
     def schur(self, traces: Floats) -> Floats:
         """The boundary forces that hold these boundary displacements."""
-        return self._on_boundary @ traces - self.rows @ self.interior(self.rows.T @ traces)
+        displacement = self.interior(self.rows.T @ -traces)
+        displacement[self._boundary] = traces
+        return self.rows @ displacement
+
+    def release(self) -> None:
+        """Free the sparse factors until the next solve, which then has to compute them again."""
+        self.interior.release()
+        self._neumann.release()
 
     def neumann(self, forces: Floats) -> Floats:
         """The displacement, up to rigid modes, under forces that do no work on them."""
@@ -61,7 +66,7 @@ class Factors:
             self._solver(self._pinned, "neumann_") if len(self._boundary) else self.interior
         )
 
-    def _solver(self, held: Bools, name: str) -> Callable[[Floats], Floats]:
+    def _solver(self, held: Bools, name: str) -> HeldSolver | Cholesky:
         prefix = self._prefix + name
         return HeldSolver(self._stack, self._stiffness, held, prefix, self._block)
 
@@ -96,6 +101,7 @@ class CondensedFactors(Factors):
         held = self.held.copy()
         held[self._boundary] = False
         self.interior = factor = Cholesky(self._stiffness, held, self._block, self._boundary)
+        self._neumann = factor
         self._complement = factor.schur_complement()
         self._loose = np.delete(np.arange(len(self._boundary)), subdomains.boundary_pins)
         regular = self._complement[np.ix_(self._loose, self._loose)]

@@ -37,6 +37,11 @@ class HeldSolver:
         """The displacements under these forces, both on all dofs."""
         return self._solve(forces)
 
+    def release(self) -> None:
+        """As `Cholesky.release`. PETSc's factors stay."""
+        if isinstance(self._solve, Cholesky):
+            self._solve.release()
+
 
 class _ByPETSc:
     def __init__(

@@ -14,7 +14,7 @@ from dolfinx_ddgoal.recovery.stress_space.reference import reference_stresses
 from dolfinx_ddgoal.recovery.stress_space.sources import Moments
 
 # Numbers in the cell matrices that are held at once.
-_MATRIX_BUDGET = {2: 2**20, 3: 2**24}
+_MATRIX_BUDGET = {2: 2**20, 3: 3 * 2**22}
 
 
 @dataclass(frozen=True)

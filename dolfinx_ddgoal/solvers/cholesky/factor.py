@@ -31,8 +31,7 @@ class Cholesky:
     def __init__(
         self, matrix: sp.csr_array, held: Bools, block: int = 1, condensed: Ints | None = None
     ) -> None:
-        indptr, indices = matrix.indptr, matrix.indices
-        kept, starts, neighbours = pattern.node_graph(indptr, indices, held, block)
+        kept, starts, neighbours = pattern.node_graph(matrix.indptr, matrix.indices, held, block)
         starts, neighbours = _symmetric(starts, neighbours)
         self._condensed = np.zeros(0, np.int64) if condensed is None else condensed
         is_last = np.isin(kept, self._condensed // block)
@@ -47,13 +46,13 @@ class Cholesky:
         self._idle, self._end = np.flatnonzero(held[dofs]), eliminated * block
         sizes = np.diff(nodes.first) * np.diff(nodes.starts) * block**2
         offsets = np.concatenate([[0], np.cumsum(sizes)])
-        values, diagonal = np.zeros(offsets[-1]), np.empty(len(dofs))
-        entries = indptr, indices, matrix.data
-        panels.scatter(*entries, dofs, self._number, nodes, block, offsets, values, diagonal)
-        self._values = values
-        self._factor = nodes, len(sizes) - int(is_last.any()), block, offsets, values
-        if not panels.factor(*self._factor, diagonal):
-            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        self._matrix, self._shape = matrix, (nodes, len(sizes) - int(is_last.any()), block, offsets)
+        self._values: Floats | None = None
+        self._factored()
+
+    def release(self) -> None:
+        """Give the memory back. A later solve factors again."""
+        self._values = None
 
     def __call__(self, forces: Floats) -> Floats:
         """The displacements under these forces, both `(dofs, columns)`."""
@@ -61,17 +60,29 @@ class Cholesky:
         if forces.any():
             x = np.ascontiguousarray(np.take(forces, self._dofs, axis=0), dtype=float)
             x[self._idle] = 0.0
-            panels.solve(*self._factor, x.ravel(), x.shape[1])
+            panels.solve(*self._shape, self._factored(), x.ravel(), x.shape[1])
             displacement[self._dofs] = x
         return displacement
 
     def schur_complement(self) -> Floats:
         """The matrix that the elimination leaves on the condensed dofs."""
         size = len(self._dofs) - self._end
-        last = np.triu(self._values[len(self._values) - size**2 :].reshape(size, size))
+        values = self._factored()
+        last = np.triu(values[len(values) - size**2 :].reshape(size, size))
         last += np.triu(last, 1).T
         own = self._number[self._condensed] - self._end
         return last[np.ix_(own, own)]
+
+    def _factored(self) -> Floats:
+        if self._values is None:
+            (nodes, _, block, offsets), matrix = self._shape, self._matrix
+            values, diagonal = np.zeros(offsets[-1]), np.empty(len(self._dofs))
+            entries = matrix.indptr, matrix.indices, matrix.data, self._dofs, self._number
+            panels.scatter(*entries, nodes, block, offsets, values, diagonal)
+            if not panels.factor(*self._shape, values, diagonal):
+                raise np.linalg.LinAlgError("The matrix is not positive definite.")
+            self._values = values
+        return self._values
 
 
 def _symmetric(starts: Ints, neighbours: Ints) -> tuple[Ints, Ints]:
