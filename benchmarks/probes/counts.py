@@ -5,8 +5,8 @@ from typing import Any
 from unittest import mock
 
 import dolfinx_ddgoal as ddg
-from benchmarks.probes.meter import largest, metered, observing
 from benchmarks.probes.cases import SMALLEST
+from benchmarks.probes.meter import largest, metered, observing
 from dolfinx_ddgoal import gallery
 from dolfinx_ddgoal.core.parallel import traffic
 from dolfinx_ddgoal.solvers.coarse import CoarseSpace

@@ -8,8 +8,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from benchmarks.probes import peers
-from benchmarks.probes.meter import comm, largest, metered
 from benchmarks.probes.cases import SMALLEST
+from benchmarks.probes.meter import comm, largest, metered
 from dolfinx_ddgoal import gallery
 from dolfinx_ddgoal.calls import read
 from dolfinx_ddgoal.core.options import Options

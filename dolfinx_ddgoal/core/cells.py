@@ -10,6 +10,7 @@ import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
+from dolfinx_ddgoal.core.compiled import stacked
 from dolfinx_ddgoal.core.moduli import Moduli
 from dolfinx_ddgoal.core.parallel import Route
 from dolfinx_ddgoal.core.physics import Physics
@@ -169,7 +170,8 @@ class Cells:
         The points are `(points, dim + 1)`, or `(rows, points, dim + 1)`.
         """
         # Subtracting first keeps the digits of a tiny cell far from the origin.
-        places = points @ (self.x[rows] - centre)
+        x = self.x[rows] - centre
+        places = stacked(points, x) if points.shape[:-2] == (len(x),) else points @ x
         if self.bend is not None:
             places += polynomials.lagrange(self.order, points) @ self.bend[rows]
         return places

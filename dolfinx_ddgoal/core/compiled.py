@@ -58,11 +58,17 @@ def cellwise(matrices: Floats, field: Floats) -> Floats:
 
     NumPy would call BLAS for each cell and column, which takes longer than a very small product.
     """
+    assert matrices.shape[::2] == field.shape[::2], "the kernel checks no bounds"
     out = np.empty((*field.shape[:2], matrices.shape[1], field.shape[3]))
     matrices, flat = (np.require(array, float, ["C", "W"]) for array in (matrices, field.ravel()))
     if out.size:
         _cellwise(matrices.ravel(), *matrices.shape[1:], flat, *field.shape[1::2], out.ravel())
     return out
+
+
+def stacked(left: Floats, right: Floats) -> Floats:
+    """Likewise `left @ right` for `(cells, m, n)` and `(cells, n, k)`."""
+    return cellwise(left, right[:, None])[:, 0]
 
 
 @inner_kernel

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks
 from dolfinx_ddgoal.core.cells import Cells
-from dolfinx_ddgoal.core.compiled import cellwise
+from dolfinx_ddgoal.core.compiled import cellwise, stacked
 from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.maps import Maps, points_last
 from dolfinx_ddgoal.core.moduli import Moduli
@@ -101,8 +101,8 @@ class CellIntegrals:
         """The cell-wise stress of displacements `(rows, columns, components, nodes)`."""
         dim, strains = self.cells.dim, self.physics.num_strains
         points = polynomials.nodes(dim, self.stress_degree)
-        law = self.cells.hooke[rows] @ self.physics.strain_map(self.geometry[rows])
-        stress = law[:, None] @ _gradients(u, points).reshape(*u.shape[:2], -1, len(points))
+        law = stacked(self.cells.hooke[rows], self.physics.strain_map(self.geometry[rows]))
+        stress = cellwise(law, _gradients(u, points).reshape(*u.shape[:2], -1, len(points)))
         if (graded := self.moduli.graded) is not None and len(own := graded.among(rows)[0]):
             stress[own] = self.projected_stress(rows[own], u[own], self.stress_degree)
         if self.cells.bend is None:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from dolfinx_ddgoal.core.arrays import Floats, Ints, sum_by
 from dolfinx_ddgoal.core.cells import Cells, FreeBody
+from dolfinx_ddgoal.core.compiled import stacked
 from dolfinx_ddgoal.core.geometry import FREE_MODE_TOLERANCE
 from dolfinx_ddgoal.core.physics import Physics
 
@@ -34,7 +35,7 @@ class Kernels:
         """The modes at one barycentric point of each given cell: `(points, components, modes)`."""
         local = cells.places(rows, points[:, None], self.centre[piece, None])[:, 0]
         modes = self.physics.rigid_modes(local / self.radius[piece, None])
-        return modes @ self.basis[piece]
+        return stacked(modes, self.basis[piece])
 
     def matrix(self, piece: Ints, modes: Floats) -> sp.csr_array:
         """Rows `(rows, modes)` of the given pieces, with one column per mode of this rank."""

@@ -136,7 +136,8 @@ class TornSpace:
             rows = np.flatnonzero(loaded[block.cells])
             index = block.cells[rows]
             geometry = self.geometry[index]
-            local = polynomials.mass(dim, block.degree, load.degrees[0]) @ load.force[index]
+            mass = polynomials.mass(dim, block.degree, load.degrees[0])
+            local = np.tensordot(load.force[index], mass, (1, 1)).transpose(0, 2, 1)
             pulled = np.einsum("cnai,cji->cajn", load.prestress[index], geometry.inverse)
             work = polynomials.gradient_moments(dim, block.degree, load.degrees[1])
             local += np.tensordot(pulled, work, 2).transpose(0, 2, 1)

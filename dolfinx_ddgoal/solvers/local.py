@@ -92,7 +92,8 @@ class LocalProblems:
             row, local = np.nonzero(first + np.arange(block.shape[1]) < counts[piece, None])
             values[indptr[row] + first + local] = block[row, local]
         columns = column[ranges(starts[piece], counts[piece])]
-        return sp.csr_array((values, columns, indptr), matrix.shape)
+        kind = np.int32 if max(len(values), *matrix.shape) < 2**31 else np.int64
+        return sp.csr_array((values, columns.astype(kind), indptr.astype(kind)), matrix.shape)
 
     def flexibility(self, reactions: Floats) -> Floats:
         """The traces of the pinned Solve_N under interface forces alone, which go through M."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats, chunks, ratio
+from dolfinx_ddgoal.core.compiled import stacked
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.core.shares import largest_share
 from dolfinx_ddgoal.recovery.patches.sweeps import Region, Stars
@@ -188,6 +189,7 @@ def vertex_imbalance(mesh: GluedMesh, sources: Floats) -> Floats:
             rows = alike[part]
             work = np.tensordot(sources[rows], table, 1).transpose(0, 3, 1, 4, 2)
             modes = physics.rigid_modes(local[rows, None, :] - local[rows, : dim + 1, None])
-            modes = modes.reshape(len(rows), dim + 1, -1, modes.shape[-1])
-            imbalance[rows] = work.reshape(*work.shape[:3], -1) @ modes
+            modes = modes.reshape(len(rows) * (dim + 1), -1, modes.shape[-1])
+            found = stacked(work.reshape(len(modes), -1, modes.shape[1]), modes)
+            imbalance[rows] = found.reshape(len(rows), *imbalance.shape[1:])
     return imbalance

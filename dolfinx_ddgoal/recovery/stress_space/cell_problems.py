@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks
-from dolfinx_ddgoal.core.compiled import cellwise
+from dolfinx_ddgoal.core.compiled import cellwise, stacked
 from dolfinx_ddgoal.core.dense import condense, solve_positive
 from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.physics import Physics
@@ -44,9 +44,7 @@ class CellMaps:
         """For cells with that compliance."""
         volume, pull = geometry.volume[:, None, None], physics.on_forces(geometry.inverse)
         push = physics.push(geometry.jacobian) / volume
-        metric = cellwise(push.transpose(0, 2, 1), cellwise(compliance * volume, push[:, None]))[
-            :, 0
-        ]
+        metric = stacked(push.transpose(0, 2, 1), stacked(compliance * volume, push))
         return cls(np.ascontiguousarray(pull), push, metric)
 
 
