@@ -1,12 +1,14 @@
 """Sphinx's settings for `make docs`. The sources are the repository's own pages and demos."""
 
+import io
 import re
 import shutil
+from html import escape
 from pathlib import Path
 
 import jupytext
 from docutils import nodes
-from latex2mathml.converter import convert
+from matplotlib.figure import Figure
 
 import dolfinx_ddgoal
 
@@ -21,7 +23,7 @@ exclude_patterns = [".*", "build"]
 
 myst_heading_anchors = 4
 myst_fence_as_directive = ["math"]
-html_math_renderer = "mathml"
+html_math_renderer = "drawn"
 
 default_role = "literal"
 add_module_names = False
@@ -59,9 +61,15 @@ def mark_example(app, what, name, item, options, lines):
 
 
 def write_formula(translator, node):
-    """Browsers draw MathML themselves, so the site needs no network."""
-    is_block = isinstance(node, nodes.math_block)
-    translator.body.append(convert(node.astext(), display="block" if is_block else "inline"))
+    """Matplotlib sets it as a drawing, so the site needs neither a network nor a font."""
+    source, image, figure = " ".join(node.astext().split()), io.StringIO(), Figure()
+    figure.text(0, 0, f"${source}$", size=14, math_fontfamily="cm")
+    figure.savefig(image, format="svg", bbox_inches="tight", transparent=True)
+    drawing = image.getvalue().partition("<svg")[2]
+    style = "display: block; margin: 0.6em auto; max-width: 100%; fill: currentColor"
+    translator.body.append(
+        f'<svg role="img" aria-label="{escape(source)}" style="{style}"{drawing}'
+    )
     raise nodes.SkipNode
 
 
@@ -74,4 +82,4 @@ def setup(app):
     app.connect("source-read", prepare_page)
     app.connect("autodoc-process-docstring", mark_example, priority=100)
     app.connect("build-finished", add_index)
-    app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))
+    app.add_html_math_renderer("drawn", (write_formula, None), (write_formula, None))
