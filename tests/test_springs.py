@@ -194,6 +194,14 @@ def test_refusals(square, message):
         ddg.solve(square.a + REFUSED[message](square), square.L, square.L, bcs=square.bcs)
 
 
+def test_a_wavy_spring_on_a_vector_is_proved_positive():
+    """The force k c moves a body on the springs k by c."""
+    body = Body(mesh.create_unit_square(comm, 2, 2))
+    k = 1.125 + ufl.sin(9 * body.x[0] + 5 * body.x[1])
+    a, L = body.a + k * ufl.inner(body.u, body.v) * ufl.ds, 3 * k * body.v[0] * ufl.ds
+    assert_contains(ddg.solve(a, L, body.v[0] * body.dx), 3.0)
+
+
 def test_a_spring_in_a_sliver_is_not_lost(square):
     line = ufl.conditional(abs(square.x[0] - 0.5) < 1e-10, 1e10, 0)
     a = square.a + line * ufl.inner(square.u, square.v) * square.dx

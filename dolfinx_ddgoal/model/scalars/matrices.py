@@ -20,6 +20,8 @@ _HIGHEST_EXACT, _INTERPOLATED = 6, 2
 _DEEPEST, _SPARE_PATCHES, _PATCHES_EACH = 24, 30_000, 64
 # An eigenvalue within this share of the largest is zero, as far as round-off can tell.
 _ZERO = 1e-14
+# With one below this share, the proof of the sign turns from halving to the invariants.
+_SINGULAR = 1e-4
 
 
 @dataclass(frozen=True)
@@ -167,7 +169,7 @@ def negative_part(matrix: Matrix, measure: Floats) -> tuple[Floats, Spectrum]:
     if matrix.size == 1:
         found = matrix.spectrum(rows, _sign_is_known)
         return np.maximum(-found.low, 0.0), found
-    found = matrix.spectrum(rows, _sign_is_known, deepest=1)
+    found = matrix.spectrum(rows, _is_known_or_singular)
     slack = np.maximum(-found.low, 0.0)
     if len(rows := np.flatnonzero(~_sign_is_known(found))):
         slack[rows] = np.minimum(slack[rows], _by_invariants(matrix.on(rows), measure[rows]))
@@ -177,6 +179,12 @@ def negative_part(matrix: Matrix, measure: Floats) -> tuple[Floats, Spectrum]:
 def _sign_is_known(found: Spectrum) -> Bools:
     zero = np.where(np.isfinite(found.high), _ZERO * np.abs(found.high) + found.noise, 0.0)
     return (found.low >= np.minimum(found.seen, 0.0) - zero) | (found.seen < -1e3 * zero)
+
+
+def _is_known_or_singular(found: Spectrum) -> Bools:
+    """Halving decides for a definite matrix, and never for a singular one."""
+    is_singular = np.isfinite(found.high) & (found.seen <= _SINGULAR * found.high)
+    return _sign_is_known(found) | is_singular
 
 
 def _by_invariants(k: Matrix, measure: Floats) -> Floats:
