@@ -61,13 +61,10 @@ class VaryingTerms:
 
     def is_plain(self, cells: Cells) -> Bools:
         """The cells whose material is constant, and that neither have nor touch a spring."""
-        route, asked = self._asked(cells)
-        plain = np.ones(len(asked.parent), dtype=bool)
-        for term in [*self.gradings, *self._springs.on_cells]:
-            plain[inside(self._simplices, term.rows, False, asked)[0]] = False
-        for term in self._springs.on_sides:
-            plain[inside(self._simplices, term.rows, True, asked)[0] // (cells.dim + 1)] = False
-        return route.backward(plain)
+        plain = np.ones(len(cells), dtype=bool) if cells.is_graded is None else ~cells.is_graded
+        for springs in self.springs(cells, 0).springs:
+            plain[springs.cell] = False
+        return plain
 
     def project(self, cells: Cells, degree: int) -> tuple[Cells, Moduli]:
         """The cells with their mean materials, and the rest, for displacements of that degree."""
