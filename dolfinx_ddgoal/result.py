@@ -68,8 +68,8 @@ def plot_model(
 ) -> "Axes":
     """Draw the model as it was read. Collective; rank 0 draws.
 
-    It shows the bodies, materials, supports, pins, loads and the goal's region. A wedge points
-    along each fixed component. In 3D, what the part hides is faint.
+    It shows the bodies, materials, supports, springs, pins, loads and the goal's region. A wedge
+    points along each fixed component. In 3D, what the part hides is faint.
 
     Args:
         result: as `solve` returned it.

@@ -83,7 +83,6 @@ def test_the_model_of_a_curved_plate(plate):
     assert [np.abs(x).max(axis=0).argmin() for x in rollers if len(x)] == [0, 1]
 
 
-@pytest.mark.mpi
 @pytest.mark.filterwarnings("ignore:Glyph")
 @pytest.mark.parametrize("name", [ODD, "hoop"], ids=["peak", "gauge"])
 def test_the_colours_are_the_stress_that_dolfinx_computes(plate, name):
@@ -126,6 +125,28 @@ def test_a_solid_hides_its_far_side():
     # The three supports are behind, and the loaded face is in front.
     tints = [patch.get_facecolor()[3] for patch in model.patches if not patch.get_hatch()]
     assert len(tints) == 4 and max(tints[:3]) < tints[3] / 2
+
+
+@pytest.mark.mpi
+def test_springs_and_a_graded_material(shared_folder, monkeypatch):
+    msh = mesh.create_unit_square(comm, 2, 2)
+    _, u, v = displacements(msh, 2)
+    x = ufl.SpatialCoordinate(msh)
+    a = (1 + 3 * x[0]) * Isotropic.of(msh, 6, 0).work(u, v) * ufl.dx + 2 * ufl.dot(u, v) * ufl.dx
+    a += 5 * u[1] * v[1] * boundary_measure(msh, plane(1, 0))
+    result = ddg.solve(a, v[1] * ufl.dx, v[1] * ufl.dx)
+    ax, springs = (
+        ddg.plot_model(result),
+        ["foundation on u_x, u_y, up to 2", "springs on u_y, up to 5"],
+    )
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    result.report(shared_folder / "report.html")
+    page = (shared_folder / "report.html").read_text(encoding="utf-8")
+    assert all(words in page for words in [*springs, "mean eigenvalue from about 6 to 24"])
+    if comm.rank == 0:
+        assert legend(ax)[:2] == springs
+        corners, colours = painted(ax)
+        assert np.corrcoef(corners[..., 0].ravel(), colours[..., 0].ravel())[0, 1] < -0.999
 
 
 def test_bodies_materials_and_pins():

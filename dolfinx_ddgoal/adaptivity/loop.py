@@ -174,7 +174,7 @@ class Run:
                 layout = refined_layout(self.layout, certificate, weights, fraction / 2**attempt)
             if layout is None:
                 raise Stopped(
-                    "The tolerance is below round-off: the cells that hold the error are too "
+                    "The tolerance is below round-off: the cells that have the error are too "
                     "small to be halved in double precision."
                 )
             if dofs_per_cell * model.comm.allreduce(len(layout.mesh.cells)) > 1.2 * self.max_dofs:

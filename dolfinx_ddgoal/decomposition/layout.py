@@ -143,7 +143,7 @@ def _check_size(comm: MPI.Comm, cells: Cells, count: float, degree: int) -> None
     limit = limits.MAX_DOFS_PER_RANK[cells.dim]
     if dofs > limit:
         raise TooLargeError(
-            f"One rank would hold about {dofs:.1e} unknowns, above the limit of {limit:,} in "
+            f"One rank would have about {dofs:.1e} unknowns, above the limit of {limit:,} in "
             f"{cells.dim}D. Use more ranks, fewer levels in refine, or a lower degree."
         )
 

@@ -83,7 +83,7 @@ def loose_bodies(
 def of_bodies(count: int, loose: Sequence[LooseBody], by_springs: bool) -> str:
     """How many bodies there are, and which of them the supports do not hold."""
     if not loose:
-        held = "held by its supports" + " and springs" * by_springs
+        held = "fixed by its supports" + " and springs" * by_springs
         return f"1, {held}" if count == 1 else f"{count}, each {held}"
     if count == 1:
         return f"1, {loose[0].state}"

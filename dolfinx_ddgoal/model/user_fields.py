@@ -32,7 +32,7 @@ def check_field(function: fem.Function, simplices: Simplices, space: fem.Functio
         or tuple(own.value_shape) != tuple(space.value_shape)
     ):
         raise InputError(
-            f"The Function '{function.name}' cannot hold the solution. Use a continuous Lagrange "
+            f"The Function '{function.name}' cannot store the solution. Use a continuous Lagrange "
             f"space of shape {tuple(space.value_shape)}, such as the trial space."
         )
 

@@ -111,7 +111,7 @@ def _lifting(
     fixed = read_supports(simplices, space, bcs, unloaded, []).fixed & moved
     if not total(comm, np.count_nonzero(fixed[chosen])):
         raise InputError(
-            "No condition holds the facets of the reaction in that direction. Check the tag, the "
+            "No condition fixes the facets of the reaction in that direction. Check the tag, the "
             "direction and `bcs`."
         )
 
@@ -142,7 +142,7 @@ def _lifting(
         own, others = dofs_of(fixed[..., k] & chosen), dofs_of(fixed[..., k] & ~chosen)
         if total(comm, np.count_nonzero(own & others)):
             raise UnsupportedError(
-                "The support of the reaction touches another that holds the same direction, so "
+                "The support of the reaction touches another that fixes the same direction, so "
                 "the energy does not bound its share of the force. Take the reaction on both "
                 "together."
             )

@@ -145,7 +145,7 @@ class Canvas:
         from matplotlib.patches import Circle
 
         x, y, _ = self._seen(centre)
-        self.ax.add_artist(Circle((x, y), radius, fill=False, color=colour, lw=1.2, zorder=4))
+        self.ax.add_patch(Circle((x, y), radius, fill=False, color=colour, lw=1.2, zorder=4))
         self.marks(centre[None], label, marker="o", ms=11, mfc="none", mec=colour, mew=1.6)
 
     def write(self, x: Floats, text: str) -> None:

@@ -10,8 +10,10 @@ import numpy as np
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.core.cells import Cells, Load
+from dolfinx_ddgoal.core.moduli import Moduli
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.core.physics import Physics
+from dolfinx_ddgoal.core.topology import Facets
 from dolfinx_ddgoal.model import description
 from dolfinx_ddgoal.presentation.shapes import Shapes
 
@@ -22,33 +24,27 @@ _NEGLIGIBLE = 1e-9
 
 @dataclass(frozen=True)
 class Materials:
-    """The distinct materials, softest first. There are no names if they are too many to list.
+    """The distinct materials, softest first. There are no names if they are many or graded.
 
     Attributes:
         index: `(cells,)` each cell's place in `names`.
-        least, greatest: of the mean eigenvalue of the material's tensor.
     """
 
     names: list[str]
     index: Ints
-    least: float
-    greatest: float
 
     @classmethod
     def of(cls, comm: MPI.Comm, cells: Cells) -> "Materials":
         """Cells whose tensors agree to about nine digits have one material."""
-        stiffness = cells.stiffness
-        ends = [np.max(sign * stiffness, initial=-np.inf) for sign in (-1, 1)]
-        least, greatest = total(comm, ends, MPI.MAX) * [-1, 1]
         index, names = np.full(len(cells), -1), list[str]()
         while offers := [o for o in comm.allgather(_softest(cells, index < 0)) if o is not None]:
             if len(names) == MOST_MATERIALS or cells.is_graded is not None:
-                return cls([], index, least, greatest)
+                return cls([], index)
             hooke = min(offers, key=lambda own: (own.trace(), own.tolist()))
             gap = np.abs(cells.hooke - hooke).max(axis=(1, 2))
             index[gap <= _NEGLIGIBLE * hooke.max()] = len(names)
             names.append(_material(hooke, cells.physics))
-        return cls(names, index, least, greatest)
+        return cls(names, index)
 
 
 def _softest(cells: Cells, among: Bools) -> Floats | None:
@@ -89,6 +85,34 @@ def supports(comm: MPI.Comm, cells: Cells) -> Iterator[tuple[str, list[int], Boo
             components,
             kinds == kind,
         )
+
+
+def springs(comm: MPI.Comm, cells: Cells, moduli: Moduli) -> Iterator[tuple[str, Bools]]:
+    """Each kind of spring: a name with its components and stiffness, and its cells or sides."""
+    for term in moduli.springs:
+        points = polynomials.nodes(term.dim, max(term.degree, 1))
+        chosen = np.zeros(len(cells) if term.facet is None else cells.vertices.shape, dtype=bool)
+        chosen[term.cell if term.facet is None else (term.cell, term.facet)] = True
+        k = term.at(points, slice(None)) / Shapes.of(cells, chosen).stretch(points)[..., None, None]
+        if term.facet is not None:
+            # An inner facet has the sum of its two sides.
+            sides = np.zeros((*chosen.shape, *k.shape[1:]))
+            sides[chosen] = k
+            k = (sides + Facets(comm, cells.vertices).across(sides))[chosen]
+        along, greatest = (
+            np.einsum("snii->sni", k).max(axis=1),
+            np.linalg.eigvalsh(k).max(axis=(1, 2)),
+        )
+        kinds = np.zeros(chosen.shape, dtype=int)
+        kinds[chosen] = (along > _NEGLIGIBLE * greatest[:, None]) @ (1 << np.arange(k.shape[-1]))
+        for kind in sorted(set(comm.allreduce(np.unique(kinds[kinds > 0]).tolist()))):
+            if cells.physics.is_scalar:
+                name = "mass term" if term.facet is None else "Robin term"
+            else:
+                axes = ", ".join(f"u_{axis}" for i, axis in enumerate("xyz") if kind >> i & 1)
+                name = f"{'foundation' if term.facet is None else 'springs'} on {axes}"
+            most = comm.allreduce(greatest[kinds[chosen] == kind].max(initial=0.0), MPI.MAX)
+            yield f"{name}, up to {most:.3g}", kinds == kind
 
 
 def acting(comm: MPI.Comm, load: Load) -> dict[str, Bools]:

@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 _MATERIALS = ("#e4e4e4", "#e6d5b0", "#bcd3df", "#c8d9b8", "#d9c2d0", "#a9a9a9")
 _SUPPORTS = ("#0057b8", "#00a0b0", "#00296b", "#6f8fe8", "#00695c", "#546e7a")
 _LOADS = {"traction": "#d62728", "force": "#e07b00", "prestress": "#a0522d"}
-GOALS = ("#c000c0", "#1a9c1a", "#7b3fe4", "#9a8700", "#ff5fa2")
+GOALS = ("#c000c0", "#444444", "#7b3fe4", "#9a8700", "#ff5fa2")
+_SPRINGS = ("#2e7d32", "#8bb800", "#14401a")
+_ZIGZAG = [(-4, 0), (-3, 0), (-2, 2), (-1, -2), (0, 2), (1, -2), (2, 2), (3, 0), (4, 0)]
 _MOST_BODIES = 12
 
 
@@ -30,6 +32,7 @@ def draw_model(ax: "Axes", goals: Mapping[str, Subject], view: tuple[float, floa
     drawing.materials()
     drawing.bodies()
     drawing.supports()
+    drawing.springs()
     drawing.loads()
     for (name, subject), colour, hatch in zip(goals.items(), cycle(GOALS), cycle("/\\|-")):
         drawing.goal(name, subject, colour, 2 * hatch)
@@ -53,19 +56,22 @@ class _Drawing:
     def materials(self) -> None:
         from matplotlib import cm, colors
 
-        found, rows = inventory.Materials.of(self._comm, self._cells), self._skin.rows
-        values = gathered(self._comm, (found.index if found.names else self._cells.stiffness)[rows])
-        if not (canvas := self.canvas):
-            return
+        found, canvas = inventory.Materials.of(self._comm, self._cells), self.canvas
         if found.names:
-            canvas.paint(colors.to_rgba_array(_MATERIALS)[values, None])
-            for name, colour in zip(found.names, _MATERIALS, strict=False):
-                canvas.swatch(name, colour)
+            index = gathered(self._comm, found.index[self._skin.rows])
+            if canvas:
+                canvas.paint(colors.to_rgba_array(_MATERIALS)[index, None])
+                for name, colour in zip(found.names, _MATERIALS, strict=False):
+                    canvas.swatch(name, colour)
+            return
+        points = lattice(2, self._strokes)[0]
+        values = gathered(self._comm, self._scene.stiffness(self._skin, points))
+        if not canvas:
             return
         shades = colors.LinearSegmentedColormap.from_list("materials", ["#f6f1e4", "#8d7b55"])
-        norm = colors.LogNorm if found.greatest > 30 * found.least else colors.Normalize
-        scale = cm.ScalarMappable(norm(found.least, 1.001 * found.greatest), shades)
-        canvas.paint(scale.to_rgba(values)[:, None])
+        norm = colors.LogNorm if values.max() > 30 * values.min() else colors.Normalize
+        scale = cm.ScalarMappable(norm(values.min(), 1.001 * values.max()), shades)
+        canvas.paint(scale.to_rgba(values))
         canvas.colour_bar(scale, "mean eigenvalue of the material")
 
     def bodies(self) -> None:
@@ -93,6 +99,19 @@ class _Drawing:
                 canvas.marks(x[None], "pin", marker="o", ms=5, color="black")
                 if not cells.physics.is_scalar:
                     canvas.marks(x[None], None, marker=canvas.wedge(axis), ms=22, color="black")
+
+    def springs(self) -> None:
+        from matplotlib.path import Path
+
+        kinds = inventory.springs(self._comm, *self._scene.moduli)
+        for (name, chosen), colour in zip(kinds, cycle(_SPRINGS)):
+            if chosen.ndim == 1:
+                self._cover(chosen, name, colour, hatch="x")
+                continue
+            x = self._cover(chosen, name, colour, width=4).reshape(-1, self._cells.dim)
+            if self.canvas and not self._cells.physics.is_scalar:
+                style = {"marker": Path(_ZIGZAG), "ms": 16, "mfc": "none", "color": colour}
+                self.canvas.marks(x[self.canvas.spread(x, self._cells.dim)], None, **style)
 
     def loads(self) -> None:
         load, names = self._scene.loads[0], inventory.load_names(self._cells.physics)

@@ -12,15 +12,19 @@ from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
+import numpy as np
 import ufl
 
 from dolfinx_ddgoal.compat import optional
+from dolfinx_ddgoal.core import polynomials
+from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.errors import DDGoalError
 from dolfinx_ddgoal.presentation import files, inventory, plots, record_file
 from dolfinx_ddgoal.presentation.model_plot import draw_model
 from dolfinx_ddgoal.presentation.page import Content, Picture, Rows, page
 from dolfinx_ddgoal.presentation.record import RecordWithFields
 from dolfinx_ddgoal.presentation.scene import Scene, Subject
+from dolfinx_ddgoal.presentation.shapes import Shapes
 from dolfinx_ddgoal.presentation.stress_plot import draw_stress
 from dolfinx_ddgoal.presentation.text import printable
 
@@ -77,10 +81,12 @@ def _model(scene: Scene) -> Rows:
     count = msh.topology.index_map(cells.dim).size_global
     order = msh.ufl_domain().ufl_coordinate_element().degree
     physics = "diffusion" if cells.physics.is_scalar else "linear elasticity"
-    found = inventory.Materials.of(comm, cells)
-    materials = [name.replace("\n", " ") for name in found.names] or [
-        f"varies, with a mean eigenvalue from {found.least:.5g} to {found.greatest:.5g}"
-    ]
+    materials = [name.replace("\n", " ") for name in inventory.Materials.of(comm, cells).names]
+    if not materials:
+        everywhere = Shapes.of(cells, np.ones(len(cells), dtype=bool))
+        values = scene.stiffness(everywhere, polynomials.nodes(cells.dim, 2))
+        ends = total(comm, [np.max(sign * values, initial=-np.inf) for sign in (-1, 1)], MPI.MAX)
+        materials = [f"varies, with a mean eigenvalue from about {-ends[0]:.3g} to {ends[1]:.3g}"]
     names = inventory.load_names(cells.physics)
     loads = inventory.phrases(comm, cells, scene.loads[0], model.shift, names)
     return [
@@ -88,6 +94,7 @@ def _model(scene: Scene) -> Rows:
         ("mesh", f"{count:,} {msh.topology.cell_name()} cells of order {order}, as given"),
         *(("material", material) for material in materials),
         *model.description,
+        *(("springs", name) for name, _ in inventory.springs(comm, *scene.moduli)),
         *(("load", load) for load in loads or ["none"]),
     ]
 

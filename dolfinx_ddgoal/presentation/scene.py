@@ -11,7 +11,7 @@ from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks
 from dolfinx_ddgoal.core.cells import Cells, Load
 from dolfinx_ddgoal.core.maps import Maps
-from dolfinx_ddgoal.core.moduli import Graded
+from dolfinx_ddgoal.core.moduli import Graded, Moduli
 from dolfinx_ddgoal.goals.protocol import Goal
 from dolfinx_ddgoal.model import Model
 from dolfinx_ddgoal.model.integrands.stress_map import StressMap
@@ -46,6 +46,26 @@ class Scene:
         """The whole load and the goals' columns, on the cells as read. Collective."""
         cells = self.model.cells
         return cells.loads if cells.smooth is None else cells.smooth.project(cells, 2).loads
+
+    @cached_property
+    def moduli(self) -> tuple[Cells, Moduli]:
+        """The cells as read with their mean materials, and the rest of `a`. Collective."""
+        cells = self.model.cells
+        return (cells, Moduli()) if cells.varying is None else cells.varying.project(cells, 2)
+
+    def stiffness(self, shapes: Shapes, points: Floats) -> Floats:
+        """The material's mean eigenvalue on cells as read, `(shapes, points)`. Collective."""
+        cells, moduli = self.moduli
+        values = np.repeat(cells.stiffness[shapes.rows, None], len(points), axis=1)
+        if (graded := moduli.graded) is not None:
+            own, index = graded.among(shapes.rows)
+            table = polynomials.lagrange(graded.degree, shapes.in_cells(points)[own])
+            found = np.einsum("spn,snii->sp", table, graded.hooke[index]) / cells.hooke.shape[1]
+            # A projection overshoots a steep material.
+            values[own] = found.clip(
+                *(values[own] * f[index, None] for f in (graded.low, graded.high))
+            )
+        return values
 
     def stress(self, shapes: Shapes, points: Floats, own: StressMap | None) -> Floats:
         """The von Mises value of the computed stress, or its length, `(shapes, points)`.

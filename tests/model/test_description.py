@@ -37,7 +37,7 @@ def test_supports_and_data_are_described(cell, facets, size, depth):
     model = read(b, heat * b.v[0] * b.dx, [weight * b.uh[0] * b.dx], bcs, u=b.uh)
     assert model.notes == ()
     assert dict(model.description) == {
-        "bodies": "1, held by its supports",
+        "bodies": "1, fixed by its supports",
         "supports": f"u_y on {facets} inner facets of {size} 1 (x = 0.5, y in [0, 1]{depth}); "
         f"u on {facets} outer facets of {size} 1 (x = 0, y in [0, 1]{depth})",
         "exact data": "heat (DG 0) in L; weight (Lagrange 1) in the goal; g (Lagrange 1) in bcs",

@@ -99,7 +99,7 @@ def test_a_reaction_on_supports_that_touch_is_refused():
     goals.reaction(b.a, b.L, b.uh, b.ds((1, 3)), 1, bcs=bcs)
     with pytest.raises(UnsupportedError, match="touches another"):
         goals.reaction(b.a, b.L, b.uh, b.ds(1), 1, bcs=bcs)
-    with pytest.raises(InputError, match="No condition holds"):
+    with pytest.raises(InputError, match="No condition fixes"):
         goals.reaction(b.a, b.L, b.uh, b.ds(2), 1, bcs=bcs)
 
 

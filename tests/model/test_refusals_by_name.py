@@ -180,7 +180,7 @@ WRONG = {
     "infinite load": (lambda b: {"L": b.v[0] / one_cell(b, 0.0) * b.dx}, "infinite"),
     "NaN condition": (lambda b: {"bcs": [b.hold(at(0, 0), value=np.nan)]}, "NaN"),
     "condition on another space": (lambda b: {"bcs": Block(b.msh).bcs}, "would ignore it"),
-    "not a condition": (lambda b: {"bcs": [b.bcs]}, "holds a list"),
+    "not a condition": (lambda b: {"bcs": [b.bcs]}, "contains a list"),
     "residual as a": (lambda b: {"a": b.L}, "not bilinear"),
     "whole residual as a": (lambda b: {"a": b.a - b.L}, "ufl.system"),
     "load on another space": (lambda b: {"L": Block(b.msh, 2).L}, "another space"),

@@ -94,7 +94,7 @@ def _imbalance(subject: str, is_load: bool, where: str) -> InputError:
         return InputError(
             f"The body near {where} is free to move, and the load on it is unbalanced. A pin or a "
             "line support cannot carry the rest, as the exact displacement would be infinite. "
-            "Balance the load, or fix a patch of facets; check that `bcs` holds what you meant."
+            "Balance the load, or fix a patch of facets; check that `bcs` fixes what you meant."
         )
     return InputError(
         f"{messages.capital(subject)} changes with a rigid motion of the body near {where}, which "

@@ -43,7 +43,7 @@ def held_dofs(
         for marks, bc in zip(held, bcs, strict=True):
             if not isinstance(bc, fem.DirichletBC):
                 raise InputError(
-                    f"`bcs` holds a {type(bc).__name__}. Pass a list of dolfinx DirichletBC."
+                    f"`bcs` contains a {type(bc).__name__}. Pass a list of dolfinx DirichletBC."
                 )
             if not compat.is_condition_on(space, bc):
                 raise InputError(
@@ -57,7 +57,7 @@ def held_dofs(
             dofs = bc.dof_indices()[0]
             if np.any((dofs < 0) | (dofs >= len(values))):
                 raise InputError(
-                    "A Dirichlet condition holds dofs that its space does not have. Locate them "
+                    "A Dirichlet condition fixes dofs that its space does not have. Locate them "
                     "in the space that is passed to `fem.dirichletbc`."
                 )
             marks[dofs] = True

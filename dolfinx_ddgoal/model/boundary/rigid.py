@@ -23,7 +23,7 @@ STRAIGHT_SUPPORT = 1e-12
 _BARELY_HELD = (
     "The supports of the body near {} resist a rigid motion only through a slight tilt or offset, "
     "too slight to compute with, so that motion was left free. Align the supports with the axes, "
-    "or add one that holds the motion."
+    "or add one that stops the motion."
 )
 
 
@@ -114,7 +114,7 @@ def check_pins(
 
     def refusal(x: Floats) -> UnsupportedError:
         return UnsupportedError(
-            f"A condition holds the point {messages.point(x + shift)} but no facet around it, and "
+            f"A condition fixes the point {messages.point(x + shift)} but no facet around it, and "
             "does more than remove a rigid motion. Such a pin or line support carries load, under "
             "which the exact displacement is infinite. Fix a small patch of facets instead."
         )

@@ -50,13 +50,13 @@ class Supports:
 
 
 _UNSURE = (
-    "The conditions hold every dof of the facet near {}, but may do so only through its "
+    "The conditions fix every dof of the facet near {}, but may do so only through its "
     "neighbours, so it is not clear whether it is a support. Give each face a condition of its "
     "own; or give all the facets of the support one tag, in the MeshTags of a `ds` in your forms; "
     "or use a trial space of degree 2 (3 on tetrahedra), whose facets have dofs of their own."
 )
 _SOLID = (
-    "The conditions hold whole cells, such as the one near {}, and only their facets were kept "
+    "The conditions fix whole cells, such as the one near {}, and only their facets were kept "
     "fixed. Remove a rigid region from the mesh and fix its surface. If no region is meant, raise "
     "the degree of the trial space."
 )

@@ -180,7 +180,7 @@ def _check_size(space: fem.FunctionSpace, dim: int) -> None:
     size = space.mesh.comm.allreduce(size, MPI.MAX)
     if size > limits.MAX_DOFS_PER_RANK[dim]:
         raise UnsupportedError(
-            f"One rank holds {size:,} unknowns, and the limit in {dim}D is "
+            f"One rank has {size:,} unknowns, and the limit in {dim}D is "
             f"{limits.MAX_DOFS_PER_RANK[dim]:,}. Use more ranks or a coarser mesh."
         )
 
