@@ -57,21 +57,23 @@ def write(goals: Goals, path: str | os.PathLike[str]) -> None:
 
 def _meaning(result: RecordWithFields, subject: Subject) -> Rows:
     """What the goal says of itself or, for a plain form, what was read from it."""
-    if said := subject.goal.describe(result.lower, result.upper):
-        return said
-    scene, rows = subject.scene, []
-    model = scene.model
-    for column, form in zip(subject.columns, subject.goal.columns(), strict=True):
-        terms = inventory.phrases(
-            scene.comm, model.cells, scene.loads[column], model.shift, _WEIGHTS
-        )
-        if constant := model.constants[column - 1]:
-            terms.append(f"the constant {constant:.9g}")
-        rows.append(
-            ("goal", f"a functional of the solution u, with {'; '.join(terms) or 'no terms'}")
-        )
+    scene, model, goal = subject.scene, subject.scene.model, subject.goal
+    rows, forms = list(goal.describe(result.lower, result.upper)), []
+    if subject.gauges and goal.is_linear:
+        forms = [own.form for own in goal.columns()]
+    elif not rows:
+        forms = list(goal.columns())
+        for column in subject.columns:
+            load = scene.loads[column]
+            terms = inventory.phrases(scene.comm, model.cells, load, model.shift, _WEIGHTS)
+            if constant := model.constants[column - 1]:
+                terms.append(f"the constant {constant:.9g}")
+            listed = "; ".join(terms) or "no terms"
+            rows.append(("goal", f"a functional of the solution u, with {listed}"))
+    for form in forms:
         if isinstance(form, ufl.Form):
-            rows.append(("in UFL", textwrap.shorten(str(form), 300, placeholder=" …")))
+            terms = [str(integral.integrand()) for integral in form.integrals()]
+            rows.append(("integrand", textwrap.shorten("; ".join(terms), 400, placeholder=" …")))
     return rows
 
 
