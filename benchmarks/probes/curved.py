@@ -75,13 +75,15 @@ def compliance(name: str, rtol: float, **mesh: Any) -> dict[str, Any]:
     problem = _problem(name, _mesh(name, **mesh))
     first, _ = _timed(problem)
     last, seconds = _timed(problem, rtol=rtol, max_dofs=100_000)
-    error = first.forward_error
+    error, finest = first.forward_error, last
+    if last.half_width > first.half_width / 20:
+        finest, _ = _timed(problem, atol=first.half_width / 20)
     overlap = first.lower <= last.upper and last.lower <= first.upper
     is_sound = first.guaranteed and last.guaranteed and last.converged and overlap
     return {
         "first_dofs": first.num_dofs,
         # The lower end gives the least that the true error can be.
-        "effectivity": error.total / np.sqrt(max(last.lower - first.fe_value, 1e-300)),
+        "effectivity": error.total / np.sqrt(finest.lower - first.fe_value),
         "remainder": error.remainder / error.total,
         "dofs": last.num_dofs,
         "seconds": seconds,
