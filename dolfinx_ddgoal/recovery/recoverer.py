@@ -47,7 +47,8 @@ class Recoverer:
         if self._options.recovery == "eet":
             return equilibrate_elements(self._problems, self._space, sources)
         energy, gradient = self._problems.energy(sources)
-        if is_premature(_FORECAST * np.sqrt(total(self.mesh.comm, energy.sum(axis=0)))):
+        forecast = total(self.mesh.comm, self._problems.discounted(energy).sum(axis=0))
+        if is_premature(_FORECAST * np.sqrt(forecast)):
             return None
         return self._stars(sources, energy, gradient)
 

@@ -40,7 +40,8 @@ class StarRecovery:
         """
         mesh, stars = self._mesh, self._stars
         imbalance = stars.halo.extend(vertex_imbalance(mesh, sources))
-        chosen = stars.touching(self._holding(energy, _UNMINIMISED))
+        held = self._holding(self._problems.discounted(energy), _UNMINIMISED)
+        chosen = stars.touching(held | self._holding(energy, _UNMINIMISED))
         # Choosing pays only if it leaves out a good part of the stars.
         if mesh.comm.allreduce(int(np.sum(~chosen)) * 4 - len(chosen)) > 0:
             self._add(sources, stars.balance(~chosen, imbalance), mesh.degree)

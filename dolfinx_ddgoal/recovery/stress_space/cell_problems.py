@@ -13,6 +13,9 @@ from dolfinx_ddgoal.core.physics import Physics
 from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.recovery.stress_space.reference import ReferenceStresses, reference_stresses
 
+# A cell is a sliver from this condition number of its Jacobian, in the Frobenius norm.
+_SLIVER = 20.0
+
 
 class Recovered(Protocol):
     """τ = σ̂ − σ_N, produced a few cells at a time because it is large."""
@@ -79,6 +82,15 @@ class CellProblems:
             work = cellwise(self.maps.pull[part].transpose(0, 2, 1), work)
             gradient[part] = work.reshape(len(stress), columns, -1)
         return energy, gradient
+
+    def discounted(self, energy: Floats) -> Floats:
+        """The `energy` before any balancing, as a guide to the error that will remain.
+
+        Tractions that were not chosen for it bend a sliver, whose energy would hide all the rest.
+        """
+        geometry = self.mesh.integrals.nearest_affine
+        stretch = np.linalg.norm([geometry.jacobian, geometry.inverse], axis=(2, 3)).prod(axis=0)
+        return energy * np.minimum(1.0, _SLIVER / stretch)[:, None] ** 4
 
     def _on_reference(self, sources: Floats, part: slice) -> Floats:
         lift, bubbles = self.reference.lift, self.reference.bubbles
