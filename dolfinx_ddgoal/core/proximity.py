@@ -34,7 +34,7 @@ class Nearby:
         corners: `(rows, dim + 1, dim)` their true vertices.
         chord_distance: of the straight simplex between those.
         bulge: how far a cell may be from that simplex.
-        diameter: an upper bound.
+        diameter, reach: upper bounds on its width, and on its farthest point's distance.
     """
 
     rows: Ints
@@ -42,6 +42,7 @@ class Nearby:
     chord_distance: Floats
     bulge: Floats
     diameter: Floats
+    reach: Floats
 
     @classmethod
     def of(cls, cells: Cells, centre: Floats, radius: float, bernstein: Floats) -> "Nearby":
@@ -59,7 +60,8 @@ class Nearby:
             diameter = np.maximum(diameter, own)
         distance = distance_to_origin(corners)
         kept = distance - bulge <= radius
-        return cls(rows[kept], corners[kept], distance[kept], bulge[kept], diameter[kept])
+        reach = np.linalg.norm(control, axis=2).max(axis=1)
+        return cls(*(own[kept] for own in (rows, corners, distance, bulge, diameter, reach)))
 
     @property
     def distance(self) -> Floats:

@@ -20,9 +20,9 @@ from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.model import messages
 from dolfinx_ddgoal.model.places import crossings
 
-# As shares of the radius: the reach of the bump, and the size of the cells that it meets. Their sum
-# is below 1, so these cells lie in the ball, with room for round-off.
-CORE, CELL_SIZE = 0.49, 0.5
+# As shares of the radius: the reach of the bump, the size of the cells that it meets, and the reach
+# of those that carry it, with room for round-off. A wide weight has an easy adjoint problem.
+CORE, CELL_SIZE, REACH = 0.7, 0.5, 0.99
 # The centre may be this share of the radius outside the mesh, which only approaches a true surface.
 OUTSIDE = 0.25
 # Below this share of the part's size, the round-off of the mesh could use up the room above.
@@ -79,7 +79,8 @@ def refined_for(
             near = _nearby(cells, centre, CORE * gauge.radius)
             if not comm.allreduce(bool(np.any(near.distance <= OUTSIDE * gauge.radius)), MPI.LOR):
                 raise _outside(gauge)
-            marked[near.rows[near.diameter > CELL_SIZE * gauge.radius]] = True
+            sticks_out = _bump(near, gauge).any(axis=1) & (near.reach > REACH * gauge.radius)
+            marked[near.rows[sticks_out | (near.diameter > CELL_SIZE * gauge.radius)]] = True
         if not comm.allreduce(bool(marked.any()), MPI.LOR):
             break
         cells, step = refine(comm, cells, marked)
@@ -132,13 +133,17 @@ def _outside(gauge: Gauge) -> InputError:
     )
 
 
+def _bump(near: Nearby, gauge: Gauge) -> Floats:
+    return np.maximum(0, 1 - np.sum(near.corners**2, axis=2) / (CORE * gauge.radius) ** 2)
+
+
 def _weight(comm: MPI.Comm, cells: Cells, gauge: Gauge, centre: Floats) -> Weight:
     dim, radius = cells.dim, gauge.radius
     near = _nearby(cells, centre, radius)
-    bump = np.maximum(0, 1 - np.sum(near.corners**2, axis=2) / (CORE * radius) ** 2)
-    # A vertex in the core and a small diameter put the whole cell in the ball. Refinement has seen
-    # to the diameters, but for ties at the rim of the core, where the bump is round-off.
-    chosen = bump.any(axis=1) & (near.diameter <= CELL_SIZE * radius)
+    bump = _bump(near, gauge)
+    # Refinement has put the cells that carry the bump in the ball, but for ties at the rim of the
+    # core, where the bump is round-off.
+    chosen = bump.any(axis=1) & (near.reach <= REACH * radius)
     rows, bump = near.rows[chosen], bump[chosen]
 
     sums = np.zeros(1 + dim)
