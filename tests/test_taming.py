@@ -11,6 +11,7 @@ from dolfinx_ddgoal.core.distortion import Distortion
 from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.maps import Maps
 from dolfinx_ddgoal.core.meshing import refine
+from dolfinx_ddgoal.core.physics import Physics
 from dolfinx_ddgoal.core.topology import Facets
 from dolfinx_ddgoal.decomposition.taming import tamed
 from dolfinx_ddgoal.decomposition.tearing import tear
@@ -70,6 +71,13 @@ def test_a_nested_refinement_of_such_cells_is_certified():
     b = Body(one_cell((NODES + bend) * [1, 0.3, 3]))
     L = b.n[0] * b.v[0] * ufl.ds
     assert_contains(ddg.solve(b.a, L, L, refine={0: 1}), integral(b.msh))
+
+
+def test_the_compiled_push_is_the_congruence():
+    rng, physics = np.random.default_rng(0), Physics(3, 3)
+    J, tau = rng.normal(size=(4, 3, 3, 5)), rng.normal(size=(4, 2, 6, 5))
+    plain = np.einsum("cqef,ckfq->ckeq", physics.push(np.moveaxis(J, 3, 1)), tau)
+    np.testing.assert_allclose(physics.pushed(J, tau), plain, atol=1e-13)
 
 
 def test_a_bent_sliver_leaves_the_interval_narrow():

@@ -12,7 +12,7 @@ import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks
-from dolfinx_ddgoal.core.compiled import kernel
+from dolfinx_ddgoal.core.compiled import cellwise, kernel
 from dolfinx_ddgoal.core.enclosures import reciprocal_tails, taylor_sizes
 from dolfinx_ddgoal.core.integrals import CellIntegrals
 from dolfinx_ddgoal.core.maps import Maps, points_last
@@ -49,7 +49,7 @@ def of_displacements(integrals: CellIntegrals, rows: Ints, u: Floats) -> Product
     nodes = polynomials.nodes(maps.dim, degree)
     gradient = integrals.weighted_gradient(maps.cofactors(maps.jacobian(nodes)), u, nodes)
     root = np.linalg.cholesky(integrals.cells.hooke[rows]).swapaxes(1, 2)
-    values = (root @ integrals.physics.strain_basis.reshape(len(root[0]), -1))[:, None] @ gradient
+    values = cellwise(root @ integrals.physics.strain_basis.reshape(len(root[0]), -1), gradient)
     return _integrate(maps, 1, values, _FOR_STRESSES)
 
 
@@ -80,28 +80,26 @@ def of_differences(
     """
     maps, physics, dim = integrals.maps[rows], integrals.physics, integrals.physics.dim
     given = polynomials.degree_of(dim, tau.shape[-1] // (dim + 1))
-    degree = max(
-        given + (1 if physics.is_scalar else 2) * (maps.order - 1),
-        polynomials.degree_of(dim, u.shape[-1])
-        - 1
-        + maps.cofactor_degree
-        + integrals.material_degree(rows),
-    )
-    nodes = polynomials.nodes(dim, degree)
-    points = split.in_parts(nodes)
-    jacobian = maps.jacobian(points)
-    cofactors = maps.cofactors(jacobian)
-    root = np.linalg.cholesky(integrals.compliance[rows]).swapaxes(1, 2)[:, None]
-    values = physics.pushed(points_last(jacobian), split.values_at(tau, nodes))
-    values = root @ (values - integrals.weighted_stress(rows, cofactors, u, points))
+    low = polynomials.degree_of(dim, u.shape[-1]) - 1 + maps.cofactor_degree
+    low += integrals.material_degree(rows)
+    degree = max(given + (1 if physics.is_scalar else 2) * (maps.order - 1), low)
+    nodes, few = polynomials.nodes(dim, degree), polynomials.nodes(dim, low)
+    points, cofactors = split.in_parts(nodes), maps.cofactors(maps.jacobian(few))
+    onto_parts = polynomials.lagrange(low, points)
+    root = np.linalg.cholesky(integrals.compliance[rows]).swapaxes(1, 2)
+    values = physics.pushed(points_last(maps.jacobian(points)), split.values_at(tau, nodes))
+    values -= np.tensordot(integrals.weighted_stress(rows, cofactors, u, few), onto_parts, (3, 1))
+    values = cellwise(root, values)
     products = _integrate(maps, dim + 1, values, _FOR_ERRORS)
     if other is None:
         return products, products.own
     # The mean density stands for the density in the change.
-    change = root @ integrals.weighted_stress(rows, cofactors, u - other, points)
-    weighted = change.reshape(-1, len(nodes)) @ polynomials.mass(dim, degree, degree)
-    moved = np.einsum("cken,cken->ck", weighted.reshape(change.shape), 2 * values + change)
-    return products, np.abs(products.own + moved / ((dim + 1) * maps.mean.volume[:, None]))
+    change = cellwise(root, integrals.weighted_stress(rows, cofactors, u - other, few))
+    mixed = polynomials.mass(dim, degree, degree) @ onto_parts.reshape(dim + 1, len(nodes), -1)
+    work = np.tensordot(values, 2 * mixed.reshape(onto_parts.shape) / (dim + 1), 1)
+    work += np.tensordot(change, polynomials.mass(dim, low, low), 1)
+    moved = np.einsum("cken,cken->ck", work, change)
+    return products, np.abs(products.own + moved / maps.mean.volume[:, None])
 
 
 def _integrate(maps: Maps, parts: int, values: Floats, aim: float) -> Products:

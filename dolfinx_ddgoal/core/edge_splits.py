@@ -36,8 +36,23 @@ def split_edges(
     urgency = sharing.reduce(urgency.ravel(), np.maximum).reshape(urgency.shape)
     unused = comm.allreduce(int(cells.vertices.max(initial=0)), MPI.MAX) + 1
     middle = unused + sharing.number.reshape(urgency.shape)
-    turns = np.lexsort((middle, -urgency), axis=1)
+    is_cut = (urgency > 0).any(axis=1)
+    rows, whole = np.flatnonzero(is_cut), np.flatnonzero(~is_cut)
+    children, within = _cut(comm, cells[rows], urgency[rows], place[rows], middle[rows], unused)
+    corners = np.concatenate([Lineage.identity(len(whole), dim).corners, within.corners])
+    lineage = Lineage(np.concatenate([whole, rows[within.parent]]), corners)
+    fine = cells[lineage.parent]
+    for array, own in zip(fine.arrays(), children.arrays(), strict=True):
+        array[len(whole) :] = own
+    return fine, lineage
 
+
+def _cut(
+    comm: MPI.Comm, cells: Cells, urgency: Floats, place: Floats, middle: Ints, unused: int
+) -> tuple[Cells, Lineage]:
+    """The children of the cells that have a cut. The new vertices are numbered from `unused`."""
+    dim, ends = cells.dim, edge_ends(cells.dim)
+    turns = np.lexsort((middle, -urgency), axis=1)
     parent, vertices, x = np.arange(len(cells)), cells.vertices.copy(), cells.x.copy()
     corners = Lineage.identity(len(cells), dim).corners.copy()
     for turn in turns.T:
@@ -57,7 +72,8 @@ def split_edges(
             array[rows, first] = array[added, second] = cut
         vertices[rows, first] = vertices[added, second] = number
     if dim == 3:
-        vertices = one_per_fan(comm, vertices)
+        # Only the new vertices have all their cells here.
+        vertices = np.where(vertices < unused, vertices, one_per_fan(comm, vertices))
     order = np.argsort(vertices, axis=1)
     lineage = Lineage(parent, np.take_along_axis(corners, order[..., None], axis=1))
     vertices, x = np.take_along_axis(vertices, order, 1), np.take_along_axis(x, order[..., None], 1)

@@ -43,7 +43,10 @@ class CellIntegrals:
     @cached_property
     def maps(self) -> Maps:
         """Of all cells."""
-        return Maps.of(self.cells.x, self.cells.bend)
+        maps = Maps.of(self.cells.x, self.cells.bend)
+        if len(self.curved):
+            maps.nodal_density  # noqa: B018 - computed once here, every selection inherits it
+        return maps
 
     @cached_property
     def compliance(self) -> Floats:
@@ -142,7 +145,7 @@ class CellIntegrals:
         law = self.cells.hooke[rows] @ self.physics.strain_basis.reshape(
             self.physics.num_strains, -1
         )
-        return law[:, None] @ self.weighted_gradient(cofactors, u, points)
+        return cellwise(law, self.weighted_gradient(cofactors, u, points))
 
     def _piola(self, rows: Ints, u: Floats) -> Floats:
         dim, maps, geometry = self.cells.dim, self.maps[rows], self.geometry[rows]

@@ -7,7 +7,7 @@ from math import factorial
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats
+from dolfinx_ddgoal.core.arrays import Floats, chunks
 from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.small import adjugates
 
@@ -48,7 +48,11 @@ class Maps:
         return len(self.local)
 
     def __getitem__(self, index: slice | np.ndarray) -> "Maps":
-        return Maps(self.local[index])
+        some = Maps(self.local[index])
+        for name in ("mean", "orientation", "nodal_density"):
+            if name in vars(self):
+                vars(some)[name] = vars(self)[name][index]
+        return some
 
     @property
     def dim(self) -> int:
@@ -95,8 +99,14 @@ class Maps:
     @cached_property
     def nodal_density(self) -> Floats:
         """`density` as a polynomial, `(cells, nodes)`. It is positive in a valid cell."""
-        jacobian = self.jacobian(polynomials.nodes(self.dim, self.density_degree))
-        return np.einsum("cqi,cqi->cq", self.cofactors(jacobian)[:, :, 0], jacobian[..., 0])
+        nodes = polynomials.nodes(self.dim, self.density_degree)
+        density = np.empty((len(self), len(nodes)))
+        scale = self.orientation / factorial(self.dim)
+        for part in chunks(len(self), len(nodes) * self.dim**2):
+            jacobian = points_last(Maps(self.local[part]).jacobian(nodes))
+            first_row = _adjugate(jacobian, scale[part])[:, 0]
+            density[part] = np.einsum("ciq,ciq->cq", first_row, jacobian[:, :, 0])
+        return density
 
     def density(self, points: Floats) -> Floats:
         """|det J| times the volume of the reference simplex, `(cells, points)`."""

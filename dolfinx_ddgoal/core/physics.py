@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_ddgoal.core.arrays import Floats
 from dolfinx_ddgoal.core.geometry import Geometry
-from dolfinx_ddgoal.core.small import applied
+from dolfinx_ddgoal.core.small import applied, congruences
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,8 @@ class Physics:
         """`push` of `(cells, dim, dim, points)`, applied to `(cells, columns, strains, points)`."""
         if self.is_scalar:
             return applied(jacobian, tau)
+        if self.dim == 3:
+            return congruences(jacobian, tau)
         basis = self.strain_basis.reshape(self.num_strains, -1)
         return basis @ self.congruent(jacobian, basis.T @ tau)
 

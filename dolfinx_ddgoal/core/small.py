@@ -28,6 +28,13 @@ def adjugates(matrices: Floats, scale: Floats) -> Floats:
     return out
 
 
+def congruences(matrices: Floats, tensors: Floats) -> Floats:
+    """A T Aᵀ for `(cells, 3, 3, points)`, and `(cells, columns, 6, points)` in Mandel's basis."""
+    out = np.empty(tensors.shape)
+    _congruences(_flat(matrices), _flat(tensors), *tensors.shape[1::2], out.ravel())
+    return out
+
+
 def spectral_norm(matrices: Floats) -> Floats:
     """An upper bound on the norm of `(..., m, n)`, at most 6% above it for six columns."""
     out = np.empty(matrices.shape[:-2])
@@ -114,6 +121,24 @@ def _invert(matrices: Floats) -> None:
                     factor, matrices[c, i, k] = matrices[c, i, k], 0.0
                     for j in range(n):
                         matrices[c, i, j] -= factor * matrices[c, k, j]
+
+
+@kernel
+def _congruences(matrices: Floats, tensors: Floats, columns: int, points: int, out: Floats) -> None:
+    n, root = uint64(points), np.sqrt(0.5)
+    for k in range(len(out) // (6 * points)):
+        at, first = uint64(6 * k * points), 9 * (k // columns) * points
+        for e, (i, j) in enumerate(((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))):
+            left, right = uint64(first + 3 * i * points), uint64(first + 3 * j * points)
+            to, scale = at + uint64(e) * n, 1.0 if i == j else 1 / root
+            for p in range(n):
+                a, b, c = matrices[left + p], matrices[left + n + p], matrices[left + n + n + p]
+                x, y, z = matrices[right + p], matrices[right + n + p], matrices[right + n + n + p]
+                t, s = at + p, at + p + n + n + n
+                normal = a * x * tensors[t] + b * y * tensors[t + n] + c * z * tensors[t + n + n]
+                shear = (b * z + c * y) * tensors[s] + (a * z + c * x) * tensors[s + n]
+                shear += (a * y + b * x) * tensors[s + n + n]
+                out[to + p] = scale * (normal + root * shear)
 
 
 @kernel

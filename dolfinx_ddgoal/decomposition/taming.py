@@ -104,7 +104,7 @@ def _cuts(comm: MPI.Comm, cells: Cells, bad: Bools, maps: Maps) -> tuple[Floats,
     pinched = density.min(axis=1) < _PINCHED * np.sort(density, axis=1)[:, 1]
     if comm.allreduce(bool(pinched.any()), MPI.LOR):
         return _layer(comm, cells, rows[pinched], density.argmin(axis=1)[pinched])
-    harm = np.column_stack([_harm(maps, cells.physics, edge) for edge in ends])
+    harm = _harm(maps, cells.physics)
     # Where no cut proves a determinant positive, the longest edge is as good as any.
     length = np.linalg.norm(maps.local[:, ends[:, 0]] - maps.local[:, ends[:, 1]], axis=2)
     best = np.where(np.isfinite(harm).any(axis=1), harm.argmin(axis=1), length.argmax(axis=1))
@@ -132,13 +132,13 @@ def _layer(comm: MPI.Comm, cells: Cells, rows: Ints, corners: Ints) -> tuple[Flo
     return length * is_cut, np.where(first > 0, np.where(second > 0, 0.5, kept), 1 - kept)
 
 
-def _harm(maps: Maps, physics: Physics, edge: np.ndarray) -> Floats:
-    """How curved the two children are, if that edge is halved."""
-    harm, nodes = np.zeros(len(maps)), polynomials.nodes(maps.dim, maps.order)
-    for end in edge:
-        corners = np.eye(maps.dim + 1)
-        corners[end] = corners[edge].mean(axis=0)
-        local = polynomials.lagrange(maps.order, nodes @ corners) @ maps.local
-        figures = Distortion.of(Maps(local - local[:, :1]), physics)
-        harm += figures.coupling**2 + figures.variation**2
-    return harm
+def _harm(maps: Maps, physics: Physics) -> Floats:
+    """How curved the two children are if an edge is halved, `(cells, edges)`."""
+    ends, nodes = edge_ends(maps.dim), polynomials.nodes(maps.dim, maps.order)
+    corners = np.tile(np.eye(maps.dim + 1), (len(ends), 2, 1, 1))
+    for k, edge in enumerate(ends):
+        corners[k, [0, 1], edge] = corners[k, 0, edge].mean(axis=0)
+    local = polynomials.apply(polynomials.lagrange(maps.order, nodes @ corners), maps.local)
+    local = local.reshape(-1, len(nodes), maps.dim)
+    figures = Distortion.of(Maps(local - local[:, :1]), physics)
+    return (figures.coupling**2 + figures.variation**2).reshape(-1, len(ends), 2).sum(axis=2)

@@ -12,7 +12,7 @@ import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, ratio
-from dolfinx_ddgoal.core.compiled import kernel
+from dolfinx_ddgoal.core.compiled import cellwise, kernel
 from dolfinx_ddgoal.core.dense import add_scaled, dot, factor_rows
 from dolfinx_ddgoal.core.distortion import model_geometry
 from dolfinx_ddgoal.core.maps import points_last
@@ -96,7 +96,7 @@ class MappedProblems:
         correction, body, rim, jumps = self._corrected(balance, body, rim, jumps)
 
         def squares(values: Floats) -> Floats:
-            return np.sum((pull[:, None] @ values) ** 2, axis=2)
+            return np.sum(cellwise(pull, values) ** 2, axis=2)
 
         on_facets = squares(rim).reshape(*rim.shape[:2], maps.dim + 1, -1) @ tables.rim_weights
         leftover = Leftover(np.sqrt(squares(body) @ tables.weights), np.sqrt(on_facets), flux)
@@ -126,7 +126,10 @@ class MappedProblems:
                     whole[rows] = own
 
             data, residual = balance.on_reference(*state[1:3])
-            left, energy = _dots(data, data), _dots(state[0], self._metric[rows, None] @ state[0])
+            left, energy = (
+                _dots(data, data),
+                _dots(state[0], cellwise(self._metric[rows], state[0])),
+            )
             enough = np.maximum(_REMOVABLE**2 * residual, _NEGLIGIBLE**2 * energy / stiffest[rows])
             is_open = left > enough
             is_plain |= np.any(is_open & (left > _SLOW**2 * before), axis=1)
@@ -182,7 +185,7 @@ class MappedProblems:
         def apply(rows: Ints, data: Floats, is_plain: Bools) -> Floats:
             shape = (*data.shape[:2], self._physics.num_strains, -1)
             tau = data.reshape(-1, len(lift)) @ lift
-            work = (self._metric[rows, None] @ tau.reshape(shape)).reshape(tau.shape) @ bubbles.T
+            work = cellwise(self._metric[rows], tau.reshape(shape)).reshape(tau.shape) @ bubbles.T
             amounts = work.reshape(*shape[:2], size)
             _substitute(factors, rows, amounts)
             amounts[is_plain] = 0.0

@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
+from dolfinx_ddgoal.core.compiled import cellwise
 from dolfinx_ddgoal.core.maps import Maps, points_last
 from dolfinx_ddgoal.core.physics import Physics
 from dolfinx_ddgoal.core.small import applied
@@ -113,7 +114,7 @@ class Balance:
         )
         body = applied(self.inside[0], by_part(divergence, tables.divergence))
         if self.curvature.shape[3] == 1:
-            body += by_part(self.curvature[:, None, :, :, 0] @ tau, tables.values)
+            body += by_part(cellwise(self.curvature[..., 0], tau), tables.values)
         else:
             body += applied(self.curvature, by_part(tau, tables.values))
         return body, applied(self.rim[0], by_part(-outflow, tables.outflow)), jumps
