@@ -94,10 +94,11 @@ def compliance(name: str, rtol: float, **mesh: Any) -> dict[str, Any]:
 
 def cad_part(path: str, size: float, turn: int, rtol: float) -> dict[str, Any]:
     """A solid that is clamped at its bottom and pressed on its top, straight and at order 2."""
-    _timed(_problem("holed3d", _mesh("holed3d", 1.0, 0, 2)))
-    straight, straight_seconds = _timed(_problem(path, _mesh(path, size, turn, 1)))
-    problem = _problem(path, _mesh(path, size, turn, 2))
-    curved, seconds = _timed(problem)
+    flat, problem = (_problem(path, _mesh(path, size, turn, order)) for order in (1, 2))
+    # The first solve of each kind loads kernels and fills tables.
+    (straight, straight_seconds), (curved, seconds) = (
+        min((_timed(own) for _ in range(2)), key=lambda run: run[1]) for own in (flat, problem)
+    )
     last, last_seconds = _timed(problem, rtol=rtol)
     runs = {"straight": (straight, straight_seconds), "curved": (curved, seconds)}
     runs["curved, to the tolerance"] = last, last_seconds
