@@ -61,7 +61,7 @@ class Nearby:
         distance = distance_to_origin(corners)
         kept = distance - bulge <= radius
         reach = np.linalg.norm(control, axis=2).max(axis=1)
-        return cls(*(own[kept] for own in (rows, corners, distance, bulge, diameter, reach)))
+        return cls(rows[kept], *(own[kept] for own in (corners, distance, bulge, diameter, reach)))
 
     @property
     def distance(self) -> Floats:
