@@ -1,5 +1,5 @@
 # Each target first sets up what it needs: see docs/installing.md.
-.PHONY: demo test lint docs bench check-install
+.PHONY: demo test lint docs bench bench-quick check-install
 # Two targets must not set up the same environment at once.
 .NOTPARALLEL:
 
@@ -20,6 +20,9 @@ docs:
 
 bench:
 	@scripts/python plot,gmsh benchmarks/run.py
+
+bench-quick:
+	@scripts/python plot,gmsh benchmarks/run.py --quick
 
 check-install:
 	@scripts/check-install

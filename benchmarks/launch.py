@@ -34,17 +34,20 @@ class Bench:
         repeats: how many processes `fastest` starts.
         timeout: the seconds that one process may take.
         failures: a line for each measurement that failed or was wrong.
+        crashes: a line for each peer that did not finish. That is a result, not a failure.
     """
 
     quick: bool = False
     repeats: int = 1
     timeout: float = 1200
     failures: list[str] = field(default_factory=list)
+    crashes: list[str] = field(default_factory=list)
 
     def once(self, probe: str, ranks: int = 1, **keywords: Any) -> Figures:
         """Call `module.function` of `benchmarks.probes`. `process_seconds` is the whole wall time.
 
-        A probe that finds its answer wrong says why under `faults`.
+        A probe that finds its answer wrong says why under `faults`. One with the keyword `peer`
+        measures other software.
         """
         given = ", ".join(f"{name}={value!r}" for name, value in keywords.items())
         label = f"`{probe}({given})` on {ranks} rank{'s' * (ranks > 1)}"
@@ -60,6 +63,9 @@ class Bench:
                 if failure
                 else json.loads(file.read_text()) | {"process_seconds": seconds}
             )
+        if failure and keywords.get("peer"):
+            self.crashes.append(f"{label}: {failure}")
+            return figures
         for fault in figures.get("faults", ()):
             self.failures.append(f"{label}: {fault}")
             print(f"FAILED: {fault}", file=sys.stderr, flush=True)

@@ -1,6 +1,7 @@
 """Runs the benchmarks, and prints Markdown tables. Progress goes to the standard error.
 
-The exit status is 1 if a measurement fails or gives a wrong answer. A missed target is only marked.
+The exit status is 1 if a measurement fails or gives a wrong answer. A missed target, or a peer that
+crashes, is only reported.
 """
 
 import argparse
@@ -19,6 +20,7 @@ from benchmarks.groups import (
     degree,
     interface,
     leaks,
+    multigrid,
     peaks,
     scaling,
     stresses,
@@ -27,6 +29,7 @@ from benchmarks.groups import (
 from benchmarks.launch import Bench
 
 GROUPS = {
+    "multigrid": multigrid,
     "cost": cost,
     "scaling": scaling,
     "interface": interface,
@@ -58,7 +61,7 @@ def main() -> int:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("groups", nargs="*", metavar="GROUP", help="by default, all")
-    parser.add_argument("--quick", action="store_true", help="tiny sizes, to try the suite out")
+    parser.add_argument("--quick", action="store_true", help="small sizes, in a few minutes")
     parser.add_argument(
         "--repeats", type=int, default=1, metavar="N", help="keep the least of N timings"
     )
@@ -77,11 +80,13 @@ def main() -> int:
     command = shlex.join(["benchmarks/run.py", *sys.argv[1:]])
     print(f"`{command}` on {hardware()}, with one thread per rank.\n", flush=True)
     if options.quick:
-        print("The sizes are tiny, so the targets do not apply.\n")
+        print("The sizes are small, so the targets do not apply.\n")
     for name in options.groups or GROUPS:
         print(f"## {name.capitalize()}\n", flush=True)
         for table in GROUPS[name].tables(bench):
             print(table, end="\n\n", flush=True)
+    if bench.crashes:
+        print("## Peers that did not finish\n", *(f"- {line}" for line in bench.crashes), sep="\n")
     if bench.failures:
         print("## Failures\n", *(f"- {failure}" for failure in bench.failures), sep="\n")
     return 1 if bench.failures else 0

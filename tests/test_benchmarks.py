@@ -7,9 +7,10 @@ import sys
 import numpy as np
 import pytest
 
+import dolfinx_ddgoal as ddg
 from benchmarks.groups import interface
 from benchmarks.launch import ROOT, Bench
-from benchmarks.probes import solves
+from benchmarks.probes import cases, solves
 from benchmarks.probes.meter import metered
 from benchmarks.table import judged, text
 from dolfinx_ddgoal.core.timing import stage
@@ -62,6 +63,20 @@ def test_a_measurement_that_fails_is_reported_in_its_place():
     bench = Bench()
     assert math.isnan(bench.fastest("none_such.probe")["seconds"])
     assert "ModuleNotFoundError" in bench.failures[0]
+
+
+def test_a_peer_that_crashes_is_a_result():
+    bench = Bench()
+    assert math.isnan(bench.once("none_such.probe", peer="other")["seconds"])
+    assert bench.failures == []
+    assert "ModuleNotFoundError" in bench.crashes[0]
+
+
+def test_the_series_for_the_smooth_square_lies_in_the_interval():
+    case = cases.build("smooth_square", 8)
+    result = ddg.solve(case.a, case.L, case.L, bcs=case.bcs)
+    assert result.lower < case.references["compliance"].value < result.upper
+    assert result.half_width < 1e-4 * result.value
 
 
 def test_verdicts_and_digits():

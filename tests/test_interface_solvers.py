@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal.gallery.regions import boundary_facets
+from dolfinx_ddgoal.solvers import coarse, multigrid
 from dolfinx_ddgoal.solvers.block_cg import BlockCG
 from dolfinx_ddgoal.solvers.fields import admissible_fields
 
@@ -182,8 +183,27 @@ def test_iterations_stay_flat_when_subdomains_are_given_by_a_count(method):
         assert solution.converged
         return solution.iterations
 
-    # The borders between ranks are dolfinx's, and are not smoothed.
-    assert iterations(32) <= (1.5 if comm.size == 1 else 1.8) * iterations(8)
+    # FETI has no coarse modes in the supported subdomains, and pays for each ragged one.
+    growth = 1.25 if method == "bdd" else 1.5 if comm.size == 1 else 1.8
+    assert iterations(32) <= growth * iterations(8)
+
+
+@pytest.mark.parametrize(("method", "most"), [("bdd", 300), ("feti", 300), ("bdd", 1)])
+def test_multigrid_on_the_coarse_problem_gives_the_same_interval(method, most, monkeypatch):
+    case, made = block(12), []
+    direct = solve_one(case, "ux", subdomains=20, method=method, solver_rtol=1e-8)
+    monkeypatch.setitem(coarse.MOST_DIRECT, 2, 0)
+    monkeypatch.setattr(multigrid, "_MOST_ITERATIONS", most)
+    monkeypatch.setattr(
+        coarse,
+        "MultigridSolver",
+        lambda *given: made.append(multigrid.MultigridSolver(*given)) or made[-1],
+    )
+    result = solve_one(case, "ux", subdomains=20, method=method, solver_rtol=1e-8)
+    assert result.guaranteed
+    assert (result.lower, result.upper) == pytest.approx((direct.lower, direct.upper), rel=1e-6)
+    assert made[-1].iterations > 0
+    assert (made[-1].direct is None) == (most > 1)
 
 
 def test_a_re_entrant_corner_leaves_no_slender_subdomain():

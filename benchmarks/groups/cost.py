@@ -34,7 +34,7 @@ def tables(bench: Bench) -> Iterator[str]:
             _row("peak MiB, over MUMPS", ours, mumps, 2, 1, figure="peak"),
             ["energy effectivity", None, None, *judged(ours["effectivity"], 1.4)],
             ["energy effectivity on 2 ranks", None, None, *judged(two["effectivity"], 1.4)],
-            _row("seconds on 2 ranks, over 1", two, ours, 0.65, 0.55),
+            _row("seconds on 2 ranks, over 1", two, ours, 0.65, 0.55, figure="wall"),
             _row("seconds for eight goals, over one", eight, ours, 2.5, 1.5),
         ]
         if name == "gamma":
@@ -50,7 +50,7 @@ def tables(bench: Bench) -> Iterator[str]:
             rows,
             "The effectivity is the bound on the energy error of the timed solve over its true "
             "error, which the reference compliance gives. On 2 ranks, MUMPS takes "
-            f"{text(mumps_two['seconds'] / mumps['seconds'])} of its own time on 1.",
+            f"{text(mumps_two['wall'] / mumps['wall'])} of its own time on 1.",
         )
     yield _small_script(bench)
 

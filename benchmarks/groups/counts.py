@@ -14,6 +14,7 @@ _SIZES = [
     *(("bracket3d", 5, 2), ("bracket3d", 8, 8)),
 ]
 _QUICK_SIZES = [("gamma", 8, 1), ("gamma", 12, 2)]
+_STAGES = ("read", "decompose", "factor", "iterate", "recover", "bound")
 _COUNTED = {
     "dofs": "dofs",
     "iterations": "iterations",
@@ -46,9 +47,18 @@ def tables(bench: Bench) -> Iterator[str]:
         "includes the coarse solves.",
     )
 
-    rows, first = [], {}
+    rows, first, stages = [], {}, []
     for name, n, ranks in _QUICK_SIZES if bench.quick else _SIZES:
         run = bench.once("counts.memory", ranks, name=name, n=n)
+        stages.append(
+            [
+                name,
+                ranks,
+                *(run.get("stages", {}).get(s, (0, None))[1] for s in _STAGES),
+                run["peak"] - run["growth"],
+                run["held"],
+            ]
+        )
         share = run["dofs"] / ranks
         per_dof = 1024 * run["growth"] / share
         relative = ratio(per_dof, first.setdefault(name, per_dof))
@@ -58,4 +68,11 @@ def tables(bench: Bench) -> Iterator[str]:
         ["case", "ranks", "dofs", "dofs per rank", "growth MiB", "KiB per dof", "over the first"],
         rows,
         "The most that any rank's resident memory grows during `ddg.solve`, with default options.",
+    )
+    yield table(
+        "Where that memory goes",
+        ["case", "ranks", *_STAGES, "before the call", "peak of the package's arrays"],
+        stages,
+        "The peak of the process in each stage, in MiB, on the worst rank. The last column counts "
+        "only what NumPy and Python allocate, in a second call.",
     )

@@ -22,8 +22,8 @@ def tables(bench: Bench) -> Iterator[str]:
     for name, n, subdomains, ranks in _QUICK if bench.quick else _FULL:
         problem = {"name": name, "n": n, "subdomains": subdomains}
         runs = {
-            method: bench.fastest("interface.solve", ranks, **problem, method=method)
-            for method in ("bdd", "feti", "pcbddc")
+            method: bench.fastest("interface.solve", ranks, **problem, **{role: method})
+            for role, method in (("method", "bdd"), ("method", "feti"), ("peer", "pcbddc"))
         }
         rows += [
             [

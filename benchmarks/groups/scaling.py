@@ -31,7 +31,7 @@ def tables(bench: Bench) -> Iterator[str]:
                 [
                     *(label, small["dofs"], small["seconds"], large["dofs"], large["seconds"]),
                     *(large["peak"], ours[1]["seconds"] / large["seconds"]),
-                    *(judged(tenfold, 13, 10) if large is ours[1] else [tenfold, "", "", ""]),
+                    *(judged(tenfold, 12, 10) if large is ours[1] else [tenfold, "", "", ""]),
                 ]
             )
         yield table(
@@ -42,4 +42,15 @@ def tables(bench: Bench) -> Iterator[str]:
             ],
             rows,
             "The factor is brought to exactly ten times the dofs by the power law through the two.",
+        )
+        small, large = (run.get("stages", {}) for run in ours)
+        growth = ours[1]["dofs"] / ours[0]["dofs"]
+        yield table(
+            f"{name}: the stages of `ddg.solve`",
+            ["stage", "seconds", "with more dofs", "time per dof, over that on the small mesh"],
+            [
+                [stage, small[stage][0], seconds, seconds / small[stage][0] / growth]
+                for stage, (seconds, _) in large.items()
+                if stage in small
+            ],
         )

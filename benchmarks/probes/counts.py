@@ -1,5 +1,6 @@
 """Traffic and memory, which oversubscribed ranks can count though they cannot time a solve."""
 
+import tracemalloc
 from collections import Counter
 from typing import Any
 from unittest import mock
@@ -27,7 +28,11 @@ def memory(name: str, n: int) -> dict[str, Any]:
     ddg.solve(small.a, small.L, small.goals["uy"], bcs=small.bcs, max_iterations=1)
     with metered() as figures:
         result = ddg.solve(case.a, case.L, case.goals["uy"], bcs=case.bcs)
-    return figures | {"dofs": result.num_dofs, "faults": result.caveats}
+    tracemalloc.start()
+    ddg.solve(case.a, case.L, case.goals["uy"], bcs=case.bcs)
+    held = largest(tracemalloc.get_traced_memory()[1] / 2**20)
+    tracemalloc.stop()
+    return figures | {"dofs": result.num_dofs, "held": held, "faults": result.caveats}
 
 
 def _count(case: gallery.Case, **options: Any) -> dict[str, float]:

@@ -38,8 +38,9 @@ _BDDC_OPTIONS = {
 }
 
 
-def solve(name: str, n: int, subdomains: int, method: str) -> dict[str, Any]:
+def solve(name: str, n: int, subdomains: int, method: str = "", peer: str = "") -> dict[str, Any]:
     """Time one method, and compare its displacement with that of another on the same partition."""
+    method = peer or method
     _METHODS[method](_decompose(name, SMALLEST[name], 4 * comm.size), method)
     parts = _decompose(name, n, subdomains)
     u, figures = _METHODS[method](parts, method)

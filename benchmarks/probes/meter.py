@@ -1,4 +1,4 @@
-"""Wall time and resident memory, in all and by stage. Memory is in MiB, and needs Linux."""
+"""Time and resident memory, in all and by stage. Memory is in MiB, and needs Linux."""
 
 import ctypes
 import gc
@@ -45,6 +45,7 @@ def metered() -> Iterator[dict[str, Any]]:
 
     Once it ends, the dict holds the largest over the ranks of `seconds`, of the `peak` memory of
     the process and of its `growth` over the start; and under `stages`, each one's seconds and peak.
+    On one rank the seconds are the processor's, which other jobs disturb less. `wall` never is.
     """
     figures: dict[str, Any] = {}
     peaks: dict[str, float] = {}
@@ -56,10 +57,12 @@ def metered() -> Iterator[dict[str, Any]]:
     _take_peak()
     timing.seconds.clear()
     comm.barrier()
-    started = time.perf_counter()
+    timing.clock = time.process_time if comm.size == 1 else time.perf_counter
+    started, on_wall = timing.clock(), time.perf_counter()
     with observing(record):
         yield figures
-    seconds, peak = time.perf_counter() - started, max(peaks.values())
+    seconds, peak = timing.clock() - started, max(peaks.values())
+    figures["wall"] = largest(time.perf_counter() - on_wall)
     figures.update(seconds=largest(seconds), peak=largest(peak), growth=largest(peak - before))
     figures["stages"] = {
         stage: [largest(timing.seconds[stage]), largest(peaks.get(stage, 0.0))]

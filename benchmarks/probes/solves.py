@@ -118,7 +118,7 @@ def _work_and_energy(case: gallery.Case, u: fem.Function) -> list[float]:
 
 
 def _effectivity(case: gallery.Case, result: ddg.Result) -> float | None:
-    if case.msh.geometry.cmaps[0].degree > 1:
+    if case.msh.ufl_domain().ufl_coordinate_element().degree > 1:
         return None  # The reference is for the true shape.
     # For any u, converged or not, |||u_exact − u|||² = L(u_exact) − 2 L(u) + a(u, u).
     work, energy = _work_and_energy(case, result.u)

@@ -1,10 +1,11 @@
-"""Wall time by stage, for the benchmarks."""
+"""Time by stage, for the benchmarks."""
 
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+clock: Callable[[], float] = time.perf_counter
 seconds: dict[str, float] = defaultdict(float)
 # Called with the running stage's name whenever it gives way to another.
 observers: list[Callable[[str], None]] = []
@@ -15,10 +16,10 @@ _since = 0.0
 def _switch() -> None:
     global _since
     if _running:
-        seconds[_running[-1]] += time.perf_counter() - _since
+        seconds[_running[-1]] += clock() - _since
         for observer in observers:
             observer(_running[-1])
-    _since = time.perf_counter()
+    _since = clock()
 
 
 @contextmanager

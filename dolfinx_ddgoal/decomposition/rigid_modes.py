@@ -1,6 +1,6 @@
 """The rigid modes that each piece's supports leave free, from geometry alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -72,6 +72,15 @@ class Kernels:
             unit = (rest[best] / np.sqrt(np.where(needed, size[best], np.inf))[:, None])[group]
             rest = rest - np.einsum("nm,nm->n", rest, unit)[:, None] * unit
         return np.concatenate(pins)
+
+    def complement(self) -> "Kernels":
+        """The modes that the supports resist."""
+        size = self.basis.shape[1]
+        vectors, count = (
+            np.linalg.eigh(self.basis @ self.basis.swapaxes(1, 2))[1],
+            size - self.count,
+        )
+        return replace(self, basis=vectors * (np.arange(size) < count[:, None, None]), count=count)
 
     def anchored(
         self, comm: MPI.Comm, body: Ints, weight: Floats, free_bodies: tuple[FreeBody, ...]

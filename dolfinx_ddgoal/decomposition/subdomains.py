@@ -5,11 +5,13 @@ from dataclasses import replace
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse as sp
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, Ints, sum_by
+from dolfinx_ddgoal.core.arrays import Floats, Ints, ratio, sum_by
 from dolfinx_ddgoal.core.cells import FreeBody, Load
 from dolfinx_ddgoal.core.moduli import Moduli
+from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.decomposition.interface import Interface, Scaling, hold
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.rigid_modes import Kernels, find_kernels
@@ -78,6 +80,7 @@ class Subdomains:
         self.boundary_pins = kernels.pins(dof_piece[transfer.boundary], modes[transfer.boundary])
         self.interface_pins = kernels.pins(copy_piece, copy_modes)
         self.is_whole_body = ~np.isin(dof_piece, interface.piece)
+        self._resisted = kernels.complement()
         if free_bodies:
             body = np.empty(mesh.num_pieces, dtype=np.int64)
             body[piece] = cells.body
@@ -90,6 +93,26 @@ class Subdomains:
         self.interface_modes = kernels.matrix(copy_piece, copy_modes)
         inside = space.num_nodes - len(interface.piece)
         self.num_dofs = width * (self.comm.allreduce(inside) + interface.sharing.size)
+
+    def resisted_modes(self) -> sp.csr_array:
+        """As `interface_modes`, the rigid modes that supports resist, cut off at the supports."""
+        piece, modes = self._copy_modes(self._resisted)
+        sizes = np.zeros(self._resisted.basis.shape[:2])
+        np.maximum.at(sizes, piece, np.abs(modes))
+        return self._resisted.matrix(piece, ratio(modes, sizes[piece]))
+
+    def global_modes(self) -> Floats:
+        """The rigid motions of the whole model, as interface vectors. Collective."""
+        kernels, x = self._resisted, self.mesh.master.x
+        low = total(self.comm, x.min(axis=(0, 1), initial=np.inf), MPI.MIN)
+        high = total(self.comm, x.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
+        common = replace(
+            kernels,
+            centre=np.broadcast_to((low + high) / 2, kernels.centre.shape),
+            radius=np.full(len(kernels.radius), np.max(high - low)),
+            basis=np.broadcast_to(np.eye(kernels.basis.shape[1]), kernels.basis.shape),
+        )
+        return self._copy_modes(common)[1]
 
     def guess(self) -> Floats:
         """The traces to start from: `Cells.guess` less the lifting, or zero. Collective."""

@@ -24,9 +24,12 @@ class BDD:
 
     def __init__(self, stack: ExitStack, local: LocalProblems, prefix: str) -> None:
         subdomains = local.subdomains
-        interface, space = subdomains.interface, CoarseSpace(subdomains, local.neumann)
+        interface, free = subdomains.interface, CoarseSpace(subdomains, local.neumann)
+        self.projector = RigidModeProjector(stack, subdomains, free, prefix)
+        # A supported subdomain bends like a cantilever, and without modes of its own each one
+        # would add an iteration or so.
+        space = CoarseSpace(subdomains, local.neumann, subdomains.resisted_modes())
         self.local, self._scaling, self._basis = local, subdomains.scaling, space.averaged
-        self.projector = RigidModeProjector(stack, subdomains, space, prefix)
         self._schur_basis = local.schur_of_sparse(self._basis)
         sizes = abs(space.modes).sign().T @ (self._scaling.stiffness * self._scaling.weights)
         shift = _SHIFT * np.where(sizes > 0, sizes, 1.0)[space.own, 0]

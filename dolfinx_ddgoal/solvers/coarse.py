@@ -7,19 +7,28 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 from dolfinx_ddgoal.core.arrays import Floats, sum_by
 from dolfinx_ddgoal.core.parallel import Route, offset, together
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.solvers.grounding import Grounding
-from dolfinx_ddgoal.solvers.petsc import DirectSolver
+from dolfinx_ddgoal.solvers.multigrid import MultigridSolver
+from dolfinx_ddgoal.solvers.petsc import DirectSolver, has_options
 
 # A jump that is rigid on each subdomain has no energy. This much of the diagonal still sees it.
 _DIAGONAL_SHARE = 1e-3
+# Above this many unknowns, by dimension, multigrid takes over from a factorisation.
+MOST_DIRECT = {2: 1_000_000, 3: 100_000}
+# Modes are of size one, but may be dependent on a small interface.
+_RIDGE = 1e-8
 
 
 class CoarseSpace:
     """The rigid modes that reach this rank's interface: its own and its neighbours'. Collective.
+
+    Args:
+        further: more modes on the interface, after those that the supports leave free.
 
     Attributes:
         own: where this rank's modes stand among those.
@@ -27,11 +36,16 @@ class CoarseSpace:
         averaged: the same shape; the continuous part of each.
     """
 
-    def __init__(self, subdomains: Subdomains, grounding: Grounding) -> None:
+    def __init__(
+        self, subdomains: Subdomains, grounding: Grounding, further: sp.csr_array | None = None
+    ) -> None:
         self.comm: MPI.Comm = subdomains.comm
+        self.dim = subdomains.mesh.cells.dim
         self.grounding = grounding
         interface, modes = subdomains.interface, grounding.interface_modes
-        self.count = modes.shape[1]
+        if further is not None:
+            modes = sp.csr_array(sp.hstack([modes, further], format="csr"))
+        self._subdomains, self._own_modes, self.count = subdomains, modes, modes.shape[1]
         self.first = offset(self.comm, self.count)
         ends = np.cumsum(self.comm.allgather(self.count))
         self.size = int(ends[-1])
@@ -69,6 +83,12 @@ class CoarseSpace:
         """The owners' values, for every mode reached. Collective."""
         return self._route.backward(owned[self._targets])
 
+    def global_amplitudes(self) -> Floats:
+        """How this rank's modes best make up each rigid motion of the whole model. Collective."""
+        modes, motions = self._own_modes, self._subdomains.global_modes()
+        gram = sp.csc_array(modes.T @ modes + _RIDGE * sp.eye_array(self.count))
+        return splu(gram).solve(modes.T @ motions)
+
     def collect_matrix(self, contribution: sp.sparray) -> sp.csr_array:
         """Sum `(reached, reached)` matrices into this rank's rows of a global one. Collective."""
         entries = sp.coo_array(contribution)
@@ -99,8 +119,13 @@ class CoarseProblem:
         if shift is not None:
             own = np.arange(space.count)
             rows = rows + sp.csr_array((shift, (own, own + space.first)), rows.shape)
+        system = stack, space.comm, sp.csr_array(rows), prefix + "coarse_"
+        self._solve: Callable[[Floats], Floats]
         with together(space.comm):
-            self._solve = DirectSolver(stack, space.comm, sp.csr_array(rows), prefix + "coarse_")
+            if space.size > MOST_DIRECT[space.dim] and not has_options(prefix + "coarse_"):
+                self._solve = MultigridSolver(*system, space.global_amplitudes())
+            else:
+                self._solve = DirectSolver(*system)
 
     def __call__(self, contributions: Floats) -> Floats:
         """From `(reached, columns)` parts of the right-hand side to the modes' amplitudes."""

@@ -58,7 +58,8 @@ def _without_option(name: str) -> Iterator[None]:
             options[name] = value
 
 
-def _sparse(comm: MPI.Comm, rows: sp.csr_array) -> PETSc.Mat:
+def sparse_matrix(comm: MPI.Comm, rows: sp.csr_array) -> PETSc.Mat:
+    """A square matrix from each rank's rows. The caller frees it."""
     rows.sort_indices()
     indptr, indices = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
     if comm.size == 1:
@@ -75,7 +76,7 @@ def ordering(kind: str, starts: Ints, neighbours: Ints) -> Ints | None:
         return np.zeros(0, dtype=np.int64)
     graph = sp.csr_array((np.ones(len(neighbours)), neighbours, starts), (size, size))
     with ExitStack() as stack:
-        matrix = _sparse(MPI.COMM_SELF, graph)
+        matrix = sparse_matrix(MPI.COMM_SELF, graph)
         stack.callback(matrix.destroy)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         rows, columns = matrix.getOrdering(kind)
@@ -108,7 +109,7 @@ class DirectSolver:
         self._factor: PETSc.Mat = None
         self._extra = _FIRST_EXTRA if comm.size == 1 else _FIRST_EXTRA_IN_PARALLEL
         with library_call(comm):
-            self._matrix = _sparse(comm, rows)
+            self._matrix = sparse_matrix(comm, rows)
             stack.callback(self._matrix.destroy)
             self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             self._attempt = stack.enter_context(ExitStack())
