@@ -58,7 +58,7 @@ def solve(
         u: a function in the trial space that receives the solution, by interpolation.
         rtol, atol: refine until `half_width <= max(atol, rtol * abs(value))`. With neither, the
             mesh stays as given.
-        max_dofs: stop refining before this size; by default 1,000,000 in 2D and 500,000 in 3D.
+        max_dofs: stop refining before this size; by default 1,000,000 in 2D and 1,500,000 in 3D.
         time_limit: stop refining after that many seconds. The first mesh is always finished.
         refinement: "conforming", or "nested" inside the subdomains where the error lies.
         degree: the Lagrange degree, which is raised only if the prescribed displacements or curved

@@ -48,9 +48,8 @@ def tables(bench: Bench) -> Iterator[str]:
         "Degree 2, default options, one rank",
         ["measure", "dofs", "ours", "GAMG", "ratio", *TARGET_COLUMNS],
         rows,
-        "The peer is `LinearProblem` with CG, GAMG and the rigid modes, to 1e-8, assembly included. "
-        "The runs to a tolerance are set against its solve of the fine bracket. The groups "
-        "`scaling` and `cost` have ten times the dofs, two ranks and eight goals.",
+        "The peer is `LinearProblem` with CG, GAMG and the rigid modes, to 1e-8, with assembly. "
+        "The runs to a tolerance are set against its solve of the fine bracket.",
     )
     yield table(
         "Seconds by stage",

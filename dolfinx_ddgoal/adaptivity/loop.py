@@ -28,7 +28,7 @@ from dolfinx_ddgoal.goals.protocol import PlacedGoal
 from dolfinx_ddgoal.model import Model
 from dolfinx_ddgoal.recovery import flux_free
 
-DEFAULT_MAX_DOFS = {2: 1_000_000, 3: 500_000}
+DEFAULT_MAX_DOFS = {2: 1_000_000, 3: 1_500_000}
 # Of the memory of a solve, what is kept back during the next one, to build a result with.
 _RESULT_SHARE = 0.25
 

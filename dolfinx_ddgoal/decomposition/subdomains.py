@@ -18,6 +18,10 @@ from dolfinx_ddgoal.decomposition.rigid_modes import Kernels, find_kernels
 from dolfinx_ddgoal.decomposition.space import TornSpace
 from dolfinx_ddgoal.decomposition.transfer import Transfer
 
+# A piece with a greater contrast gets no `resisted_modes`. They would move its stiff part rigidly,
+# and their energy would be lost in that part's round-off.
+_CONTRAST = 1e6
+
 
 class Subdomains:
     """The matrices, loads and rigid modes of this rank's subdomains. Construction is collective.
@@ -96,10 +100,15 @@ class Subdomains:
 
     def resisted_modes(self) -> sp.csr_array:
         """As `interface_modes`, the rigid modes that supports resist, cut off at the supports."""
-        piece, modes = self._copy_modes(self._resisted)
-        sizes = np.zeros(self._resisted.basis.shape[:2])
+        kernels, mesh = self._resisted, self.mesh
+        softest, stiffest = np.full(mesh.num_pieces, np.inf), np.zeros(mesh.num_pieces)
+        np.minimum.at(softest, mesh.piece, mesh.master.stiffness)
+        np.maximum.at(stiffest, mesh.piece, mesh.master.stiffness)
+        kernels = replace(kernels, count=kernels.count * (stiffest <= _CONTRAST * softest))
+        piece, modes = self._copy_modes(kernels)
+        sizes = np.zeros(kernels.basis.shape[:2])
         np.maximum.at(sizes, piece, np.abs(modes))
-        return self._resisted.matrix(piece, ratio(modes, sizes[piece]))
+        return kernels.matrix(piece, ratio(modes, sizes[piece]))
 
     def global_modes(self) -> Floats:
         """The rigid motions of the whole model, as interface vectors. Collective."""
