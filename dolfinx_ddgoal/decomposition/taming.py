@@ -24,8 +24,8 @@ from dolfinx_ddgoal.core.physics import Physics
 from dolfinx_ddgoal.errors import TooCurvedError
 
 # A cell is split while C γ, or the variation of its determinant, is above these. Cells are cheap in
-# the plane.
-_MOST_COUPLING, _MOST_VARIATION = {2: 0.6, 3: 0.9}, 0.8
+# the plane, and a solid of order 3 has no stress degree to spare. Order 2 may be more curved.
+_MOST_COUPLING, _MOST_FOR_QUADRATIC_SOLIDS, _MOST_VARIATION = 0.6, 0.9, 0.8
 # A vertex is pinched if the determinant is below this share of its value at every other vertex.
 _PINCHED = 0.5
 # What a layer leaves of that cell's edges at the vertex. Thicker layers are too curved themselves.
@@ -92,9 +92,8 @@ def _split_while_needed(
 
 def _is_excessive(maps: Maps, physics: Physics) -> Bools:
     figures = Distortion.of(maps, physics)
-    return ~(
-        (figures.coupling <= _MOST_COUPLING[maps.dim]) & (figures.variation <= _MOST_VARIATION)
-    )
+    most = _MOST_FOR_QUADRATIC_SOLIDS if (maps.dim, maps.order) == (3, 2) else _MOST_COUPLING
+    return ~((figures.coupling <= most) & (figures.variation <= _MOST_VARIATION))
 
 
 def _cuts(comm: MPI.Comm, cells: Cells, bad: Bools, maps: Maps) -> tuple[Floats, Floats]:
