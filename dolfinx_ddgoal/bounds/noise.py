@@ -9,7 +9,8 @@ from dolfinx_ddgoal.core.arrays import Floats, chunks, largest
 from dolfinx_ddgoal.core.cells import Cells
 from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.integrals import CellIntegrals
-from dolfinx_ddgoal.core.parallel import total
+from dolfinx_ddgoal.core.parallel import Route, total
+from dolfinx_ddgoal.model.scalars.conditions import SLIVER
 
 
 def noise_effect(
@@ -25,11 +26,11 @@ def noise_effect(
     if not (_has_noise(cells) or integrals.moduli.springs):
         return np.zeros(len(cells.loads))
     forces, constants = _totals(comm, cells, geometry)
-    work, mismatch = _in_stresses(comm, cells, geometry, u_D, sigma_D, error)
+    work, mismatch = _in_stresses(comm, integrals, u_D, sigma_D, error)
     if forces.any():
         work += np.outer(forces, _largest(comm, u_D) + _flexibility(comm, integrals) * error)
     if (springs := integrals.moduli.spring_noise) is not None:
-        reach = largest(u_D) + _flexibility(comm, integrals) * error
+        reach = _largest_as_read(comm, cells, u_D) + _flexibility(comm, integrals) * error
         constants = constants + total(comm, (springs * reach[:, 0]) @ reach)
     return work[0] + work[:, 0] + 2 * mismatch[0] * mismatch + constants
 
@@ -43,9 +44,29 @@ def noise_in_energy(
         return np.zeros(len(cells.loads))
     forces = _totals(comm, cells, geometry)[0]
     if (springs := integrals.moduli.spring_noise) is not None:
-        forces = forces + total(comm, springs @ largest(u_D))
-    mismatch = _in_stresses(comm, cells, geometry, u_D, sigma_D, error)[1]
+        forces = forces + total(comm, springs @ _largest_as_read(comm, cells, u_D))
+    mismatch = _in_stresses(comm, integrals, u_D, sigma_D, error)[1]
     return mismatch + forces * (_flexibility(comm, integrals) if forces.any() else 0.0)
+
+
+def crowding(cells: Cells) -> Floats:
+    """How much larger a sliver's share of each cell may be than that of the simplex as read.
+
+    A sliver lies within λ < t for one barycentric coordinate λ of that simplex, and its share was
+    taken as dim t. In a cell over which λ has the range r, the share is at most dim t / r.
+    """
+    if cells.within is None:
+        return np.ones(len(cells))
+    low, high = cells.within.min(axis=1), cells.within.max(axis=1)
+    return 1 / np.where(low <= SLIVER, high - low, 1.0).min(axis=1)
+
+
+def softening(integrals: CellIntegrals) -> Floats:
+    """How much more compliant than its mean the material of each cell may be."""
+    factor = np.ones(len(integrals.cells))
+    if (graded := integrals.moduli.graded) is not None:
+        factor[graded.rows] = 1 / graded.low
+    return factor
 
 
 def _has_noise(cells: Cells) -> bool:
@@ -60,10 +81,11 @@ def _totals(comm: MPI.Comm, cells: Cells, geometry: Geometry) -> Floats:
 
 
 def _in_stresses(
-    comm: MPI.Comm, cells: Cells, geometry: Geometry, u_D: Floats, sigma_D: Floats, error: Floats
+    comm: MPI.Comm, integrals: CellIntegrals, u_D: Floats, sigma_D: Floats, error: Floats
 ) -> tuple[Floats, Floats]:
     """The work of each column's dropped prestress on each field, and each column's m."""
-    columns = len(cells.loads)
+    cells, geometry = integrals.cells, integrals.geometry
+    columns, crowded, softer = len(cells.loads), crowding(cells), softening(integrals)
     noise = np.stack([_padded(load.noise, 4) for load in cells.loads], axis=1)
     material = _padded(cells.hooke_noise, 2)
     rows = np.flatnonzero(material.any(axis=1) | noise[:, :, 2].any(axis=1))
@@ -72,9 +94,11 @@ def _in_stresses(
     for part in chunks(len(rows), int(np.prod(u_D.shape[1:])) * cells.dim):
         some = rows[part]
         volume, compliance = geometry.volume[some], np.linalg.inv(cells.hooke[some])
+        compliance *= softer[some, None, None]
         softness = np.einsum("cii->c", compliance)[:, None]
-        contrast, modulus = material[some, :1], material[some, 1:]
+        contrast, modulus = material[some, :1] * crowded[some, None], material[some, 1:]
         mean, peak = noise[some, :, 1], noise[some, :, 2]
+        mean = np.clip(peak, mean, mean * crowded[some, None])
         slope = steepest(u_D[some], geometry.inverse[some]) + peak * softness
         density = np.einsum("cksn,cksn->ckn", sigma_D[some], compliance[:, None] @ sigma_D[some])
         stress = np.sqrt(np.abs(density).max(axis=2)) + peak * np.sqrt(softness)
@@ -95,17 +119,27 @@ def _largest(comm: MPI.Comm, u_D: Floats) -> Floats:
     return total(comm, largest(u_D).max(axis=0, initial=0.0), MPI.MAX)
 
 
+def _largest_as_read(comm: MPI.Comm, cells: Cells, u_D: Floats) -> Floats:
+    """`(cells, columns)` over the whole simplex as read, anywhere in which a sliver may lie."""
+    assert cells.root is not None
+    route = Route(comm, cells.origin[:, 0])
+    roots = route.forward(cells.root)
+    found = np.zeros((roots.max(initial=-1) + 1, u_D.shape[1]))
+    np.maximum.at(found, roots, route.forward(largest(u_D)))
+    return route.backward(found[roots])
+
+
 def _flexibility(comm: MPI.Comm, integrals: CellIntegrals) -> float:
     """An estimate of the largest displacement that a field of unit energy has."""
     cells, geometry = integrals.cells, integrals.geometry
     x = cells.x.reshape(-1, cells.dim)
     ends = total(comm, [[-c.min(initial=np.inf), c.max(initial=-np.inf)] for c in x.T], MPI.MAX)
     diameter, volume = np.linalg.norm(ends.sum(axis=1)), total(comm, geometry.volume.sum())
-    softness = 0.0
+    softness, softer = 0.0, softening(integrals)
     for part in chunks(len(cells), cells.hooke.shape[-1] ** 2):
         hooke = cells.hooke[part]
         compliance = np.linalg.inv(hooke[:1] if np.all(hooke == hooke[0]) else hooke)
-        softness = max(softness, float(np.einsum("cii->c", compliance).max()))
+        softness = max(softness, float(np.max(np.einsum("cii->c", compliance) * softer[part])))
     strain = np.sqrt(comm.allreduce(softness, MPI.MAX) / volume)
     # A part of thickness t that bends with this mean strain has the curvature √12 strain / t.
     bending = 1.0 if cells.physics.is_scalar else np.sqrt(12) * diameter**cells.dim / volume

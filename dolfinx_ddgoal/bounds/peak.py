@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_ddgoal.bounds.certificate import Certificate
-from dolfinx_ddgoal.bounds.noise import noise_in_energy, steepest
+from dolfinx_ddgoal.bounds.noise import crowding, noise_in_energy, softening, steepest
 from dolfinx_ddgoal.bounds.top_mean import Patches, top_mean
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import EPS, Floats, Ints, chunks
@@ -179,8 +179,9 @@ def _noise_effect(
 ) -> float:
     """How far the peak moves with what the reader dropped from the model and from the stress."""
     mesh, u_D = certificate.stress.mesh, certificate.u_D[:, :1]
-    softness = np.einsum("cii->c", mesh.compliance)
+    softness = np.einsum("cii->c", mesh.compliance) * softening(mesh.integrals)
     mean, largest, initial = law.noise.T
+    mean = np.clip(largest, mean, mean * crowding(mesh.cells))
     slope, rows = np.zeros(len(sizes)), np.flatnonzero(mean)
     for part in chunks(len(rows), u_D.shape[2] * u_D.shape[3] * mesh.cells.dim):
         slope[rows[part]] = steepest(u_D[rows[part]], mesh.geometry.inverse[rows[part]])[:, 0]

@@ -1,13 +1,13 @@
 """Reads the material of the cells in which it varies, and proves that it is positive there."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Bools, Floats
+from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.core.physics import Physics
 from dolfinx_ddgoal.errors import UnsupportedError
 from dolfinx_ddgoal.model.integrands import tensors
@@ -23,6 +23,10 @@ from dolfinx_ddgoal.model.scalars.piecewise import Domain, Piecewise, anywhere
 
 # A modulus below this share of its value at the centre of the cell is taken for zero.
 _SOFTEST = 1e-12
+# A patch is halved until the bound on its least modulus is this share of the least that was seen.
+_SHARP = 0.9
+# The most halvings for the contrast of a sliver, which needs no sharp bound.
+_SLIVER_DEPTH = 6
 
 
 @dataclass(frozen=True)
@@ -85,16 +89,8 @@ def read_gradings(
         tolerance: the asymmetry that is noise, as a share of the largest modulus.
         hint: ends the message for a modulus that is not positive.
     """
-    dim, domain = simplices.dim, Domain(simplices.dim, simplices.dim)
-
-    def index(symbol: Symbol) -> int | None:
-        is_inside = symbol.component < physics.components
-        return symbol.component * dim + symbol.axes[0] if is_inside else None
-
-    found = []
-    for rows, pairs in tensors.summed(
-        parts, is_graded, index, lambda part: constant(domain, part.weights)
-    ):
+    domain, found = Domain(simplices.dim, simplices.dim), []
+    for rows, pairs in _summed(parts, is_graded, physics):
         measure = simplices.geometry.volume[rows]
         noise, size = _asymmetry(pairs, physics, measure), np.abs(hooke[rows]).max(axis=(1, 2))
         root = np.linalg.cholesky(hooke[rows])
@@ -115,6 +111,38 @@ def read_gradings(
             )
         found.append(Grading(rows, matrix, root, noise))
     return found
+
+
+def relative_range(
+    parts: Sequence[Part], among: Bools, hooke: Floats, physics: Physics
+) -> tuple[Floats, Floats]:
+    """Bounds on the parts' material over `hooke`, in some cells. A zero says that none is known."""
+    low, high = np.zeros(len(among)), np.full(len(among), np.inf)
+    if not all(factor.is_known for part in parts for factor in part.factors.values()):
+        return low, high
+    for rows, pairs in _summed(parts, among, physics):
+        to_unit = np.linalg.inv(np.linalg.cholesky(hooke[rows]))
+        matrix = _on_strains(pairs, physics, Domain(physics.dim, physics.dim)).congruent(to_unit)
+        found = matrix.spectrum(np.arange(len(rows)), is_sharp, deepest=_SLIVER_DEPTH)
+        skew = _asymmetry(pairs, physics, np.ones(len(rows))) * np.sum(to_unit**2, axis=(1, 2))
+        low[rows] = np.fmax(found.low - found.noise - skew, 0.0)
+        high[rows] = found.high + found.noise + skew
+    return low, high
+
+
+def is_sharp(found: Spectrum) -> Bools:
+    """Whether the bound on the least modulus is near the least that was seen."""
+    return found.low >= _SHARP * found.seen
+
+
+def _summed(parts: Sequence[Part], among: Bools, physics: Physics) -> Iterator[tuple[Ints, Pairs]]:
+    domain = Domain(physics.dim, physics.dim)
+
+    def index(symbol: Symbol) -> int | None:
+        is_inside = symbol.component < physics.components
+        return symbol.component * physics.dim + symbol.axes[0] if is_inside else None
+
+    return tensors.summed(parts, among, index, lambda part: constant(domain, part.weights))
 
 
 def _is_decided(found: Spectrum) -> Bools:

@@ -21,7 +21,7 @@ from dolfinx_ddgoal.model.integrands.forms import Part
 from dolfinx_ddgoal.model.integrands.interpreter import Symbol
 from dolfinx_ddgoal.model.mesh.simplices import Simplices
 from dolfinx_ddgoal.model.scalars import degrees, slivers
-from dolfinx_ddgoal.model.scalars.piecewise import anywhere
+from dolfinx_ddgoal.model.scalars.formulas import Atom
 
 SUBJECT = "the form `a`"
 # The asymmetry that inverting a compliance matrix may leave, as a share of the largest modulus.
@@ -92,8 +92,7 @@ def read_material(simplices: Simplices, parts: list[Part], num_components: int) 
             noise[cells, 1] += _asymmetry(tensor, basis)
         if cut := [part.slivers.rows for part in parts if part.slivers is not None]:
             rows = np.unique(np.concatenate(cut))
-            noise[rows, 0] = _contrast_in_slivers(parts, rows, hooke[rows], basis)
-            noise[rows[is_graded[rows]], 0] = np.inf
+            noise[rows, 0] = _contrast_in_slivers(read, rows, hooke[rows], physics)
         gradings = []
         if is_graded.any():
             hint = _hint(simplices, read)
@@ -205,43 +204,66 @@ def _asymmetry(tensor: Floats, basis: Floats) -> Floats:
     return norm
 
 
-def _contrast_in_slivers(parts: list[Part], rows: Ints, hooke: Floats, basis: Floats) -> Floats:
-    """The mean of max(r, 1/r) − 1 on some cells, where r is the true stiffness over `hooke`.
+def _contrast_in_slivers(parts: list[Part], rows: Ints, hooke: Floats, physics: Physics) -> Floats:
+    """The mean of max(r, 1/r) − 1 on some cells, where r is the true stiffness over that kept.
 
-    It is infinite where a sliver holds anything but a constant, positive definite material.
+    It is infinite where a sliver's material is not positive definite all over its cell.
     """
-    cut = [(part, part.slivers) for part in parts if part.slivers is not None]
-    unchanged = []
-    for part in parts:
-        others = rows if part.slivers is None else np.setdiff1d(rows, part.slivers.rows)
-        within = np.flatnonzero(np.isin(part.rows, others))
-        factors = {symbols: factor.on(within) for symbols, factor in part.factors.items()}
+
+    def among(part: Part, chosen: Ints) -> Part:
+        within, known = np.flatnonzero(np.isin(part.rows, chosen)), dict[Atom, Atom]()
+        factors = {symbols: factor.on(within, known) for symbols, factor in part.factors.items()}
         place = np.searchsorted(rows, part.rows[within])
-        unchanged.append(replace(part, rows=place, weights=part.weights[within], factors=factors))
-    to_unit = np.linalg.inv(np.linalg.cholesky(hooke))
-    flat, mean = basis.reshape(len(basis), -1), np.zeros(len(rows))
+        return replace(part, rows=place, weights=part.weights[within], factors=factors)
+
+    cut = [(part, part.slivers) for part in parts if part.slivers is not None]
+    kept = [among(part, rows) for part in parts]
+    unchanged = [
+        own if part.slivers is None else among(part, np.setdiff1d(rows, part.slivers.rows))
+        for part, own in zip(parts, kept, strict=True)
+    ]
+    least, most = _relative_range(kept, np.ones(len(rows), dtype=bool), hooke, physics)
+    mean = np.zeros(len(rows))
     for share, values in slivers.contents([own for _, own in cut], rows):
         if values is None:
             return np.full(len(rows), np.inf)
-        changed, spread = [], np.zeros(len(rows))
+        changed, is_material = [], np.ones(len(rows), dtype=bool)
         for (part, own), factors in zip(cut, map(forms.present, values), strict=True):
             place = np.searchsorted(rows, own.rows)
             weights = part.weights[np.searchsorted(part.rows, own.rows)]
             stiffness = {s: f for s, f in factors.items() if [len(one.axes) for one in s] == [1, 1]}
-            for symbols, factor in factors.items():
-                unknown = anywhere(factor.doubts) if symbols in stiffness else ~factor.vanishes
-                spread[place] += np.where(unknown, np.inf, weights * factor.spread)
+            for symbols in factors.keys() - stiffness.keys():
+                is_material[place] &= factors[symbols].vanishes
             changed.append(replace(part, rows=place, weights=weights, factors=stiffness))
-        tensor = _gradient_tensor(unchanged + changed, slice(0, len(rows)), *basis.shape[1:])
+        low, high = _relative_range(unchanged + changed, share > 0, hooke, physics)
         with np.errstate(all="ignore"):
-            spread = (spread + _asymmetry(tensor, basis)) * np.sum(to_unit**2, axis=(1, 2))
-            relative = to_unit @ flat @ np.moveaxis(tensor, 2, 0) @ flat.T @ to_unit.swapaxes(1, 2)
-            finite = np.isfinite(relative).all(axis=(1, 2))
-            ratios = np.linalg.eigvalsh(np.where(finite[:, None, None], relative, 0.0))
-            low, high = ratios[:, 0] - spread, ratios[:, -1] + spread
-            contrast = np.where(low > 0, np.maximum(high, 1 / low) - 1, np.inf)
+            contrast = np.maximum(high / least, most / low) - 1
+            contrast = np.where(is_material & (low > 0) & (least > 0), contrast, np.inf)
             mean += np.where(share > 0, share * contrast, 0.0)
     return mean
+
+
+def _relative_range(
+    parts: list[Part], among: Bools, hooke: Floats, physics: Physics
+) -> tuple[Floats, Floats]:
+    """As `grading.relative_range`, with a short way for cells whose material is constant."""
+    basis, to_unit = physics.strain_basis, np.linalg.inv(np.linalg.cholesky(hooke))
+    parts = [part for part in parts if len(part.rows)]
+    flat, spread, varies = basis.reshape(len(basis), -1), np.zeros(len(hooke)), among & False
+    tensor = _gradient_tensor(parts, slice(0, len(hooke)), *basis.shape[1:])
+    with np.errstate(all="ignore"):
+        for part in parts:
+            spread[part.rows] += part.weights * _variation(part)
+            varies[part.rows] |= grading.varying(part)
+        spread = (spread + _asymmetry(tensor, basis)) * np.sum(to_unit**2, axis=(1, 2))
+        relative = to_unit @ flat @ np.moveaxis(tensor, 2, 0) @ flat.T @ to_unit.swapaxes(1, 2)
+        finite = np.isfinite(relative).all(axis=(1, 2))
+        ratios = np.linalg.eigvalsh(np.where(finite[:, None, None], relative, 0.0))
+        found = np.array([ratios[:, 0] - spread, ratios[:, -1] + spread])
+        if (wanted := varies & among & finite).any():
+            graded = grading.relative_range(parts, wanted, hooke, physics)
+            found[:, wanted] = np.array(graded)[:, wanted]
+    return found[0], found[1]
 
 
 def _gradient_tensor(parts: list[Part], cells: slice, num_components: int, dim: int) -> Floats:

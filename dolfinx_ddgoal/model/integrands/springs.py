@@ -28,7 +28,7 @@ from dolfinx_ddgoal.model.scalars.piecewise import Domain
 _WHAT = "The coefficient of a Robin, foundation or mass term"
 # A negative part that a sample shows is refused above the first share of the coefficient. One
 # that merely cannot be ruled out is taken for noise up to the second.
-_NEGATIVE, _UNPROVED = 1e-11, 1e-6
+_NEGATIVE, _UNPROVED = 1e-14, 1e-6
 _NARROW = (
     "A Robin, foundation or mass term has a feature that is too narrow for the mesh to show, and "
     "that is not negligible. The interval leaves it out. For a guarantee, let mesh lines and tags "
@@ -136,7 +136,7 @@ def _tensors(
         level = np.maximum(size, size @ measure / measure.sum())
         faults = {
             "is not symmetric": asymmetry > ASYMMETRY * level,
-            "is negative": spectrum.seen < -_NEGATIVE * size - spectrum.noise,
+            "is negative": spectrum.seen < -_NEGATIVE * level - spectrum.noise,
             "cannot be shown not to be negative": ~(slack <= _UNPROVED * level),
         }
         for fault, bad in faults.items():

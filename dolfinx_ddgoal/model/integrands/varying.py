@@ -19,17 +19,13 @@ from dolfinx_ddgoal.core.moduli import Graded, Moduli, Springs
 from dolfinx_ddgoal.core.parallel import Route, together
 from dolfinx_ddgoal.errors import UnsupportedError
 from dolfinx_ddgoal.model import messages
-from dolfinx_ddgoal.model.integrands.grading import Grading
+from dolfinx_ddgoal.model.integrands.grading import Grading, is_sharp
 from dolfinx_ddgoal.model.integrands.smooth import ANY_DEGREE, inside
 from dolfinx_ddgoal.model.integrands.springs import SpringTerms
 from dolfinx_ddgoal.model.integrands.tensors import Tensor
 from dolfinx_ddgoal.model.mesh.simplices import Simplices
 from dolfinx_ddgoal.model.scalars import cubature
-from dolfinx_ddgoal.model.scalars.matrices import Spectrum
 from dolfinx_ddgoal.model.scalars.slivers import NEGLIGIBLE
-
-# A patch is halved until the bound on its least modulus is this share of the least that was seen.
-_SHARP = 0.9
 
 
 class VaryingTerms:
@@ -62,9 +58,10 @@ class VaryingTerms:
     def is_plain(self, cells: Cells) -> Bools:
         """The cells whose material is constant, and that neither have nor touch a spring."""
         plain = np.ones(len(cells), dtype=bool) if cells.is_graded is None else ~cells.is_graded
-        for springs in self.springs(cells, 0).springs:
+        moduli = self.springs(cells, 0)
+        for springs in moduli.springs:
             plain[springs.cell] = False
-        return plain
+        return plain if moduli.spring_noise is None else plain & (moduli.spring_noise == 0)
 
     def project(self, cells: Cells, degree: int) -> tuple[Cells, Moduli]:
         """The cells with their mean materials, and the rest, for displacements of that degree."""
@@ -134,7 +131,7 @@ class VaryingTerms:
                 values = matrix.dense(own.values)
                 hooke[target] = root @ values @ root.swapaxes(2, 3)
                 frame = np.linalg.inv(np.linalg.cholesky(np.tensordot(values, means, (1, 0))))
-                spectrum = matrix.spectrum(rows, _is_sharp, corners, frame)
+                spectrum = matrix.spectrum(rows, is_sharp, corners, frame)
                 low, high = spectrum.low - spectrum.noise, spectrum.high + spectrum.noise
                 if (bad := ~(low > 0)).any():
                     raise UnsupportedError(
@@ -167,10 +164,6 @@ class VaryingTerms:
 def _degree(terms: Sequence[Tensor]) -> int:
     degrees = [term.matrix.degree for term in terms]
     return max((ANY_DEGREE if n is None else n for n in degrees), default=-1)
-
-
-def _is_sharp(found: Spectrum) -> Bools:
-    return found.low >= _SHARP * found.seen
 
 
 def _relative(frame: Floats, bounds: Floats) -> Floats:

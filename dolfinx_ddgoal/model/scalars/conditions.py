@@ -7,8 +7,7 @@ import numpy as np
 
 from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints
 from dolfinx_ddgoal.core.enclosures import bernstein_basis
-from dolfinx_ddgoal.model.scalars import degrees
-from dolfinx_ddgoal.model.scalars.formulas import Patches
+from dolfinx_ddgoal.model.scalars import cubature, degrees
 from dolfinx_ddgoal.model.scalars.piecewise import (
     Doubts,
     Piecewise,
@@ -132,11 +131,9 @@ def _settled(difference: Piecewise) -> Piecewise:
     """With a constant of the same sign wherever the formula is proved to have one sign."""
     if difference.exact is None:
         return difference
-    rows = np.arange(len(difference.values))
-    ball = Patches(difference.domain.dim, rows).ball(difference.exact)
-    sure = anywhere(difference.doubts) & (np.abs(ball.centre) > ball.radii[:, 0] + ball.noise)
-    constant = Piecewise.of(difference.domain, np.where(sure, ball.centre, 0.0)[:, None])
-    return select(sure, constant, difference)
+    doubted = np.broadcast_to(anywhere(difference.doubts), len(difference.values))
+    value = cubature.signed_values(difference.exact, difference.domain.dim, doubted)
+    return select(value != 0, Piecewise.of(difference.domain, value[:, None]), difference)
 
 
 def _decided(

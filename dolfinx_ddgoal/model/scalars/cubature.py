@@ -24,6 +24,8 @@ _TAYLOR_DEGREES = {
 }
 # Halving ends at this depth, or with this many more patches than simplices to each.
 _DEEPEST, _SPARE_PATCHES, _PATCHES_EACH = 16, 60_000, 64
+# The halvings spent on the proof of a sign.
+_SIGN_DEPTH = 5
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,26 @@ def magnitudes(formulas: Sequence[Formula], dim: int, measure: Floats) -> Floats
                     tail = patches.tail[some, 0]
                     bound[some] = polynomials.count(dim, taylor) * (mean + tail) + tail
             np.maximum.at(found[:, k], patches.owner, np.minimum(bound, patches.size))
+    return found
+
+
+def signed_values(formula: Formula, dim: int, among: Bools) -> Floats:
+    """Its value at the centre of these simplices where it is proved to keep its sign, or zero."""
+    found, owner = np.zeros(len(among)), np.flatnonzero(among)
+    corners = np.broadcast_to(np.eye(dim + 1), (len(owner), dim + 1, dim + 1))
+    for depth in range(_SIGN_DEPTH + 1):
+        if not len(owner):
+            break
+        ball = Patches(dim, owner, corners if depth else None).ball(formula)
+        if depth == 0:
+            found[owner] = ball.centre
+        found[owner[np.sign(ball.centre) != np.sign(found[owner])]] = 0.0
+        rest = ~(np.abs(ball.centre) > ball.radii[:, 0] + ball.noise) & (found[owner] != 0)
+        if depth == _SIGN_DEPTH or np.count_nonzero(rest) * 2**dim > _SPARE_PATCHES:
+            found[owner[rest]] = 0.0
+            break
+        corners = (halves(dim) @ corners[rest, None]).reshape(-1, dim + 1, dim + 1)
+        owner = np.repeat(owner[rest], 2**dim)
     return found
 
 

@@ -112,7 +112,11 @@ class Matrix:
                 turn = None if frame is None else frame[owner[part]]
                 figures[:, part] = self._bounds(Patches(dim, rows[owner[part]], within), turn)
             rest = ~is_sharp(Spectrum(*figures))
-            if depth == deepest or rest.sum() * 2**dim > _SPARE_PATCHES + _PATCHES_EACH * count:
+            most = (_SPARE_PATCHES + _PATCHES_EACH * count) / 2**dim
+            if rest.sum() > most:
+                # A sign matters more than a sharp bound.
+                rest &= ~(figures[0] > figures[3])
+            if depth == deepest or rest.sum() > most:
                 rest[:] = False
             for kept, found in zip(least, figures * [[1], [-1], [1], [-1]], strict=True):
                 np.minimum.at(kept, owner[~rest], found[~rest])

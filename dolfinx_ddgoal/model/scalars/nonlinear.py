@@ -8,7 +8,7 @@ from operator import mul
 import numpy as np
 import scipy.special
 
-from dolfinx_ddgoal.core.arrays import Bools, Floats
+from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.model.scalars import balls
 from dolfinx_ddgoal.model.scalars.conditions import share_below_zero
 from dolfinx_ddgoal.model.scalars.formulas import Formula, Patches
@@ -26,6 +26,8 @@ from dolfinx_ddgoal.model.scalars.piecewise import (
 NEARLY_CONSTANT = 1e-11
 # The share of a simplex beyond a branch cut that the rounding of its vertices explains.
 _ON_THE_CUT = 1e-13
+# Samples of one simplex that differ by this factor are taken again, from the formula.
+_STEEP = 1e3
 # These turn many times over a range that is small only beside a large argument.
 _WAVES = (np.sin, np.cos, np.tan, scipy.special.jv, scipy.special.yv)
 
@@ -45,15 +47,23 @@ def applied(
     if not unknown.any():
         return exact
     samples = function(*(operand.sampled() for operand in operands))
+    formula = None
+    if all(operand.is_known for operand in operands):
+        is_angle = function is np.arctan2
+        formula = _angle(unknown, *operands) if is_angle else _formula(function, operands)
+    if doubts and formula is not None and len(rows := _astray(samples, anywhere(doubts))):
+        samples[rows] = Patches(domain.dim, rows).values(formula, domain.samples[0], {})
     approximation = projected(
         domain, samples, merged(doubts, only({name(): varies}, ~anywhere(doubts)))
     )
-    if all(operand.is_known for operand in operands):
-        is_angle = function is np.arctan2
-        approximation.exact = (
-            _angle(unknown, *operands) if is_angle else _formula(function, operands)
-        )
+    approximation.exact = formula
     return select(unknown, approximation, exact)
+
+
+def _astray(samples: Floats, doubted: Bools) -> Ints:
+    """Where an operand's stand-in may have overshot, to a pole or out of the function's domain."""
+    sizes = np.abs(samples)
+    return np.flatnonzero(doubted & ~(sizes.max(axis=1) / _STEEP < sizes.min(axis=1)))
 
 
 def _formula(function: Callable[..., Floats], operands: tuple[Piecewise, ...]) -> Formula | None:

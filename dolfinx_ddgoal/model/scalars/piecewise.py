@@ -18,7 +18,7 @@ from dolfinx_ddgoal.core import limits, polynomials
 from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints
 from dolfinx_ddgoal.errors import UnsupportedError
 from dolfinx_ddgoal.model.scalars import degrees
-from dolfinx_ddgoal.model.scalars.formulas import Formula
+from dolfinx_ddgoal.model.scalars.formulas import Atom, Formula
 
 # The degree of the polynomials that stand in for other data, by the dimension of the mesh.
 APPROXIMATION_DEGREE = {2: 4, 3: 3}
@@ -155,15 +155,16 @@ class Piecewise:
         """A bound on how far its true values are from the first that is stored."""
         return degrees.bound(self.values - self.values[:, :1], self.domain.dim) + self.margin
 
-    def on(self, rows: Ints) -> "Piecewise":
-        """The same on some of the simplices."""
+    def on(self, rows: Ints, known: dict[Atom, Atom] | None = None) -> "Piecewise":
+        """The same on some of the simplices. `known` is as for `Formula.on`."""
 
         def some(array: np.ndarray) -> np.ndarray:
             return array if len(array) == 1 else array[rows]
 
         doubts = {name: some(where) for name, where in self.doubts.items() if some(where).any()}
         noise = total_noise(some(self.margin))
-        return Piecewise(self.domain, some(self.values), self.size, doubts, noise)
+        exact = self.exact.on(rows, known) if doubts and self.exact is not None else None
+        return Piecewise(self.domain, some(self.values), self.size, doubts, noise, exact=exact)
 
     def at(self, degree: int) -> Floats:
         """Its values at the nodes of a degree. A constant keeps one column, to broadcast."""
