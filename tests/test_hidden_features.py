@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from scipy.integrate import fixed_quad
 from ufl import conditional, dx, exp
 
 import dolfinx_ddgoal as ddg
@@ -104,3 +105,42 @@ def test_the_energy_bound_covers_a_slight_miss_of_the_supports(offset, guarantee
     k = np.pi * np.arange(1, 2000, 2)
     assert found.guaranteed == guaranteed
     assert not guaranteed or found.bound >= ripple * np.sqrt(np.sum(8 * np.tanh(k) / k**3))
+
+
+@pytest.mark.parametrize("kind", ["spring", "material", "prestress"])
+def test_a_sliver_stays_where_it_is_when_its_cell_is_refined(kind):
+    """−u″ + 9u = 0 under a unit end force, with a layer at that end, where u is largest."""
+    b, strength = Bar(n=(1, 1), degree=3), 1e-5
+    mass, layer = ufl.TrialFunction(b.V) * b.v, conditional(b.x[0] > 1 - 1e-9, strength * 1e9, 0)
+    force, plain = b.v.dx(0) * dx, np.tanh(3) / 3
+    energy, load, exact = {
+        "spring": (b.energy + layer * mass, force, 1 / (1 / plain + strength)),
+        "material": (b.energy / (1 + layer), force, plain + strength),
+        "prestress": (b.energy, force + layer * b.v.dx(0) * dx, plain + strength),
+    }[kind]
+    a = (energy + 9 * mass) * dx
+    assert_contains(ddg.solve(a, load, force, bcs=b.bcs, subdomains=1, refine={0: 3}), exact)
+
+
+@pytest.mark.parametrize("pad", [0, 1e-5])
+def test_a_graded_layer_may_end_beside_a_mesh_line(pad):
+    b, end = Bar(n=(10, 1), degree=3), 0.3 + pad
+    a, force = conditional(b.x[0] < end, exp(b.x[0]), 2) * b.energy * dx, b.v.dx(0) * dx
+    result = ddg.solve(a, force, force, bcs=b.bcs)
+    assert_contains(result, 1 - np.exp(-end) + (1 - end) / 2)
+    assert result.half_width < 1e-8 + 20 * pad
+
+
+@pytest.mark.parametrize("kind", ["root", "sign"])
+def test_a_steep_operand_is_judged_by_its_formula(kind):
+    """The polynomial that stands in for the operand is negative somewhere, or has no clear sign."""
+    b = Bar()
+    x = b.x[0]
+    load, exact = {
+        "root": (
+            ufl.sqrt(1e-3 + exp(-40 * x)),
+            fixed_quad(lambda t: t * np.sqrt(1e-3 + np.exp(-40 * t)), 0, 1, n=120)[0],
+        ),
+        "sign": (abs(2 + ufl.sin(9 * x)), 1 + np.sin(9) / 81 - np.cos(9) / 9),
+    }[kind]
+    assert_contains(ddg.solve(b.energy * dx, load * b.v * dx, b.v.dx(0) * dx, bcs=b.bcs), exact)

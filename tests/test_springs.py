@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_ddgoal as ddg
-from dolfinx_ddgoal.gallery.regions import constant
+from dolfinx_ddgoal.gallery.regions import boundary_measure, constant, plane
 
 from curved_tools import Body, Manufactured, assert_contains, cheap
 from solver_tools import comm
@@ -175,7 +175,37 @@ def test_a_reaction_leaves_out_what_the_springs_carry():
     assert result.half_width < 1e-4
 
 
+FADING = {
+    "Gaussian": lambda x: 1e4 * ufl.exp(-((x[0] - 0.41) ** 2 + (x[1] - 0.57) ** 2) * 1e4),
+    "erf": lambda x: 1 - ufl.erf(10 * x[0]),
+}
+
+
+@pytest.mark.parametrize(("name", "measure"), [("Gaussian", ufl.dx), ("erf", ufl.ds)])
+def test_springs_may_fade_away(name, measure):
+    """Their anchors move by 0.2, and the body follows. Some subdomains barely touch them."""
+    body = Body(mesh.create_unit_square(comm, 3, 3))
+    k = FADING[name](body.x)
+    a, L = body.a + k * ufl.dot(body.u, body.v) * measure, 0.2 * k * body.v[0] * measure
+    result = ddg.solve(a, L, body.v[0] * body.dx, subdomains=3)
+    assert_contains(result, 0.2)
+    assert result.fe_value == pytest.approx(0.2, rel=1e-3)
+
+
+def test_a_body_slides_on_stiff_inclined_springs():
+    """A unit tension along one side, where E = 1."""
+    body, k = Body(mesh.create_unit_square(comm, 4, 4)), 1e8
+    rollers = body.side(0), body.side(1)
+    end = boundary_measure(body.msh, plane(0, 1))
+    x, cos, sin = body.msh.geometry.x, np.cos(0.3), np.sin(0.3)
+    x[:, :2] = x[:, :2] @ [[cos, sin], [-sin, cos]]
+    spring = k * ufl.dot(body.u, body.n) * ufl.dot(body.v, body.n)
+    a, L = body.a + spring * rollers[0] + spring * rollers[1], ufl.dot(body.v, body.n) * end
+    assert_contains(ddg.solve(a, L, L), 1 + 1 / k)
+
+
 REFUSED = {
+    "is negative": lambda b: (1e12 * b.u[1] * b.v[1] - 2 * b.u[0] * b.v[0]) * b.dx,
     "Helmholtz": lambda b: -4 * ufl.inner(b.u, b.v) * b.dx,
     "negative near": lambda b: (
         (1 - 2 * ufl.exp(-((b.x[0] - 0.37) ** 2) / 1e-5)) * b.u[0] * b.v[0] * ufl.ds

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_ddgoal.bounds.records import Checks
+from dolfinx_ddgoal.bounds.springs import gross_forces
 from dolfinx_ddgoal.core.arrays import EPS, Floats, largest, ratio
 from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.recovery.problem import GluedMesh
@@ -52,7 +53,11 @@ class Defects:
 def tolerances(mesh: GluedMesh, fields: Fields, size: Floats) -> tuple[Floats, Floats]:
     """For the equilibrium and the work of each column, given its energy norm. Collective."""
     local = np.full(len(size), 100 * _conditioning(mesh))
-    of_work = np.fmax(local, _leverage(mesh, fields, size))
+    if fields.springs is not None:
+        # The terms of a stiff spring's force cancel where the body slides across it.
+        gross = gross_forces(mesh.integrals, fields.u_D)[1] * largest(fields.u_D)
+        local = np.fmax(local, ratio(total(mesh.comm, gross.sum(axis=0)), size**2))
+    of_work = np.fmax(np.fmax(local, local[0]), _leverage(mesh, fields, size))
     return np.clip(EPS * local, _LEAST, _LARGEST), np.clip(EPS * of_work, _LEAST, _LARGEST)
 
 

@@ -15,6 +15,9 @@ from dolfinx_ddgoal.core.arrays import Floats, ratio, sum_by
 from dolfinx_ddgoal.core.moduli import resisted
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 
+# Springs below this share of a node's stiffness hold nothing: round-off would move them too far.
+_FADED = 1e-20
+
 
 class Grounding:
     """For one pinned solver of the Neumann problems.
@@ -59,6 +62,10 @@ class Grounding:
         # Scaled to a unit diagonal, C keeps a weak mode's digits beside a strong one.
         vectors = vectors * seen[:, None]
         scale = np.sqrt(np.abs(np.einsum("pim,pij,pjm->pm", vectors, stiffness, vectors)))
+        diagonal = space.stiffness.diagonal()[:, None] * rigid**2
+        typical = sum_by(piece, diagonal, len(kernels.count))
+        typical /= np.bincount(piece, minlength=len(typical)).clip(1)[:, None]
+        scale *= scale**2 > _FADED * np.einsum("pi,pim->pm", typical, vectors**2)
         vectors = ratio(vectors, scale[:, None])
         values, turn = np.linalg.eigh(vectors.swapaxes(1, 2) @ stiffness @ vectors)
         kept = values > 1e-15

@@ -86,6 +86,13 @@ class Elementary:
     majorant: Callable[[Floats, Floats], Floats]
     exponent: float | None = None
 
+    @property
+    def is_never_negative(self) -> bool:
+        """Wherever it is defined."""
+        if self.exponent is not None:
+            return self.exponent % 2 != 1
+        return self.value in (np.exp, np.cosh, np.arccos)
+
 
 def _or_infinite(radii: Floats) -> Floats:
     return np.where(radii >= 0, radii, np.inf)

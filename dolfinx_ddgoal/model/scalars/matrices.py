@@ -12,7 +12,7 @@ from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, chunks, ratio
 from dolfinx_ddgoal.core.enclosures import bernstein
 from dolfinx_ddgoal.model.scalars import cubature
-from dolfinx_ddgoal.model.scalars.formulas import Formula, Patches
+from dolfinx_ddgoal.model.scalars.formulas import Atom, Formula, Patches
 from dolfinx_ddgoal.model.scalars.piecewise import Domain, Piecewise
 
 # Entries are interpolated at their own degree up to the first, and otherwise at the second.
@@ -22,6 +22,8 @@ _DEEPEST, _SPARE_PATCHES, _PATCHES_EACH = 24, 30_000, 64
 _ZERO = 1e-14
 # With one below this share, the proof of the sign turns from halving to the invariants.
 _SINGULAR = 1e-4
+# If they leave a negative part above this share, it turns back.
+_LOOSE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -170,14 +172,49 @@ def negative_part(matrix: Matrix, measure: Floats) -> tuple[Floats, Spectrum]:
     semi-definite. The coefficients of its characteristic polynomial can.
     """
     rows = np.arange(len(measure))
+    if (slack := _by_terms(matrix, measure)) is not None:
+        return slack, matrix.spectrum(rows, _sign_is_known, deepest=0)
     if matrix.size == 1:
         found = matrix.spectrum(rows, _sign_is_known)
         return np.maximum(-found.low, 0.0), found
     found = matrix.spectrum(rows, _is_known_or_singular)
     slack = np.maximum(-found.low, 0.0)
-    if len(rows := np.flatnonzero(~_sign_is_known(found))):
-        slack[rows] = np.minimum(slack[rows], _by_invariants(matrix.on(rows), measure[rows]))
+    if not len(rows := np.flatnonzero(~_sign_is_known(found))):
+        return slack, found
+    slack[rows] = np.minimum(slack[rows], _by_invariants(matrix.on(rows), measure[rows]))
+    # The invariants say little where the whole matrix fades to zero.
+    level = max(
+        cubature.peaks(f, matrix.domain.dim, measure).max() for f in matrix.entries.values()
+    )
+    if len(rows := np.flatnonzero(~(slack <= _LOOSE * level))):
+        closer = matrix.spectrum(rows, _sign_is_known)
+        slack[rows] = np.fmin(slack[rows], np.maximum(-closer.low, 0.0))
+        found.seen[rows] = np.minimum(found.seen[rows], closer.seen)
     return slack, found
+
+
+def _by_terms(matrix: Matrix, measure: Floats) -> Floats | None:
+    """The bound if it sums semi-definite polynomials times functions that are never negative.
+
+    Halving is slow to show that of a function that fades away, such as a Gaussian.
+    """
+    terms: dict[tuple[Atom, ...], dict[tuple[int, int], Formula]] = {}
+    for index, formula in matrix.entries.items():
+        for atoms, factor in formula.terms.items():
+            if not factor.vanishes.all():
+                terms.setdefault(atoms, {})[index] = Formula({(): factor})
+    odd = [atom for atoms in terms for atom in atoms if atoms.count(atom) % 2]
+    if not any(terms) or not all(atom.function.is_never_negative for atom in odd):
+        return None
+    slack = np.zeros(len(measure))
+    for atoms, entries in terms.items():
+        own, found = negative_part(Matrix(matrix.domain, matrix.size, entries), measure)
+        if not np.all(own <= 1e2 * _ZERO * np.abs(found.high).max()):
+            return None
+        if own.any():
+            weighted = Formula({atoms: Piecewise.of(matrix.domain, own[:, None])})
+            slack += cubature.peaks(weighted, matrix.domain.dim, measure)
+    return slack
 
 
 def _sign_is_known(found: Spectrum) -> Bools:
