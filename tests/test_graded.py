@@ -145,3 +145,34 @@ def test_a_tensor_that_is_symmetric_only_at_the_centres_is_refused():
     flux = ufl.as_matrix([[1, twist], [0, 1]]) * ufl.grad(body.u)
     with pytest.raises(ddg.UnsupportedError, match="non-symmetric"):
         ddg.solve(ufl.dot(flux, ufl.grad(body.v)) * body.dx, 0, body.v * body.dx, bcs=body.clamp())
+
+
+@pytest.mark.parametrize("pad", [0, 1e-5])
+def test_a_graded_layer_may_end_beside_a_mesh_line(pad):
+    b, end = Body(mesh.create_unit_square(comm, 10, 1), 3, scalar=True), 0.3 + pad
+    a, force = (
+        ufl.conditional(b.x[0] < end, ufl.exp(b.x[0]), 2)
+        * ufl.dot(ufl.grad(b.u), ufl.grad(b.v))
+        * b.dx,
+        b.v.dx(0) * b.dx,
+    )
+    result = ddg.solve(a, force, force, bcs=b.clamp())
+    assert_contains(result, 1 - np.exp(-end) + (1 - end) / 2)
+    assert result.half_width < 1e-8 + 20 * pad
+
+
+@pytest.mark.parametrize("kind", ["root", "sign"])
+def test_a_steep_operand_is_judged_by_its_formula(kind):
+    """The polynomial that stands in for the operand is negative somewhere, or has no clear sign."""
+    b = Body(mesh.create_unit_square(comm, 2, 2), 1, scalar=True)
+    x = b.x[0]
+    load, exact = {
+        "root": (
+            ufl.sqrt(1e-3 + ufl.exp(-40 * x)),
+            scipy.integrate.fixed_quad(lambda t: t * np.sqrt(1e-3 + np.exp(-40 * t)), 0, 1, n=120)[
+                0
+            ],
+        ),
+        "sign": (abs(2 + ufl.sin(9 * x)), 1 + np.sin(9) / 81 - np.cos(9) / 9),
+    }[kind]
+    assert_contains(ddg.solve(b.a, load * b.v * b.dx, b.v.dx(0) * b.dx, bcs=b.clamp()), exact)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from scipy.integrate import fixed_quad
 from ufl import conditional, dx, exp
 
 import dolfinx_ddgoal as ddg
@@ -120,27 +119,3 @@ def test_a_sliver_stays_where_it_is_when_its_cell_is_refined(kind):
     }[kind]
     a = (energy + 9 * mass) * dx
     assert_contains(ddg.solve(a, load, force, bcs=b.bcs, subdomains=1, refine={0: 3}), exact)
-
-
-@pytest.mark.parametrize("pad", [0, 1e-5])
-def test_a_graded_layer_may_end_beside_a_mesh_line(pad):
-    b, end = Bar(n=(10, 1), degree=3), 0.3 + pad
-    a, force = conditional(b.x[0] < end, exp(b.x[0]), 2) * b.energy * dx, b.v.dx(0) * dx
-    result = ddg.solve(a, force, force, bcs=b.bcs)
-    assert_contains(result, 1 - np.exp(-end) + (1 - end) / 2)
-    assert result.half_width < 1e-8 + 20 * pad
-
-
-@pytest.mark.parametrize("kind", ["root", "sign"])
-def test_a_steep_operand_is_judged_by_its_formula(kind):
-    """The polynomial that stands in for the operand is negative somewhere, or has no clear sign."""
-    b = Bar()
-    x = b.x[0]
-    load, exact = {
-        "root": (
-            ufl.sqrt(1e-3 + exp(-40 * x)),
-            fixed_quad(lambda t: t * np.sqrt(1e-3 + np.exp(-40 * t)), 0, 1, n=120)[0],
-        ),
-        "sign": (abs(2 + ufl.sin(9 * x)), 1 + np.sin(9) / 81 - np.cos(9) / 9),
-    }[kind]
-    assert_contains(ddg.solve(b.energy * dx, load * b.v * dx, b.v.dx(0) * dx, bcs=b.bcs), exact)
