@@ -9,7 +9,7 @@
 # # Certify a deflection to five digits
 #
 # A Γ-shaped frame is clamped at its foot and pulled at the end of its arm. From a mesh of 224
-# triangles, one call gives an interval that provably holds the exact mean deflection of that end.
+# triangles, one call gives an interval that provably contains the exact deflection of that end.
 #
 #     python demos/demo_gamma.py [folder]
 #     mpiexec -n 2 python demos/demo_gamma.py [folder]
@@ -29,7 +29,7 @@ folder = parser.parse_args().folder
 say = print if MPI.COMM_WORLD.rank == 0 else lambda *_: None
 # -
 
-# The gallery holds ordinary dolfinx objects: `a`, `L` and `bcs` are what `LinearProblem` takes, and
+# The gallery has ordinary dolfinx objects: `a`, `L` and `bcs` are what `LinearProblem` takes, and
 # the goal is the linear form `v[1] * ds(TIP)`. The mesh is refined until the tolerance is met.
 # The solver's options are not needed: they make the picture show its iterations.
 

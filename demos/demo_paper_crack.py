@@ -26,7 +26,7 @@ case = gallery.crack(h=0.5, degree=1, comm=MPI.COMM_WORLD)
 # -
 
 # Each cell goes to one of 4×4 squares, numbered by rows from the lower left. The tip, at (5, 5), is
-# at the centre of number 11, which also holds the goal. Only that subdomain is refined, as in the
+# at the centre of number 11, which also has the goal. Only that subdomain is refined, as in the
 # paper, although here the forward error is largest around the pressed hole, in number 10.
 
 # +

@@ -28,7 +28,7 @@ case = gallery.gamma(n=8, degree=1, comm=MPI.COMM_WORLD)
 # -
 
 # Subdomains 1 to 4 climb the leg. Number 5 surrounds the re-entrant corner at (1, 3), so that no
-# interface passes through it. Numbers 6 and 7 make up the arm, and 7 holds the goal.
+# interface passes through it. Numbers 6 and 7 make up the arm, and 7 has the goal.
 
 # +
 CORNER, GOAL = 5, 7

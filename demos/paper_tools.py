@@ -13,6 +13,11 @@ from dolfinx_ddgoal.presentation import plots, rounding
 comm = MPI.COMM_WORLD
 
 
+def product(result):
+    """The paper's half-width. Ours adds what the stress leaves unbalanced, and round-off."""
+    return result.forward_error.total * result.adjoint_error.total / 2
+
+
 def parse_arguments(description, **options):
     """The output folder, and one option for each `name=(default, help)`."""
     parser = argparse.ArgumentParser(description=description)
@@ -37,10 +42,10 @@ def save(figure, path):
 
 def print_table(title, results, exact):
     """The columns of the paper's tables, then what it leaves out, for results by row label."""
-    rows = [["", "e", "ẽ", "I_H", "I_HH2", "e ẽ / 2", "dofs", "iterations", "interval", "holds"]]
+    rows = [["", "e", "ẽ", "I_H", "I_HH2", "e ẽ / 2", "dofs", "iterations", "interval", "inside"]]
     for label, r in results.items():
-        numbers = r.forward_error.total, r.adjoint_error.total, r.fe_value, r.I_HH2, r.half_width
-        holds = "yes" if r.lower <= exact <= r.upper else "NO"
+        numbers = r.forward_error.total, r.adjoint_error.total, r.fe_value, r.I_HH2, product(r)
+        inside = "yes" if r.lower <= exact <= r.upper else "NO"
         rows.append(
             [
                 label,
@@ -48,7 +53,7 @@ def print_table(title, results, exact):
                 str(r.num_dofs),
                 str(r.iterations),
                 rounding.interval(r.lower, r.upper),
-                holds + (", guaranteed" if r.guaranteed else ""),
+                inside + (", guaranteed" if r.guaranteed else ""),
             ]
         )
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -72,7 +77,7 @@ def compare_local_refinement(name, case, goal, folder, refine, **options):
         }
         print_table(f'recovery="{recovery}"', pair, case.references[goal].value)
         before, after = pair.values()
-        say(f"The half-width is {before.half_width / after.half_width:.2f} times smaller.")
+        say(f"e ẽ / 2 is {product(before) / product(after):.2f} times smaller.")
         say(
             f"The coarse interfaces make up {after.forward_error.interface:.3g} of e "
             f"and {after.adjoint_error.interface:.3g} of ẽ."
