@@ -224,8 +224,8 @@ def _sign_is_known(found: Spectrum) -> Bools:
 
 def _is_known_or_singular(found: Spectrum) -> Bools:
     """Halving decides for a definite matrix, and never for a singular one."""
-    is_singular = np.isfinite(found.high) & (found.seen <= _SINGULAR * found.high)
-    return _sign_is_known(found) | is_singular
+    is_resolved = found.low > -found.high / 2
+    return _sign_is_known(found) | is_resolved & (found.seen <= _SINGULAR * found.high)
 
 
 def _by_invariants(k: Matrix, measure: Floats) -> Floats:
