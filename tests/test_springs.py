@@ -224,12 +224,27 @@ def test_refusals(square, message):
         ddg.solve(square.a + REFUSED[message](square), square.L, square.L, bcs=square.bcs)
 
 
-def test_a_wavy_spring_on_a_vector_is_proved_positive():
+@pytest.mark.parametrize(
+    "stiffness",
+    [lambda x: 1.125 + ufl.sin(9 * x[0] + 5 * x[1]), lambda x: ufl.exp(7 * x[0] * x[1])],
+    ids=["wavy", "steep"],
+)
+def test_a_varying_spring_on_a_vector_is_proved_positive(stiffness):
     """The force k c moves a body on the springs k by c."""
-    body = Body(mesh.create_unit_square(comm, 2, 2))
-    k = 1.125 + ufl.sin(9 * body.x[0] + 5 * body.x[1])
-    a, L = body.a + k * ufl.inner(body.u, body.v) * ufl.ds, 3 * k * body.v[0] * ufl.ds
+    body = Body(mesh.create_unit_square(comm, 1, 1))
+    k = stiffness(body.x)
+    a, L = body.a + k * ufl.inner(body.u, body.v) * body.dx, 3 * k * body.v[0] * body.dx
     assert_contains(ddg.solve(a, L, body.v[0] * body.dx), 3.0)
+
+
+def test_a_body_slides_far_along_an_oblique_spring():
+    """Only the weak spring resists the load, so the forces of the other one cancel."""
+    body = Body(mesh.create_unit_square(comm, 2, 2))
+    across, along = ufl.as_vector([3, 4]), ufl.as_vector([4, -3])
+    a = body.a + ufl.dot(body.u, across) * ufl.dot(body.v, across) / 25 * ufl.ds
+    a += 1e-8 * ufl.inner(body.u, body.v) * body.dx
+    L = ufl.dot(along, body.v) * body.dx
+    assert_contains(ddg.solve(a, L, L, subdomains=2), 25e8)
 
 
 def test_a_spring_in_a_sliver_is_not_lost(square):
