@@ -1,0 +1,135 @@
+"""A seeded search for a guaranteed interval that misses. `make search` runs the long form."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+
+import dolfinx_ddgoal as ddg
+from dolfinx_ddgoal.bounds import products
+
+from curved_tools import LONG
+from search_tools import Problem
+from solver_tools import comm
+
+# The odds of each (cell, order, is scalar, degree). Each has stiffness forms to compile.
+FEW_KINDS = {
+    ("triangle", 1, True, 2): 3,
+    ("triangle", 1, False, 2): 3,
+    ("triangle", 2, False, 2): 2,
+}
+ALL_KINDS = {
+    (cell, order, scalar, degree): odds * (1.5 if scalar else 1)
+    for scalar in (True, False)
+    for cell, order, degrees, odds in [
+        ("triangle", 1, (1, 2, 3), 10),
+        ("triangle", 2, (1, 2, 3), 6),
+        ("triangle", 3, (3,), 4),
+        ("quadrilateral", 1, (1, 2, 3), 3),
+        ("quadrilateral", 2, (2,), 1),
+        ("tetrahedron", 1, (1, 2), 1),
+        ("tetrahedron", 2, (2,), 0.8),
+    ]
+    for degree in degrees
+}
+# The exact values come from the first rule, and the second estimates their error.
+RULES = {2: (36, 28), 3: (22, 18)}
+NARROWER = {"missed if 10% narrower": 0.1, "missed if 50% narrower": 0.5}
+
+
+def misses(results, exact, cut=0.0):
+    """Whether a guaranteed interval misses, after losing that share of its width."""
+    return any(
+        not r.lower + cut * r.half_width <= exact[name] <= r.upper - cut * r.half_width
+        for name, r in results.items()
+        if r.guaranteed
+    )
+
+
+def verdicts(p):
+    """`{what happened: a detail}`."""
+    try:
+        results = ddg.solve_goals(p.a, p.L, p.goals, bcs=p.bcs, **p.options)
+    except (ddg.InputError, ddg.UnsupportedError) as error:
+        return {"refused": error}
+    exact, rougher = map(p.exact_values, RULES[p.dim])
+    caveats = [caveat for r in results.values() for caveat in r.caveats]
+    is_cut_short = "max_iterations" in p.options
+    found = {
+        "guaranteed": not caveats,
+        "caveated": caveats,
+        "missed": misses(results, exact),
+        "not converged": not (is_cut_short or all(r.converged for r in results.values())),
+        "rough exact value": any(
+            abs(exact[name] - rougher[name]) > r.half_width / 10 for name, r in results.items()
+        ),
+    }
+    found |= {name: misses(results, exact, cut) for name, cut in NARROWER.items()}
+    return {name: detail for name, detail in found.items() if detail}
+
+
+def search(seeds, kinds):
+    """Counts of what happened, and a line for each fault."""
+    counts, faults = Counter(), []
+    for seed in seeds:
+        p = Problem(seed, kinds)
+        try:
+            found = verdicts(p)
+        except Exception as error:
+            error.add_note(f"Seed {seed}: {p}")
+            raise
+        counts.update(list(found))
+        if set(found) - {"guaranteed", *NARROWER}:
+            faults.append(f"Seed {seed}: {p}: {found}")
+    return counts, "\n".join(faults)
+
+
+@pytest.mark.mpi
+def test_no_interval_misses_but_narrower_ones_do():
+    seeds = range(24 if comm.size == 1 else 8)
+    counts, faults = search(seeds, FEW_KINDS)
+    assert not faults
+    assert counts["missed if 50% narrower"] > 0
+
+
+@pytest.fixture(scope="module")
+def totals():
+    return Counter()
+
+
+@pytest.mark.skipif(not LONG, reason="run `make search`")
+@pytest.mark.mpi
+@pytest.mark.parametrize("first", range(0, 2040 if comm.size == 1 and LONG else 60, 60))
+def test_the_long_search(first, totals):
+    counts, faults = search(range(first, first + 60), ALL_KINDS)
+    totals += counts
+    print(f"\nUp to seed {first + 59}: {dict(totals)}\n{faults}", end="", flush=True)
+    assert not faults
+    assert counts["missed if 50% narrower"] > 0
+
+
+def solved(seed):
+    p = Problem(seed, FEW_KINDS)
+    results = ddg.solve_goals(p.a, p.L, p.goals, bcs=p.bcs, **p.options)
+    return results, p.exact_values(RULES[p.dim][0])
+
+
+@pytest.mark.parametrize("seed", [106, 144])
+def test_intervals_miss_without_the_graded_remainder(monkeypatch, seed):
+    assert not misses(*solved(seed))
+    monkeypatch.setattr(products, "graded_remainders", lambda _, u, e, p: np.zeros((2, *e.shape)))
+    assert misses(*solved(seed))
+
+
+@pytest.mark.parametrize("seed", [75, 183])
+def test_intervals_miss_without_the_springs_products(monkeypatch, seed):
+    assert not misses(*solved(seed))
+    whole, all_but_the_error = products.spring_products, np.arange(8)[:, None] > 0
+    monkeypatch.setattr(products, "spring_products", lambda *a: whole(*a) * all_but_the_error)
+    assert misses(*solved(seed))
+
+    # With none of them, the self-check of the work notices too.
+    monkeypatch.setattr(products, "spring_products", lambda *a: 0.0)
+    results, exact = solved(seed)
+    assert not results["load"].lower <= exact["load"] <= results["load"].upper
+    assert "misses the work" in results["load"].caveats[0]
