@@ -237,6 +237,18 @@ def test_a_varying_spring_on_a_vector_is_proved_positive(stiffness):
     assert_contains(ddg.solve(a, L, body.v[0] * body.dx), 3.0)
 
 
+def test_two_springs_whose_directions_cross_are_proved_positive():
+    """Their sum is singular only where they are parallel."""
+    body = Body(mesh.create_unit_square(comm, 1, 1))
+    turning = ufl.as_vector([1, ufl.sin(3 * body.x[0] - 1)])
+
+    def term(u):
+        return (ufl.dot(u, turning) * ufl.dot(body.v, turning) + u[0] * body.v[0]) * ufl.ds
+
+    L = term(ufl.as_vector([3, 1]))
+    assert_contains(ddg.solve(body.a + term(body.u), L, body.v[0] * body.dx), 3.0)
+
+
 def test_a_body_slides_far_along_an_oblique_spring():
     """Only the weak spring resists the load, so the forces of the other one cancel."""
     body = Body(mesh.create_unit_square(comm, 2, 2))
