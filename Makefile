@@ -1,5 +1,5 @@
 # Each target first sets up what it needs: see docs/installing.md.
-.PHONY: demo test lint docs bench bench-quick check-install
+.PHONY: demo test search lint docs bench bench-quick check-install
 # Two targets must not set up the same environment at once.
 .NOTPARALLEL:
 
@@ -8,6 +8,9 @@ demo:
 
 test:
 	@scripts/test
+
+search:
+	@DDGOAL_LONG=1 scripts/python dev -m pytest -q -s tests/test_mixed_search.py -k long
 
 lint:
 	scripts/python dev -m ruff check .

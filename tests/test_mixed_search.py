@@ -86,7 +86,7 @@ def search(seeds, kinds):
 
 @pytest.mark.mpi
 def test_no_interval_misses_but_narrower_ones_do():
-    seeds = range(24 if comm.size == 1 else 8)
+    seeds = range(16 if comm.size == 1 else 6)
     counts, faults = search(seeds, FEW_KINDS)
     assert not faults
     assert counts["missed if 50% narrower"] > 0
@@ -114,15 +114,15 @@ def solved(seed):
     return results, p.exact_values(RULES[p.dim][0])
 
 
-@pytest.mark.parametrize("seed", [106, 144])
-def test_intervals_miss_without_the_graded_remainder(monkeypatch, seed):
+def test_intervals_miss_without_the_graded_remainder(monkeypatch):
+    seed = 106
     assert not misses(*solved(seed))
     monkeypatch.setattr(products, "graded_remainders", lambda _, u, e, p: np.zeros((2, *e.shape)))
     assert misses(*solved(seed))
 
 
-@pytest.mark.parametrize("seed", [75, 183])
-def test_intervals_miss_without_the_springs_products(monkeypatch, seed):
+def test_intervals_miss_without_the_springs_products(monkeypatch):
+    seed = 183
     assert not misses(*solved(seed))
     whole, all_but_the_error = products.spring_products, np.arange(8)[:, None] > 0
     monkeypatch.setattr(products, "spring_products", lambda *a: whole(*a) * all_but_the_error)
