@@ -125,6 +125,8 @@ class Dice:
     def layers(self):
         """A modulus k and a displacement u with k u′ = 1, so that the load has no remainder."""
         depth, rate = self.number(0.25, 0.875), 16 * self.steepness * self.one_of(0.5, 1.0)
+        if self.dim == 3:
+            depth, rate = depth / 2, rate / 2  # steeper ones on six cells are refused
         return (
             lambda m, x: 1 / (1 + depth * m.cos(rate * x[0])),
             lambda m, x: x[0] + depth / rate * m.sin(rate * x[0]),
