@@ -22,7 +22,7 @@ _KB_PER_CELL = {
     (2, False): ((1.1, 2.9, 6.8, 13), (2.4, 5.2, 11, 17)),
     (2, True): ((2.2, 7.9, 20, 41), (4.6, 12, 23, 44)),
     (3, False): ((1.9, 8.0, 31), (4.8, 15, 53)),
-    (3, True): ((6.0, 45, 170), (16, 73, 250)),
+    (3, True): ((6.0, 45, 170), (16, 45, 250)),
 }
 # Other meshes and options need less, but none that was measured less than this share.
 _LEAST_SHARE = 0.65
