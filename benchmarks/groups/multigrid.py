@@ -10,7 +10,7 @@ _CASES = {
     "bracket3d": (12, 4, (2, 1)),
     "smooth_cube": (16, 6, (3, 1.5)),
     "smooth_square": (200, 50, (2, 1)),
-    "holed_solid": (12, 4, None),
+    "holed_solid": (8, 3, None),
 }
 # From bracket3d's coarse mesh: the goal, its tolerance, that for --quick, "at most" and "aim".
 _TOLERANCES = [("uy", 3e-3, 1e-2, 0.7, 0.3), ("syy", 1e-2, 1e-1, 1.5, 0.5)]

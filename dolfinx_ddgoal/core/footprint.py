@@ -17,12 +17,13 @@ from dolfinx_ddgoal.core.cells import Cells
 
 # The measured growth of the peak memory in kB per cell, by dimension and whether the unknown is a
 # vector, for degrees 1, 2, ...: of `solve_linear`, and of `solve` with one goal. The meshes were
-# squares and cubes with 15,000 to 65,000 unknowns.
+# squares, cubes and brackets with 15,000 unknowns or more.
 _KB_PER_CELL = {
-    (2, False): ((1.1, 2.9, 6.8, 13), (2.4, 5.2, 11, 17)),
-    (2, True): ((2.2, 7.9, 20, 41), (4.6, 12, 23, 44)),
-    (3, False): ((1.9, 8.0, 31), (4.8, 15, 53)),
-    (3, True): ((6.0, 45, 170), (16, 45, 250)),
+    (2, False): ((1.3, 3.1, 7.8, 14), (2.2, 3.6, 8.2, 15)),
+    (2, True): ((2.1, 7.8, 19, 40), (3.6, 9.4, 21, 42)),
+    (3, False): ((2.1, 7.2, 27), (4.8, 11, 27)),
+    # Above degree 1 the factors set the peak, so both calls take the figures of `solve`.
+    (3, True): ((5.2, 36, 115), (14, 36, 115)),
 }
 # Other meshes and options need less, but none that was measured less than this share.
 _LEAST_SHARE = 0.65
