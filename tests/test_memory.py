@@ -89,17 +89,17 @@ def test_refinement_stops_before_a_mesh_that_would_not_fit(monkeypatch):
     assert_encloses(result, *case.references["uy"])
     assert not result.converged
     assert "of memory, and 4 MiB is free here" in result.notes[0]
-    # The manual's table gives 12 kB for a cell.
+    # The manual's table gives 9.4 kB for a cell.
     cells = result.u.function_space.mesh.topology.index_map(2).size_global
-    assert 0.6 < 1.14 * 12e3 * cells / (4 * 2**20) <= 1.01
+    assert 0.6 < 1.14 * 9.4e3 * cells / (4 * 2**20) <= 1.01
 
 
 @pytest.mark.mpi
 def test_a_refinement_that_cannot_fit_is_refused_at_once(monkeypatch):
     case = case_of("gamma")
-    monkeypatch.setattr(memory, "rooms", lambda: [memory.Room(24 * GIB, "here", "node")])
+    monkeypatch.setattr(memory, "rooms", lambda: [memory.Room(8 * GIB, "here", "node")])
     started = time.perf_counter()
-    figures = r"1.5e\+07 unknowns.* GiB of memory, and 24.0 GiB is free here. Use fewer levels"
+    figures = r"1.5e\+07 unknowns.* GiB of memory, and 8.0 GiB is free here. Use fewer levels"
     with pytest.raises(ddg.UnsupportedError, match=figures):
         solve_one(case, "uy", subdomains=1, refine={0: 7})
     assert time.perf_counter() - started < 30
