@@ -15,8 +15,10 @@ from dolfinx_ddgoal.core.timing import stage
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
 from dolfinx_ddgoal.recovery.recoverer import Recoverer
+from dolfinx_ddgoal.solvers.bdd import BDD
 from dolfinx_ddgoal.solvers.factors import CondensedFactors
-from dolfinx_ddgoal.solvers.fields import admissible_fields
+from dolfinx_ddgoal.solvers.feti import FETI
+from dolfinx_ddgoal.solvers.fields import Fields, admissible_fields
 from dolfinx_ddgoal.solvers.interface_solver import interface_solver
 from dolfinx_ddgoal.solvers.local import LocalProblems
 
@@ -98,6 +100,8 @@ def solve_and_certify(
                     checkpoint()
                     cg.step()
                 fields = admissible_fields(solver, recoverer.mesh.cut)
+                if cg.iterations < options.max_iterations and _restarted(solver, fields):
+                    continue
             with stage("recover"):
                 recovered = recoverer(fields, is_premature)
             if recovered is None:
@@ -125,6 +129,16 @@ def solve_and_certify(
         is_stalled = bool(np.any(cg.is_stalled & (cg.error > slack * goal)))
         converged = not (is_stalled or cg.is_above(slack * goal))
         return Outcome(certificate, histories, converged, is_stalled)
+
+
+def _restarted(solver: BDD | FETI, fields: Fields) -> bool:
+    """Restart BDD if round-off in a stiff or slender part has misled its iterations."""
+    if not (isinstance(solver, BDD) and solver.cg.has_drifted(fields.solver_error)):
+        return False
+    if solver.local.subdomains.interface.sharing.size == 0:
+        return False
+    solver.restart(fields.unbalanced, fields.solver_error)
+    return True
 
 
 def _first_guess(local: LocalProblems, solver_error: Floats) -> Floats:

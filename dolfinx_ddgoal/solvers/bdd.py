@@ -37,10 +37,8 @@ class BDD:
 
         traces = subdomains.guess()
         displacement, reactions = local.dirichlet(traces)
-        amplitudes = self._coarse(-(self._basis.T @ reactions))
-        correction = self._basis @ amplitudes
+        correction, residual = self._coarse_step(reactions)
         energy = local.energy(displacement) + np.abs(np.sum(correction * reactions, axis=0))
-        residual = -self._scaling.share(reactions + self._schur_basis @ amplitudes)
         schur = ShellOperator(stack, subdomains.comm, interface.size, self._assembled_schur)
         self.cg = BlockCG(
             subdomains.comm, schur, self._precondition, traces + correction, residual, energy
@@ -50,6 +48,11 @@ class BDD:
         """The interface values of u_D."""
         return self._scaling.average(self.cg.solution)
 
+    def restart(self, unbalanced: Floats, true_error: Floats) -> None:
+        """Go on from `Fields.unbalanced`, which is free of the stiffness matrix's round-off."""
+        correction, residual = self._coarse_step(self.local.reactions_under(unbalanced))
+        self.cg.restart(self.traces() + correction, residual, true_error)
+
     def balanced_reactions(self, dirichlet_reactions: Floats) -> Floats:
         """λ_N, given λ_D."""
         return self._scaling.balanced(dirichlet_reactions)
@@ -57,6 +60,12 @@ class BDD:
     def response(self, reactions: Floats) -> Floats:
         """The displacement, on all dofs, under interface forces alone."""
         return self.local.neumann(self.local.from_master(reactions))
+
+    def _coarse_step(self, reactions: Floats) -> tuple[Floats, Floats]:
+        """The change of the traces that balances these reactions, and the residual after it."""
+        amplitudes = self._coarse(-(self._basis.T @ reactions))
+        residual = -self._scaling.share(reactions + self._schur_basis @ amplitudes)
+        return self._basis @ amplitudes, residual
 
     def _assembled_schur(self, traces: Floats) -> Floats:
         return self._scaling.share(self.local.schur(traces))

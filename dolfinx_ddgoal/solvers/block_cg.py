@@ -18,6 +18,9 @@ _DEPENDENT = 1e-10
 _DIRECTIONS_KEPT = 200
 # A column has stalled once this many iterations change its √(r·z) by less than this share.
 _PATIENCE, _STILL = 6, 1e-3
+# The recurrence has drifted once the true √(r·z) is this many times its own. A restart must also
+# have gained that much for another to follow.
+_DRIFT = 10
 
 
 class BlockCG:
@@ -47,6 +50,7 @@ class BlockCG:
         self.history: list[Floats] = []
         self._previous: deque[tuple[Floats, Floats]] = deque()
         self._exhausted = False
+        self._drift = np.full(residual.shape[1], np.inf)
         self._measure()
         self._floor = _ROUND_OFF * np.sqrt(total(comm, energy) + self.error**2)
 
@@ -75,6 +79,19 @@ class BlockCG:
     def is_above(self, target: Floats) -> bool:
         """Whether some column's √(r·z) is above its target, and can still fall."""
         return bool(np.any((self.error > target) & self.can_improve))
+
+    def has_drifted(self, true_error: Floats) -> bool:
+        """Whether a `restart` would pay, given √(r·z) as computed afresh from the solution."""
+        is_off = true_error > _DRIFT * np.maximum(self.error, self._floor)
+        return bool(np.any(is_off & (_DRIFT * true_error < self._drift)))
+
+    def restart(self, solution: Floats, residual: Floats, true_error: Floats) -> None:
+        """Go on from a residual that is more accurate than the operator."""
+        self.solution, self._residual = solution, residual
+        self._drift, self._exhausted = np.minimum(self._drift, true_error), False
+        self._previous.clear()
+        self.history.pop()
+        self._measure()
 
     def step(self) -> None:
         """Make one iteration, unless no direction is left."""

@@ -29,6 +29,7 @@ class Fields:
         sigma_N: the stress of u_N, in finite element equilibrium with the loads and λ_N.
         u_N_minus_u_D: `(dofs, columns)`, up to each subdomain's rigid modes.
         curved_u_N_minus_u_D: the same as a cell-wise field, on the curved cells alone.
+        unbalanced: `(dofs, columns)` the loads, less the forces of σ_D.
         lambda_N: the balanced reactions, an interface vector.
         cut_sides: the sides where the interface is cut, and `cut_tractions`,
             `(sides, facet nodes, components, columns)`, stand for the neighbour.
@@ -42,6 +43,7 @@ class Fields:
     sigma_N: Floats
     u_N_minus_u_D: Floats
     curved_u_N_minus_u_D: Floats
+    unbalanced: Floats
     lambda_N: Floats
     cut_sides: Ints
     cut_tractions: Floats
@@ -102,6 +104,7 @@ def admissible_fields(solver: BDD | FETI, cut: Bools) -> Fields:
         sigma_N=sigma_N,
         u_N_minus_u_D=correction,
         curved_u_N_minus_u_D=space.values(correction)[curved] if len(curved) else np.zeros(0),
+        unbalanced=residual,
         lambda_N=lambda_N,
         cut_sides=cut_sides,
         cut_tractions=cut_tractions,

@@ -57,6 +57,11 @@ class LocalProblems:
         displacement[boundary] = N @ traces
         return displacement, reactions
 
+    def reactions_under(self, forces: Floats) -> Floats:
+        """The reactions of Solve_D under these forces, with zero on the interface."""
+        resistance = self.factors.rows @ self.interior(forces)
+        return self.transfer.N.T @ resistance - self.to_master(forces)
+
     def schur(self, traces: Floats) -> Floats:
         """S·traces: the reactions of Solve_D with no load.
 
