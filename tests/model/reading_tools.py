@@ -5,7 +5,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, graph, mesh
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.geometry import Geometry
@@ -14,12 +14,20 @@ comm = MPI.COMM_WORLD
 DIM = {"triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 
 
+def on_rank_zero(_comm, _parts, _types, topology):
+    """A partitioner for a single cell, on which ParMETIS fails."""
+    cells = int(len(topology[0]) > 0)
+    return graph.adjacencylist(np.zeros((cells, 1), dtype=np.int32))._cpp_object
+
+
 def box(cell="triangle", n=4, ghosts=True, move=None):
     """The unit square or cube, with `move` applied to its `(3, points)` coordinates."""
     create = mesh.create_unit_square if DIM[cell] == 2 else mesh.create_unit_cube
     mode = mesh.GhostMode.shared_facet if ghosts else mesh.GhostMode.none
     counts = np.broadcast_to(n, DIM[cell]).tolist()
-    msh = create(comm, *counts, mesh.CellType[cell], ghost_mode=mode)
+    is_lone = max(counts) == 1 and cell in ("quadrilateral", "hexahedron")
+    partitioner = {"partitioner": on_rank_zero} if is_lone and comm.size > 1 else {}
+    msh = create(comm, *counts, mesh.CellType[cell], ghost_mode=mode, **partitioner)
     if move is not None:
         msh.geometry.x[:] = np.transpose(move(msh.geometry.x.T.copy()))
     return msh

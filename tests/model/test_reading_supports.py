@@ -43,8 +43,7 @@ def test_adjacent_clamped_faces_hold_no_other_facet(cell, degree):
     assert supports(b, *map(b.hold, faces)) == (pytest.approx([2]), "")
 
 
-# dolfinx cannot spread a single cell over several ranks.
-@pytest.mark.parametrize("cell", DIM if comm.size == 1 else ["triangle", "tetrahedron"])
+@pytest.mark.parametrize("cell", DIM)
 def test_a_box_of_one_cell_clamped_all_round(cell):
     b = Block(box(cell, 1), scalar=True)
     assert supports(b, b.hold(lambda x: x[0] > -1)) == (pytest.approx([2 * b.dim]), "")
