@@ -7,6 +7,8 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 
 import functools
 import io
+import itertools
+import random
 import shutil
 import sys
 import tempfile
@@ -86,9 +88,35 @@ class Parallel:
         handle.inner_test = guarded
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption(
+        "--sample",
+        action="store_true",
+        help="run a seeded quarter of each solver test's cases, and at least two",
+    )
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
     # Workers take the files in this order. With the quick ones last, they finish together.
-    items.sort(key=lambda item: item.path.parent.name == "model")
+    items.sort(key=is_of_the_reader)
+    if config.getoption("sample"):
+        left_out = outside_the_sample([item for item in items if not is_of_the_reader(item)])
+        config.hook.pytest_deselected(items=list(left_out))
+        items[:] = [item for item in items if item not in left_out]
+
+
+def is_of_the_reader(item):
+    return item.path.parent.name == "model"
+
+
+def outside_the_sample(items):
+    left_out = set()
+    for name, group in itertools.groupby(items, lambda item: item.originalname):
+        cases = list(group)
+        random.Random(name).shuffle(cases)
+        left_out.update(cases[max(2, len(cases) // 4) :])
+    return left_out
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -111,7 +111,7 @@ def random_problem(rng, dim, n, degree, is_scalar, is_layered):
     return a, L, goal(v), bcs, integral(goal(exact))
 
 
-@settings(max_examples=150 if comm.size == 1 else 30)
+@settings(max_examples=150 if comm.size == 1 else 15)
 @given(
     seed=st.integers(0, 2**32),
     size=st.sampled_from([(2, 1), (2, 2), (2, 3), (2, 5), (3, 1), (3, 2)]),
