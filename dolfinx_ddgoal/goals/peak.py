@@ -17,7 +17,7 @@ from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.goals.arguments import checked_zz
 from dolfinx_ddgoal.goals.protocol import Enclosure, Goal
 from dolfinx_ddgoal.model import Model
-from dolfinx_ddgoal.model.integrands.material import ASYMMETRY
+from dolfinx_ddgoal.model.integrands.hooke import ASYMMETRY
 from dolfinx_ddgoal.model.integrands.stress_map import StressMap
 from dolfinx_ddgoal.model.places.singularities import Singularities
 

@@ -11,7 +11,7 @@ from dolfinx_ddgoal.core.cells import Cells
 from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.parallel import Route, together, total
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
-from dolfinx_ddgoal.model.integrands.material import OUT_OF_PLANE
+from dolfinx_ddgoal.model.integrands.hooke import OUT_OF_PLANE
 from dolfinx_ddgoal.model.mesh import coefficients
 from dolfinx_ddgoal.model.mesh.ghosts import Ghosts
 from dolfinx_ddgoal.model.mesh.shapes import corner_weights

@@ -12,7 +12,7 @@ from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats
 from dolfinx_ddgoal.core.parallel import together
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
-from dolfinx_ddgoal.model.integrands.material import OUT_OF_PLANE
+from dolfinx_ddgoal.model.integrands.hooke import OUT_OF_PLANE
 from dolfinx_ddgoal.model.mesh.ghosts import Ghosts
 from dolfinx_ddgoal.model.mesh.simplices import Simplices
 

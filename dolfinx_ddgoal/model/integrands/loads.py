@@ -12,8 +12,7 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients
 from ufl.classes import Zero
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats
+from dolfinx_ddgoal.core.arrays import Bools
 from dolfinx_ddgoal.core.cells import Load
 from dolfinx_ddgoal.core.parallel import together
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
@@ -27,11 +26,12 @@ from dolfinx_ddgoal.model.integrands.dropped import (
     Dropped,
 )
 from dolfinx_ddgoal.model.integrands.forms import Part
+from dolfinx_ddgoal.model.integrands.hooke import OUT_OF_PLANE
 from dolfinx_ddgoal.model.integrands.interpreter import Symbol, Unknown
-from dolfinx_ddgoal.model.integrands.material import OUT_OF_PLANE
+from dolfinx_ddgoal.model.integrands.sides import check_sides
+from dolfinx_ddgoal.model.integrands.sums import constant_term, summed
 from dolfinx_ddgoal.model.integrands.weighting import Weighting
 from dolfinx_ddgoal.model.mesh.simplices import Simplices
-from dolfinx_ddgoal.model.scalars import degrees
 from dolfinx_ddgoal.model.scalars.piecewise import APPROXIMATION_DEGREE, Piecewise, projected
 
 LOAD = "the load `L`"
@@ -199,16 +199,16 @@ def _read(
     in_cells = [part for part in plain if part.kind == "cell"]
     on_facets = [part for part in plain if part.kind != "cell"]
     count, sides = len(simplices), len(simplices) * (dim + 1)
-    force, lost = _summed(comm, in_cells, dim, count, (num_components,))
+    force, lost = summed(comm, in_cells, dim, count, (num_components,))
     dropped.add(FORCE, False, np.arange(count), lost)
-    prestress, lost = _summed(comm, in_cells, dim, count, (num_components, dim))
+    prestress, lost = summed(comm, in_cells, dim, count, (num_components, dim))
     for column in (PRESTRESS, PEAK_PRESTRESS):
         dropped.add(column, False, np.arange(count), lost)
-    traction, lost = _summed(comm, on_facets, dim - 1, sides, (num_components,))
+    traction, lost = summed(comm, on_facets, dim - 1, sides, (num_components,))
     dropped.add(FORCE, True, np.arange(sides), lost)
     if any(i.integral_type() == "interior_facet" for i in forms.integrals_of(form, subject)):
         check_sides(simplices, [part for part in parts if part.two_sided], opening, dropped)
-    constant = _constant(simplices, plain, dropped) + sum(own.constant for own in pulled)
+    constant = constant_term(simplices, plain, dropped) + sum(own.constant for own in pulled)
     noise = dropped.noise(force, prestress, traction, enclosed)
     traction = traction.reshape(count, dim + 1, *traction.shape[1:])
     load = Load(force, prestress, traction, np.zeros((count, 0)) if noise is None else noise)
@@ -277,89 +277,3 @@ def _within_limit(factor: Piecewise) -> Piecewise:
         factor = factor.trimmed()
         factor.domain.check(factor.degree)
     return factor
-
-
-def _local_sum(parts: list[Part], dim: int, count: int, shape: tuple[int, ...]) -> Floats:
-    """The factors of values, or of gradients if `shape` has two axes: `(count, nodes, *shape)`."""
-    terms = [
-        (part, (symbols[0].component, *symbols[0].axes), factor)
-        for part in parts
-        for symbols, factor in part.factors.items()
-        if symbols and len(symbols[0].axes) + 1 == len(shape)
-    ]
-    degree = max((factor.degree for _, _, factor in terms), default=0)
-    values = np.zeros((count, polynomials.count(dim, degree), *shape))
-    for part, index, factor in terms:
-        np.moveaxis(values, (0, 1), (-2, -1))[index][part.rows] += part.weights[
-            :, None
-        ] * factor.at(degree)
-    return values
-
-
-def _summed(
-    comm: MPI.Comm, parts: list[Part], dim: int, count: int, shape: tuple[int, ...]
-) -> tuple[Floats, Floats]:
-    """`_local_sum` at the lowest degree that holds it on every rank, and what each row loses."""
-    loaded = np.zeros(count, dtype=bool)
-    for part in parts:
-        loaded[part.rows] = True
-    values = _local_sum(parts, dim, count, shape)
-    degree = comm.allreduce(degrees.lowest_degree(values[loaded], dim), MPI.MAX)
-    lost = np.zeros(count)
-    if polynomials.count(dim, degree) < values.shape[1]:
-        change = degrees.lowered(values[loaded], dim, degree)[1]
-        # Nothing amplifies the last digits any more, so they are ordinary round-off.
-        change[change <= 16 * EPS * degrees.largest(values[loaded])] = 0.0
-        lost[loaded] = change * np.prod(shape)
-    return np.ascontiguousarray(degrees.at_degree(values, dim, degree)), lost
-
-
-def _constant(simplices: Simplices, parts: list[Part], dropped: Dropped) -> float:
-    """This rank's part of the term without the unknown. Its terms may cancel, and leave noise."""
-    constant = 0.0
-    for part in parts:
-        if (factor := part.factors.get(())) is not None:
-            geometry = simplices.geometry
-            measure = geometry.volume if part.kind == "cell" else geometry.areas.ravel()
-            mean = factor.values @ polynomials.mass(factor.domain.dim, 0, factor.degree)[0]
-            constant += float(np.sum(mean * part.weights * measure[part.rows]))
-            rounding = EPS * (factor.values.shape[1] + np.log2(2 * len(part.rows))) * factor.bound
-            dropped.add(CONSTANT, part.kind != "cell", part.rows, part.weights * rounding)
-    return constant
-
-
-def check_sides(simplices: Simplices, parts: list[Part], opening: str, dropped: Dropped) -> None:
-    """Refuse a dS integrand that changes when "+" and "-" swap, as dolfinx picks them at will."""
-    comm, dim = simplices.comm, simplices.dim
-    factors = [factor for part in parts for factor in part.factors.values()]
-    degree = comm.allreduce(max((factor.degree for factor in factors), default=0), MPI.MAX)
-    # One column for each component, and the last for the constant part.
-    shape = (*simplices.vertices.shape, polynomials.count(dim - 1, degree), dim + 1)
-    values, size = np.zeros(shape).reshape(-1, *shape[2:]), np.zeros(simplices.vertices.size)
-    for part in parts:
-        for symbols, factor in part.factors.items():
-            column = symbols[0].component if symbols else dim
-            own = factor.at(degree)
-            if factor.doubts:  # Its samples may miss a narrow peak.
-                own = pullback.projection(simplices, part, factor.formula, degree).values[..., 0]
-            values[part.rows, :, column] += part.weights[:, None] * own
-            size[part.rows] += degrees.largest(own)
-    beyond = simplices.facets.across(values.reshape(shape)).reshape(values.shape)
-    # Round-off differs between the sides, and is that of the largest value nearby, not of a zero.
-    slack = 1e-11 * size + 1e-13 * comm.allreduce(size.max(initial=0.0), MPI.MAX)
-    differs = degrees.largest(values - beyond) > slack
-    with together(comm):
-        if differs.any():
-            raise UnsupportedError(
-                f"{opening} has a dS term that depends on which side is '+', near "
-                f"{simplices.near(int(differs.argmax()) // (dim + 1))}, and dolfinx picks that "
-                "side by its numbering. Weight both sides with a DG0 indicator, as in "
-                "chi('+') * n('+') + chi('-') * n('-'), or list the integration entities."
-            )
-    # The mean of the two readings was kept, and either is this far from it.
-    gap, sides = (
-        np.where(simplices.facets.inner.reshape(-1, 1, 1), values - beyond, 0),
-        np.arange(len(values)),
-    )
-    dropped.add(FORCE, True, sides, dim * degrees.bound(gap[:, :, :dim], dim - 1) / 2)
-    dropped.add(CONSTANT, True, sides, degrees.bound(gap[:, :, dim], dim - 1) / 2)

@@ -16,9 +16,10 @@ from dolfinx_ddgoal.errors import UnsupportedError
 from dolfinx_ddgoal.model.integrands import pullback, tensors
 from dolfinx_ddgoal.model.integrands.dropped import FORCE, Dropped
 from dolfinx_ddgoal.model.integrands.forms import Part
+from dolfinx_ddgoal.model.integrands.hooke import ASYMMETRY, OUT_OF_PLANE
 from dolfinx_ddgoal.model.integrands.interpreter import Factors
-from dolfinx_ddgoal.model.integrands.loads import check_sides
-from dolfinx_ddgoal.model.integrands.material import ASYMMETRY, OUT_OF_PLANE, is_spring
+from dolfinx_ddgoal.model.integrands.material import is_spring
+from dolfinx_ddgoal.model.integrands.sides import check_sides
 from dolfinx_ddgoal.model.integrands.tensors import Tensor
 from dolfinx_ddgoal.model.mesh.simplices import Simplices
 from dolfinx_ddgoal.model.scalars import cubature, slivers

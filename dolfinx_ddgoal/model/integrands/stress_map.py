@@ -30,8 +30,8 @@ from dolfinx_ddgoal.model.integrands.dropped import (
 from dolfinx_ddgoal.model.integrands.forms import Part
 from dolfinx_ddgoal.model.integrands.graded_stress import in_stresses
 from dolfinx_ddgoal.model.integrands.grading import Grading
+from dolfinx_ddgoal.model.integrands.hooke import ASYMMETRY, OUT_OF_PLANE
 from dolfinx_ddgoal.model.integrands.interpreter import Symbol, Unknown
-from dolfinx_ddgoal.model.integrands.material import ASYMMETRY, OUT_OF_PLANE
 from dolfinx_ddgoal.model.mesh import measures
 from dolfinx_ddgoal.model.mesh.simplices import Simplices
 from dolfinx_ddgoal.model.scalars import degrees
