@@ -102,6 +102,44 @@ def test_the_flux_in_a_good_conductor(contrast):
     assert result.half_width < 1e-6
 
 
+def faintly_pulled_bar(moduli, prestress, pull, springs=None):
+    """A bar with ν = 0 in 16 slices, clamped or on springs along and across; and its compliance."""
+    msh = mesh.create_rectangle(comm, [[0, 0], [16, 1]], [16, 2])
+    V, slices = fem.functionspace(msh, ("Lagrange", 1, (2,))), fem.functionspace(msh, ("DG", 0))
+    E, s = fem.Function(slices), fem.Function(slices)
+    E.interpolate(lambda x: moduli[x[0].astype(int)])
+    s.interpolate(lambda x: prestress[x[0].astype(int)])
+    u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(msh)
+    left, right = (ufl.conditional(sign * n[0] > 0.5, 1, 0) for sign in (-1, 1))
+    a = E * ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v))) * ufl.dx
+    L = s * v[0].dx(0) * ufl.dx + right * pull * v[0] * ufl.ds
+    q = Fraction(pull)
+    exact = sum(
+        (Fraction(t) + q) ** 2 / Fraction(m) for t, m in zip(prestress, moduli, strict=True)
+    )
+    if springs is None:
+        dofs = fem.locate_dofs_topological(V, 1, boundary_facets(msh, plane(0, 0)))
+        return a, L, [fem.dirichletbc(np.zeros(2), dofs, V)], exact
+    a += (left * springs[0] * ufl.dot(u, v) + right * springs[1] * u[1] * v[1]) * ufl.ds
+    return a, L, [], exact + q**2 / Fraction(springs[0])
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "feti"}, {"max_iterations": 0}])
+@pytest.mark.parametrize("across", [0.0, 1.0])
+@pytest.mark.parametrize("k", [1e-24, 1e-30])
+def test_a_faint_load_on_a_very_weak_spring(k, across, options):
+    a, L, bcs, exact = faintly_pulled_bar(np.ones(16), np.ones(16), 4 * k**0.5, (k, across))
+    assert_encloses(ddg.solve(a, L, L, bcs=bcs, subdomains=4, **options), exact)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "feti"}, {"max_iterations": 0}])
+@pytest.mark.parametrize(("contrast", "pull"), [(1e20, 1e-2), (1e24, 1.0)])
+def test_a_faint_load_through_a_very_soft_layer(contrast, pull, options):
+    is_stiff = np.arange(16) >= 8
+    a, L, bcs, exact = faintly_pulled_bar(contrast**is_stiff, contrast**0.5 * is_stiff, pull)
+    assert_encloses(ddg.solve(a, L, L, bcs=bcs, subdomains=4, **options), exact)
+
+
 def test_numbers_that_underflow_withdraw_the_guarantee():
     assert_encloses(two_layers(1.0, 2.0**-300), 2.0**-300)
     assert "underflow" in " ".join(two_layers(1.0, 2.0**-600).caveats)

@@ -28,9 +28,9 @@ def noise_effect(
     forces, constants = _totals(comm, cells, geometry)
     work, mismatch = _in_stresses(comm, integrals, u_D, sigma_D, error)
     if forces.any():
-        work += np.outer(forces, _largest(comm, u_D) + _flexibility(comm, integrals) * error)
+        work += np.outer(forces, _largest(comm, u_D) + flexibility(comm, integrals) * error)
     if (springs := integrals.moduli.spring_noise) is not None:
-        reach = _largest_as_read(comm, cells, u_D) + _flexibility(comm, integrals) * error
+        reach = _largest_as_read(comm, cells, u_D) + flexibility(comm, integrals) * error
         constants = constants + total(comm, (springs * reach[:, 0]) @ reach)
     return work[0] + work[:, 0] + 2 * mismatch[0] * mismatch + constants
 
@@ -46,7 +46,7 @@ def noise_in_energy(
     if (springs := integrals.moduli.spring_noise) is not None:
         forces = forces + total(comm, springs @ _largest_as_read(comm, cells, u_D))
     mismatch = _in_stresses(comm, integrals, u_D, sigma_D, error)[1]
-    return mismatch + forces * (_flexibility(comm, integrals) if forces.any() else 0.0)
+    return mismatch + forces * (flexibility(comm, integrals) if forces.any() else 0.0)
 
 
 def crowding(cells: Cells) -> Floats:
@@ -129,18 +129,14 @@ def _largest_as_read(comm: MPI.Comm, cells: Cells, u_D: Floats) -> Floats:
     return route.backward(found[roots])
 
 
-def _flexibility(comm: MPI.Comm, integrals: CellIntegrals) -> float:
-    """An estimate of the largest displacement that a field of unit energy has."""
+def flexibility(comm: MPI.Comm, integrals: CellIntegrals) -> float:
+    """An estimate of the largest displacement that a field of unit energy has. Collective."""
     cells, geometry = integrals.cells, integrals.geometry
     x = cells.x.reshape(-1, cells.dim)
     ends = total(comm, [[-c.min(initial=np.inf), c.max(initial=-np.inf)] for c in x.T], MPI.MAX)
     diameter, volume = np.linalg.norm(ends.sum(axis=1)), total(comm, geometry.volume.sum())
-    softness, softer = 0.0, softening(integrals)
-    for part in chunks(len(cells), cells.hooke.shape[-1] ** 2):
-        hooke = cells.hooke[part]
-        compliance = np.linalg.inv(hooke[:1] if np.all(hooke == hooke[0]) else hooke)
-        softness = max(softness, float(np.max(np.einsum("cii->c", compliance) * softer[part])))
-    strain = np.sqrt(comm.allreduce(softness, MPI.MAX) / volume)
+    softness = np.max(np.einsum("cii->c", integrals.compliance) * softening(integrals), initial=0.0)
+    strain = np.sqrt(comm.allreduce(float(softness), MPI.MAX) / volume)
     # A part of thickness t that bends with this mean strain has the curvature √12 strain / t.
     bending = 1.0 if cells.physics.is_scalar else np.sqrt(12) * diameter**cells.dim / volume
     return float(diameter * strain * bending + integrals.moduli.reach)

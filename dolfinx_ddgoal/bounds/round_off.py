@@ -1,13 +1,14 @@
 """What rounding, and the defects that the self-checks measure, can do to an interval.
 
 docs/method.md derives each term. They are estimates: a sum is taken to be off by `unit` times the
-size of its terms, and a dual norm is judged from the fields at hand.
+size of its terms, and a dual norm is judged from the fields at hand and from the softest motion.
 """
 
 from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_ddgoal.bounds.noise import flexibility
 from dolfinx_ddgoal.bounds.springs import gross_forces
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import EPS, Floats, largest, ratio
@@ -77,18 +78,20 @@ class RoundOff:
         energy += soft * volume * (unbalanced / geometry.areas.max(axis=1)[:, None]) ** 2
         energy += springs[:, None] * off_value**2
         whole = volume * stress * strain + ratio(pull**2, springs[:, None])
-        sums = [energy.sum(axis=0), whole.sum(axis=0)]
+        sums = [energy.sum(axis=0), whole.sum(axis=0), unbalanced.sum(axis=0)]
         reduced = total(mesh.comm, np.vstack([*sums, first_order, unbalanced.T @ value]))
         local, size = np.sqrt(reduced[:2])
-        first_order, leverage = np.split(reduced[2:], 2)
+        first_order, leverage = np.split(reduced[3:], 2)
+        # A motion that the solver has lost does not show in u_D, but the forces still work on it.
+        unseen = reduced[2] * flexibility(mesh.comm, mesh.integrals)
         worst = (unit * (stiff * soft + steepness * _norm(geometry.jacobian)) + warp).max(initial=0)
         peaks = [np.max(a, axis=0, initial=0.0) for a in (value, stress, force, prestress, volume)]
         worst, *peaks = total(mesh.comm, np.broadcast_arrays(worst, *peaks), MPI.MAX)
 
         self.of_centre = first_order[0] + first_order[:, 0]
         local += worst * errors
-        self.of_error = local + ratio(leverage.diagonal(), size)
-        self.of_forward_error = local[0] + ratio(leverage[0], size)
+        self.of_error = local + np.maximum(ratio(leverage.diagonal(), size), unseen)
+        self.of_forward_error = local[0] + np.maximum(ratio(leverage[0], size), unseen[0])
         scales = np.array([*peaks, np.where(peaks[1] > 0, np.maximum(size, _TINY / 2), 0.0)])
         is_tiny = np.any((scales > 0) & (scales < _TINY), axis=0)
         self.doubts = [_doubts(float(worst[0]), bool(is_tiny[0] | own)) for own in is_tiny]

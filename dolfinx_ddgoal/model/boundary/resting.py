@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, chunks, ratio, sum_by
+from dolfinx_ddgoal.core.arrays import EPS, Floats, chunks, ratio, sum_by
 from dolfinx_ddgoal.core.cells import Cells, FreeBody
 from dolfinx_ddgoal.core.geometry import Geometry
 from dolfinx_ddgoal.core.moduli import Springs, resisted
@@ -43,18 +43,18 @@ def rest_on(
     """Take from free bodies the motions that springs resist. Collective."""
     if not (bodies and springs):
         return Resting(tuple(bodies), 0, 0.0, ())
-    grams, largest = _grams(comm, cells, bodies, springs)
+    grams, largest, weakest = _grams(comm, cells, bodies, springs)
     left, reach = [], 0.0
     # One rank decides, so that all get the same bits.
-    for body, (true, unit, gross, whole), size in zip(
-        bodies, comm.bcast(grams), largest, strict=True
+    for body, (true, unit, gross, whole), size, least in zip(
+        bodies, comm.bcast(grams), largest, weakest, strict=True
     ):
         vectors, seen = resisted(unit[None], np.diag(gross)[None], np.diag(whole)[None])
         count = body.modes.shape[1]
         basis = np.linalg.qr(vectors[0][:, seen[0]])[0][:count]
         if seen.any():
-            stiffness = np.linalg.eigvalsh(basis.T @ true[:count, :count] @ basis)
-            reach = max(reach, size / np.sqrt(max(stiffness[0], 1e-16 * stiffness[-1])))
+            true, unit = (basis.T @ gram[:count, :count] @ basis for gram in (true, unit))
+            reach = max(reach, size * _settlement(true, unit, least))
         if (free := count - int(seen.sum())) == count:
             left.append(body)
         elif free:
@@ -65,6 +65,17 @@ def rest_on(
         if pull > rigid.straightness(body, shift):
             caveats = (_BARELY_RESISTED.format(messages.point(body.centre + shift)),)
     return Resting(tuple(left), len(bodies) - len(left), float(reach), caveats)
+
+
+def _settlement(true: Floats, unit: Floats, weakest: float) -> float:
+    """The largest amplitude of unit energy, from the products in the springs and the unit ones.
+
+    The round-off of a stiff spring may hide a weak one. But each is at least `weakest` times its
+    unit spring.
+    """
+    own, scaled = np.linalg.eigvalsh(true), np.linalg.eigvalsh(unit)
+    resolved = np.sqrt(max(own[0] - len(own) * EPS * own[-1], 0.0))
+    return 1 / max(resolved, np.sqrt(weakest) * np.sqrt(max(scaled[0], EPS * scaled[-1])))
 
 
 def _samples(cells: Cells, bodies: Sequence[FreeBody], springs: Sequence[Springs]) -> list[tuple]:
@@ -88,28 +99,34 @@ def _samples(cells: Cells, bodies: Sequence[FreeBody], springs: Sequence[Springs
 
 def _unit(weight: Floats, k: Floats) -> Floats:
     """Each entity's springs at a mean trace of one, so that weak ones count beside strong ones."""
-    mean = np.einsum("eq,eqaa->e", weight, k) / weight.sum(axis=1)
-    return ratio(k, np.abs(mean)[:, None, None, None])
+    return ratio(k, _strength(weight, k)[:, None, None, None])
+
+
+def _strength(weight: Floats, k: Floats) -> Floats:
+    return np.abs(np.einsum("eq,eqaa->e", weight, k) / weight.sum(axis=1))
 
 
 def _grams(
     comm: MPI.Comm, cells: Cells, bodies: Sequence[FreeBody], springs: Sequence[Springs]
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, Floats, Floats]:
     """The products of each body's motions, `(bodies, 4, modes, modes)`, and their largest values.
 
-    The four are in the springs, in the unit springs, in their magnitudes and in the identity.
+    The four are in the springs, in the unit springs, in their magnitudes and in the identity. Last
+    comes the least mean trace of each body's springs.
     """
     modes = cells.physics.num_rigid_modes
-    grams = np.zeros((len(bodies), 4, modes, modes))
+    grams, weakest = np.zeros((len(bodies), 4, modes, modes)), np.full(len(bodies), np.inf)
     for body, weight, k, motions in _samples(cells, bodies, springs):
         unit, sizes = _unit(weight, k), np.abs(motions)
         pairs = [(motions, k @ motions), (motions, unit @ motions), (sizes, np.abs(unit) @ sizes)]
         own = [np.einsum("eq,eqam,eqan->emn", weight, *p) for p in [*pairs, (motions, motions)]]
         grams += sum_by(body, np.stack(own, axis=1), len(bodies))
+        strength = _strength(weight, k)
+        np.minimum.at(weakest, body[strength > 0], strength[strength > 0])
     _, place, free = rigid.by_body(cells, bodies)
     largest = np.zeros(len(bodies))
     np.maximum.at(largest, place, np.linalg.norm(free, axis=(2, 3)).max(axis=1))
-    return total(comm, grams), total(comm, largest, MPI.MAX)
+    return total(comm, grams), total(comm, largest, MPI.MAX), total(comm, weakest, MPI.MIN)
 
 
 def _pulls(
