@@ -11,7 +11,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal.bounds import stopping
-from dolfinx_ddgoal.gallery.regions import boundary_facets, plane
+from dolfinx_ddgoal.gallery.regions import boundary_facets, cell_tags, plane
 from dolfinx_ddgoal.recovery.stress_space.cell_problems import StrictStress
 
 from solver_tools import assert_encloses, comm
@@ -138,6 +138,28 @@ def test_a_faint_load_through_a_very_soft_layer(contrast, pull, options):
     is_stiff = np.arange(16) >= 8
     a, L, bcs, exact = faintly_pulled_bar(contrast**is_stiff, contrast**0.5 * is_stiff, pull)
     assert_encloses(ddg.solve(a, L, L, bcs=bcs, subdomains=4, **options), exact)
+
+
+def test_an_error_in_bending_beside_a_goal_in_tension():
+    """Round-off stalls FETI, and the exact value lies at the very end of the interval."""
+    msh = mesh.create_rectangle(comm, [[0, -1], [256, 1]], [16, 1])
+    V, E = (
+        fem.functionspace(msh, ("Lagrange", 2, (2,))),
+        fem.Function(fem.functionspace(msh, ("DG", 0))),
+    )
+    E.interpolate(lambda x: np.array([1, 10**4.5, 1e9, 1])[(x[0] / 64).astype(int)])
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    tip = mesh.meshtags(msh, 1, boundary_facets(msh, plane(0, 256)), 1)
+    ds = ufl.Measure("ds", msh, subdomain_data=tip)
+    dofs = fem.locate_dofs_topological(V, 1, boundary_facets(msh, plane(0, 0)))
+    a = E * ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v))) * ufl.dx
+    bcs = [fem.dirichletbc(np.zeros(2), dofs, V)]
+    for parts in (3, cell_tags(msh, lambda x: np.floor(3 * x[0] / 256))):
+        result = ddg.solve(
+            a, x[1] * v[0] * ds(1), v[0] * ds(1), bcs=bcs, subdomains=parts, method="feti"
+        )
+        # The defects are near their tolerance, so another machine's round-off may give a caveat.
+        assert result.lower <= 0 <= result.upper or not result.guaranteed
 
 
 def test_numbers_that_underflow_withdraw_the_guarantee():
