@@ -211,14 +211,15 @@ def test_a_slender_strip_with_default_options(length):
     assert result.half_width < 1e-3 * abs(exact)
 
 
-def test_a_restart_mends_the_drift_of_a_slender_strip():
-    result, exact = bent_strip(3.0, subdomains=4)
+@pytest.mark.parametrize(("length", "subdomains"), [(3.0, 2), (3.0, 4), (5.0, 2), (8.0, 4)])
+def test_a_restart_mends_the_drift_of_a_slender_strip(length, subdomains):
+    result, exact = bent_strip(length, subdomains=subdomains)
     assert_encloses(result, exact)
     assert result.half_width < 1e-6 * abs(exact)
 
 
 def test_a_stalled_solver_stops_and_says_so():
-    result, exact = bent_strip(8.0, subdomains=4)
+    result, exact = bent_strip(8.0, subdomains=4, method="feti")
     assert_encloses(result, exact)
     assert result.iterations < 30
     assert not result.converged

@@ -92,7 +92,7 @@ class Progress:
         if outcome.is_stalled:
             self.notes.append(
                 f"Round-off stalled the solver after {outcome.iterations} iterations, which widens "
-                'the interval. Try method="feti" or another number of subdomains.'
+                'the interval. Try method="bdd" if you chose FETI, or more subdomains.'
             )
         elif not self.converged:
             self.notes.append("The solver stopped at max_iterations, which widens the interval.")

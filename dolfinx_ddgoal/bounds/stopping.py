@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_ddgoal.bounds.certificate import Certificate, certify
 from dolfinx_ddgoal.bounds.records import Iteration
-from dolfinx_ddgoal.core.arrays import Floats
+from dolfinx_ddgoal.core.arrays import Bools, Floats
 from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.core.timing import stage
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
@@ -126,19 +126,28 @@ def solve_and_certify(
             )
             for j in range(len(goal))
         )
-        is_stalled = bool(np.any(cg.is_stalled & (cg.error > slack * goal)))
+        is_misled = cg.is_misled(fields.solver_error) & _solver_dominates(certificate)
+        is_stalled = bool(np.any(is_misled | cg.is_stalled & (cg.error > slack * goal)))
         converged = not (is_stalled or cg.is_above(slack * goal))
         return Outcome(certificate, histories, converged, is_stalled)
 
 
 def _restarted(solver: BDD | FETI, fields: Fields) -> bool:
     """Restart BDD if round-off in a stiff or slender part has misled its iterations."""
-    if not (isinstance(solver, BDD) and solver.cg.has_drifted(fields.solver_error)):
+    if not (isinstance(solver, BDD) and solver.needs_restart(fields.solver_error)):
         return False
     if solver.local.subdomains.interface.sharing.size == 0:
         return False
     solver.restart(fields.unbalanced, fields.solver_error)
     return True
+
+
+def _solver_dominates(certificate: Certificate) -> Bools:
+    """For each column, whether the solver's error sets a width that is above round-off."""
+    errors = certificate.errors
+    is_wide = errors[0].total * np.array([e.total for e in errors]) / 2 > certificate.round_off
+    is_wide[0] = is_wide[1:].any()
+    return is_wide & [e.solver > e.discretization + e.interface + e.remainder for e in errors]
 
 
 def _first_guess(local: LocalProblems, solver_error: Floats) -> Floats:

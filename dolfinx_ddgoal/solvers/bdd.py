@@ -35,6 +35,7 @@ class BDD:
         shift = _SHIFT * np.where(sizes > 0, sizes, 1.0)[space.own, 0]
         self._coarse = CoarseProblem(stack, space, self._basis.T @ self._schur_basis, prefix, shift)
 
+        self._is_rough = False
         traces = subdomains.guess()
         displacement, reactions = local.dirichlet(traces)
         correction, residual = self._coarse_step(reactions)
@@ -48,10 +49,16 @@ class BDD:
         """The interface values of u_D."""
         return self._scaling.average(self.cg.solution)
 
+    def needs_restart(self, true_error: Floats) -> bool:
+        """Whether round-off has misled or halted the iterations, given `Fields.solver_error`."""
+        has_stalled = bool(self.cg.is_stalled.any()) and not self._is_rough
+        return has_stalled or self.cg.has_drifted(true_error)
+
     def restart(self, unbalanced: Floats, true_error: Floats) -> None:
-        """Go on from `Fields.unbalanced`, which is free of the stiffness matrix's round-off."""
-        correction, residual = self._coarse_step(self.local.reactions_under(unbalanced))
-        self.cg.restart(self.traces() + correction, residual, true_error)
+        """Go on from `Fields.unbalanced`, and from now on take the reactions from stresses too."""
+        self._is_rough = True
+        residual = -self._scaling.share(self.local.reactions_under(unbalanced))
+        self.cg.restart(self.traces(), residual, true_error)
 
     def balanced_reactions(self, dirichlet_reactions: Floats) -> Floats:
         """λ_N, given λ_D."""
@@ -68,10 +75,16 @@ class BDD:
         return self._basis @ amplitudes, residual
 
     def _assembled_schur(self, traces: Floats) -> Floats:
-        return self._scaling.share(self.local.schur(traces))
+        schur = self.local.polished_schur if self._is_rough else self.local.schur
+        return self._scaling.share(schur(traces))
 
     def _precondition(self, residual: Floats) -> tuple[Floats, Floats]:
-        z = self._scaling.average(self.local.flexibility(residual))
+        balanced = residual
+        if self._is_rough:
+            # The coarse problem is then inexact too, and this keeps the preconditioner symmetric.
+            amplitudes = self._coarse(self._basis.T @ residual)
+            balanced = residual - self._scaling.share(self._schur_basis @ amplitudes)
+        z = self._scaling.average(self.local.flexibility(balanced))
         # The residual's own coarse part is round-off, but left alone it would end the convergence.
         z += self._basis @ self._coarse(self._basis.T @ residual - self._schur_basis.T @ z)
         return z, np.sum(residual * z, axis=0)

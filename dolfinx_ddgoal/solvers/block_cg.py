@@ -49,7 +49,7 @@ class BlockCG:
         self.solution, self._residual = solution, residual
         self.history: list[Floats] = []
         self._previous: deque[tuple[Floats, Floats]] = deque()
-        self._exhausted = False
+        self._exhausted, self._start = False, 0
         self._drift = np.full(residual.shape[1], np.inf)
         self._measure()
         self._floor = _ROUND_OFF * np.sqrt(total(comm, energy) + self.error**2)
@@ -72,7 +72,7 @@ class BlockCG:
     @property
     def is_stalled(self) -> Bools:
         """For each column, whether the round-off of the operator has halted it above the floor."""
-        recent = np.array(self.history[-_PATIENCE - 1 :])
+        recent = np.array(self.history[self._start :][-_PATIENCE - 1 :])
         is_still = np.ptp(recent, axis=0) < _STILL * self.error
         return is_still & (self.error > self._floor) & (len(recent) > _PATIENCE)
 
@@ -80,10 +80,13 @@ class BlockCG:
         """Whether some column's √(r·z) is above its target, and can still fall."""
         return bool(np.any((self.error > target) & self.can_improve))
 
+    def is_misled(self, true_error: Floats) -> Bools:
+        """For each column, whether √(r·z) is far larger when computed afresh from the solution."""
+        return true_error > _DRIFT * np.maximum(self.error, self._floor)
+
     def has_drifted(self, true_error: Floats) -> bool:
-        """Whether a `restart` would pay, given √(r·z) as computed afresh from the solution."""
-        is_off = true_error > _DRIFT * np.maximum(self.error, self._floor)
-        return bool(np.any(is_off & (_DRIFT * true_error < self._drift)))
+        """Whether a `restart` would pay."""
+        return bool(np.any(self.is_misled(true_error) & (_DRIFT * true_error < self._drift)))
 
     def restart(self, solution: Floats, residual: Floats, true_error: Floats) -> None:
         """Go on from a residual that is more accurate than the operator."""
@@ -91,6 +94,7 @@ class BlockCG:
         self._drift, self._exhausted = np.minimum(self._drift, true_error), False
         self._previous.clear()
         self.history.pop()
+        self._start = len(self.history)
         self._measure()
 
     def step(self) -> None:

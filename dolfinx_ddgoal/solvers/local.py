@@ -11,6 +11,7 @@ from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.solvers.factors import factorise
 from dolfinx_ddgoal.solvers.grounding import Grounding
 from dolfinx_ddgoal.solvers.held import HeldSolver
+from dolfinx_ddgoal.solvers.polishing import polished
 
 _COLUMNS_AT_ONCE = 16
 
@@ -76,6 +77,16 @@ class LocalProblems:
             reactions += self._schur_modes @ amplitudes
             reactions += modes @ self._mode_gram.solve(self._schur_modes.T @ traces)
         return reactions
+
+    def polished_schur(self, traces: Floats) -> Floats:
+        """S·traces from stresses, which keep the digits that a slender part's factors lose."""
+        space, strained = self.subdomains.space, self.transfer.N @ traces
+        displacement = -self.factors.interior(self.factors.rows.T @ strained)
+        displacement[self.transfer.boundary] = strained
+        stress = space.stress(displacement)
+        forces = -space.resistance(displacement, stress)
+        change, stress = polished(space, self.factors.interior, forces, stress)
+        return self.to_master(space.resistance(displacement + change, stress))
 
     def schur_of_sparse(self, matrix: sp.csr_array) -> sp.csr_array:
         """S·matrix, with as many solves as the most columns that reach any one subdomain."""
