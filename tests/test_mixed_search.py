@@ -108,6 +108,18 @@ def test_the_long_search(first, totals):
     assert counts["missed if 50% narrower"] > 0
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(854, id="turning fibres on cells of order 3"),
+        pytest.param(1532, id="several steep layers in a cell"),
+        pytest.param(1924, id="u_N slides far across a stiff spring"),
+    ],
+)
+def test_hard_problems_of_the_long_search(seed):
+    assert set(verdicts(Problem(seed, ALL_KINDS))) - set(NARROWER) == {"guaranteed"}
+
+
 def solved(seed):
     p = Problem(seed, FEW_KINDS)
     results = ddg.solve_goals(p.a, p.L, p.goals, bcs=p.bcs, **p.options)

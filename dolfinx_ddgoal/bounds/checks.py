@@ -55,8 +55,9 @@ def tolerances(mesh: GluedMesh, fields: Fields, size: Floats) -> tuple[Floats, F
     local = np.full(len(size), 100 * _conditioning(mesh))
     if fields.springs is not None:
         # The terms of a stiff spring's force cancel where the body slides across it.
-        gross = gross_forces(mesh.integrals, fields.u_D)[1] * largest(fields.u_D)
-        local = np.fmax(local, ratio(total(mesh.comm, gross.sum(axis=0)), size**2))
+        for u in (fields.u_D, fields.u_D + fields.springs.change):
+            gross = gross_forces(mesh.integrals, u)[1] * largest(u)
+            local = np.fmax(local, ratio(total(mesh.comm, gross.sum(axis=0)), size**2))
     of_work = np.fmax(np.fmax(local, local[0]), _leverage(mesh, fields, size))
     return np.clip(EPS * local, _LEAST, _LARGEST), np.clip(EPS * of_work, _LEAST, _LARGEST)
 

@@ -95,7 +95,7 @@ def read_gradings(
         noise, size = _asymmetry(pairs, physics, measure), np.abs(hooke[rows]).max(axis=(1, 2))
         root = np.linalg.cholesky(hooke[rows])
         matrix = _on_strains(pairs, physics, domain).congruent(np.linalg.inv(root))
-        spectrum = matrix.spectrum(np.arange(len(rows)), _is_decided)
+        spectrum = matrix.spectrum(np.arange(len(rows)), _is_decided, must_be_positive=True)
         if (bad := spectrum.low - spectrum.noise <= _SOFTEST).any():
             verb = "is not" if spectrum.seen[bad.argmax()] <= _SOFTEST else "cannot be shown to be"
             raise UnsupportedError(

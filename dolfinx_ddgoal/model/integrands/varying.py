@@ -131,7 +131,7 @@ class VaryingTerms:
                 values = matrix.dense(own.values)
                 hooke[target] = root @ values @ root.swapaxes(2, 3)
                 frame = np.linalg.inv(np.linalg.cholesky(np.tensordot(values, means, (1, 0))))
-                spectrum = matrix.spectrum(rows, is_sharp, corners, frame)
+                spectrum = matrix.spectrum(rows, is_sharp, corners, frame, must_be_positive=True)
                 low, high = spectrum.low - spectrum.noise, spectrum.high + spectrum.noise
                 if (bad := ~(low > 0)).any():
                     raise UnsupportedError(

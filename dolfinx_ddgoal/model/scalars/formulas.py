@@ -11,6 +11,7 @@ import numpy as np
 
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints
+from dolfinx_ddgoal.core.enclosures import taylor_sizes
 from dolfinx_ddgoal.model.scalars import degrees
 from dolfinx_ddgoal.model.scalars.balls import IDENTITY, Ball, Elementary
 
@@ -155,6 +156,19 @@ class Patches:
                 term = reduce(mul, [self._balls[atom] for atom in atoms], own)
                 terms.append(term.zeroed(noise == 0))
             return reduce(add, terms)
+
+    def tail(self, formula: Formula, degree: int) -> Floats:
+        """How far it is from its Taylor polynomial of that degree, on each patch.
+
+        The polynomial term needs no Cauchy estimate, which its rounded high orders would spoil.
+        """
+        tail = np.zeros(len(self._rows))
+        if () in formula.terms:
+            sizes = taylor_sizes(self._restricted(formula.terms[()]), self._dim)[1]
+            tail += sizes[:, degree:].sum(axis=1)
+        if rest := {atoms: factor for atoms, factor in formula.terms.items() if atoms}:
+            tail += self.ball(Formula(rest)).tails(np.array([degree]))[:, 0]
+        return tail
 
     def values(self, formula: Formula, points: Floats, known: dict[Any, Floats]) -> Floats:
         """`(patches, points)`. `known` keeps what formulas at the same points have in common."""

@@ -17,7 +17,7 @@ from dolfinx_ddgoal.model.scalars.piecewise import Domain, Piecewise
 
 # Entries are interpolated at their own degree up to the first, and otherwise at the second.
 _HIGHEST_EXACT, _INTERPOLATED = 6, 2
-_DEEPEST, _SPARE_PATCHES, _PATCHES_EACH = 24, 30_000, 64
+_DEEPEST, _SPARE_PATCHES, _PATCHES_EACH, _FOR_THE_SIGN = 24, 30_000, 64, 8
 # An eigenvalue within this share of the largest is zero, as far as round-off can tell.
 _ZERO = 1e-14
 # With one below this share, the proof of the sign turns from halving to the invariants.
@@ -95,12 +95,14 @@ class Matrix:
         corners: Floats | None = None,
         frame: Floats | None = None,
         deepest: int = _DEEPEST,
+        must_be_positive: bool = False,
     ) -> Spectrum:
         """Halve patches until their bounds are sharp enough, or there are too many.
 
         Args:
             rows, corners: simplices within those of the batch, as for `Patches`.
             frame: `(rows, size, size)`; the eigenvalues are then those of A M Aᵀ.
+            must_be_positive: whether to spend more patches on the sign, since failing refuses it.
         """
         dim, count = self.domain.dim, len(rows)
         owner = np.arange(count)
@@ -118,6 +120,7 @@ class Matrix:
             if rest.sum() > most:
                 # A sign matters more than a sharp bound.
                 rest &= ~(figures[0] > figures[3])
+                most *= _FOR_THE_SIGN if must_be_positive else 1
             if depth == deepest or rest.sum() > most:
                 rest[:] = False
             for kept, found in zip(least, figures * [[1], [-1], [1], [-1]], strict=True):
@@ -139,7 +142,9 @@ class Matrix:
         with np.errstate(all="ignore"):
             noise = _norm(self.dense(np.column_stack([ball.noise for ball in balls])))
             if not is_exact:
-                tails = np.hstack([ball.tails(np.array([degree])) for ball in balls])
+                tails = np.column_stack(
+                    [patches.tail(own, degree) for own in self.entries.values()]
+                )
                 table = bernstein(np.eye(values.shape[1])[None], dim)[0]
                 gap = (1 + np.abs(table).sum(axis=1).max()) * _norm(self.dense(tails))
             if frame is not None:
