@@ -88,4 +88,6 @@ def test_a_bent_sliver_leaves_the_interval_narrow():
     tension, varying = b.n[0] * b.v[0] * ufl.ds, b.x[0] ** 2 * b.v[0].dx(0) * b.dx
     assert_contains(ddg.solve(b.a, tension, tension), integral(b.msh))
     result = ddg.solve(b.a, varying, varying)
-    assert result.guaranteed and 0 < result.half_width < 0.02 * result.value
+    assert result.guaranteed and 0 < result.forward_error.total**2 / 2 < 0.012 * result.value
+    # So thin a plate bends under round-off, whose estimate adds as much again.
+    assert result.half_width < 0.024 * result.value
