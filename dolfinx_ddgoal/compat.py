@@ -135,6 +135,15 @@ def mesh_on_ranks(
     return mesh.create_mesh(comm, cells, domain, x, destinations if comm.size > 1 else None)
 
 
+def create_entities(msh: "Mesh", degree: int) -> None:
+    """Create the edges and faces that carry the dofs of a Lagrange space. Collective.
+
+    Left to `functionspace`, dolfinx 0.11 does so in a thread, where a failed allocation aborts.
+    """
+    for dim in range(1, min(degree, msh.topology.dim)):
+        msh.topology.create_entities(dim)
+
+
 def refine_in_place(msh: "Mesh", edges: np.ndarray | None) -> tuple["Mesh", np.ndarray]:
     """Split edges, leaving each new cell on its parent's rank. Collective.
 

@@ -38,9 +38,9 @@ def build_curved_mesh(comm: MPI.Comm, vertices: Ints, nodes: Floats) -> tuple[me
     if nodes.shape[1] == dim + 1:
         return straight, rows
     # A Lagrange space numbers the nodes that neighbours share.
-    V = fem.functionspace(
-        straight, ("Lagrange", polynomials.degree_of(dim, nodes.shape[1]), (gdim,))
-    )
+    degree = polynomials.degree_of(dim, nodes.shape[1])
+    compat.create_entities(straight, degree)
+    V = fem.functionspace(straight, ("Lagrange", degree, (gdim,)))
     index_map, dofs = V.dofmap.index_map, V.dofmap.list
     points = np.empty((index_map.size_local + index_map.num_ghosts, gdim))
     points[dofs] = nodes[rows]

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem, la, mesh
 
+from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.core.caches import jit_options
@@ -28,6 +29,7 @@ def assemble(
         rows: the row of each of its cells in `integrals`.
     """
     cells, physics = integrals.cells, integrals.physics
+    compat.create_entities(msh, degree)
     V = fem.functionspace(msh, _element(physics, degree))
     is_curved, is_graded = cells.is_curved[rows], np.zeros(len(rows), dtype=bool)
     hooke = [cells.hooke[rows]]

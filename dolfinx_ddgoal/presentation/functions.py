@@ -8,6 +8,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.core import polynomials
 from dolfinx_ddgoal.core.arrays import Floats, Ints
 from dolfinx_ddgoal.core.cells import Cells
@@ -52,6 +53,7 @@ class OutputMesh:
         degree = polynomials.degree_of(self._cells.dim, field.shape[1])
         if degree not in self._spaces:
             shape = self._model.space.value_shape
+            compat.create_entities(self.msh, degree)
             self._spaces[degree] = fem.functionspace(self.msh, ("Lagrange", degree, tuple(shape)))
         function = fem.Function(self._spaces[degree], name=name)
         if self._is_users:
