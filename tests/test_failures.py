@@ -113,6 +113,16 @@ def test_an_exception_anywhere_on_one_rank_ends_the_call_on_all(name, shared_fol
     assert_encloses(solve_one(case_of("cook"), "uy"), *case_of("cook").references["uy"])
 
 
+def test_an_exception_inside_the_shell_matrix_leaks_nothing():
+    case = case_of("cook")
+    solve_one(case, "uy", subdomains=4)
+    census()
+    before, kind = census(), ddg.CertificationError
+    with pytest.raises(kind), at_entry_of("solvers/bdd:BDD._assembled_schur", 0, raising(kind)):
+        solve_one(case, "uy", subdomains=4, solver_rtol=1e-6)
+    assert all(count <= before[kind] for kind, count in census().items())
+
+
 def test_a_wrong_option_on_one_rank_is_raised_on_all():
     with pytest.raises(ddg.InputError, match="none_such"):
         solve_one(case_of("cook"), "uy", method="none_such" if comm.rank == 0 else "bdd")

@@ -238,9 +238,12 @@ class _ShellContext:
     ) -> None:
         try:
             with guarded(self.comm):
-                product.getDenseArray()[:] = self.action(operands[1].getDenseArray(readonly=True))
+                columns = operands[1].getDenseArray(readonly=True).copy(order="F")
+                product.getDenseArray()[:] = self.action(columns)
         except BaseException as error:
             self.failure = error
+            # The traceback must keep no matrix or view of one, or it would outlive `destroy`.
+            del _, product, operands
 
 
 class ShellOperator:
