@@ -17,6 +17,7 @@ from dolfinx_ddgoal.decomposition.taming import tamed
 from dolfinx_ddgoal.decomposition.tearing import tear
 from dolfinx_ddgoal.gallery.bending import bent
 from dolfinx_ddgoal.model import read_model
+from dolfinx_ddgoal.recovery.patches import stars
 
 from curved_tools import Body, assert_contains, integral, one_cell
 from solver_tools import comm
@@ -91,3 +92,15 @@ def test_a_bent_sliver_leaves_the_interval_narrow():
     assert result.guaranteed and 0 < result.forward_error.total**2 / 2 < 0.012 * result.value
     # So thin a plate bends under round-off, whose estimate adds as much again.
     assert result.half_width < 0.024 * result.value
+
+
+def test_a_sampled_sweep_does_not_overlook_slivers(monkeypatch):
+    msh = mesh.create_unit_cube(comm, 4, 4, 4)
+    x = msh.geometry.x
+    x[(np.abs(x[:, :2] - 0.5).max(axis=1) < 0.3) & np.isclose(x[:, 2], 0.75), 2] = 0.999
+    b = Body(msh)
+    L, errors = b.x[0] ** 2 * b.v[2] * b.dx, []
+    for many_cells in (0, np.inf):
+        monkeypatch.setattr(stars, "_MANY_CELLS", many_cells)
+        errors.append(ddg.solve(b.a, L, L, bcs=b.clamp()).forward_error.total)
+    assert errors[0] < 1.1 * errors[1]

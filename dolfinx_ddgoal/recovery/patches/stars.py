@@ -16,11 +16,13 @@ from dolfinx_ddgoal.recovery.stress_space.cell_problems import CellProblems, Str
 # Shares of each column's squared error that may lie in stars which are only balanced, and in
 # stars that the sweeps pass over. They cost sharpness, never equilibrium.
 _UNMINIMISED, _UNSWEPT = 1e-3, 0.03
-_MAX_SWEEPS = 40
+_MAX_SWEEPS = 200
 # The least fall of the error that pays for another sweep, and what a sweep of all cells adds to it.
 _WORTHWHILE_GAIN, _GAIN_FOR_ALL_CELLS = 0.02, 0.03
 # A sweep of more cells than this is first tried on one run of stars in so many, of this length.
 _MANY_CELLS, _ONE_IN, _RUN = 2000, 16, 4
+# An error that still falls after this many sweeps sits in slivers, which a sample would miss.
+_SAMPLED_SWEEPS = 3
 
 # A change of the tractions, and the change of the gradient that it makes.
 _Step = tuple[Floats, Floats]
@@ -87,7 +89,7 @@ class StarRecovery:
         """Sweep over the stars that hold the error, until it stops falling."""
         comm, stars = self._mesh.comm, self._stars
         is_stale, last = True, list[_Step]()
-        for _ in range(_MAX_SWEEPS):
+        for done in range(1, _MAX_SWEEPS + 1):
             if is_stale:
                 held = self._holding(energy, _UNSWEPT)
                 chosen = stars.touching(held)
@@ -103,7 +105,7 @@ class StarRecovery:
             if is_stale:
                 chosen = stars.touching(self._holding(energy, _UNSWEPT))
             swept, cells = total(comm, [region.num_own, len(energy)])
-            if swept > max(_MANY_CELLS, cells / 4):
+            if done <= _SAMPLED_SWEEPS and swept > max(_MANY_CELLS, cells / 4):
                 expected = self._trial(chosen, tractions, gradient, energy)
                 if expected <= _WORTHWHILE_GAIN + _GAIN_FOR_ALL_CELLS * swept / cells:
                     return
