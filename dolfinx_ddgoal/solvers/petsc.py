@@ -85,6 +85,15 @@ def ordering(kind: str, starts: Ints, neighbours: Ints) -> Ints | None:
         return rows.getIndices().astype(np.int64)
 
 
+def _probe_buffers(ranks: int, columns: int) -> None:
+    """Raise `MemoryError` unless MUMPS can get its buffers for a distributed right-hand side.
+
+    It corrupts the heap if it cannot. The probe takes address space, but no real memory.
+    """
+    records = min(200_000, 2_000_000 // columns, 50_000_000 // (ranks * columns))
+    np.empty((ranks + 1) * records * (8 * columns + 4), dtype=np.uint8)
+
+
 class DirectSolver:
     """A KSP for a symmetric matrix: Cholesky, unless PETSc's options under `prefix` say otherwise.
 
@@ -120,6 +129,8 @@ class DirectSolver:
         solution = np.zeros(columns.shape, order="F")
         if self._size and columns.shape[1]:
             columns = np.asfortranarray(columns)
+            if self._factor is not None and self._comm.size > 1:
+                _probe_buffers(self._comm.size, columns.shape[1])
             with (
                 library_call(self._comm),
                 _dense(self._comm, columns, self._size) as right,
