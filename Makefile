@@ -10,7 +10,7 @@ test:
 	@scripts/test
 
 search:
-	@DDGOAL_LONG=1 scripts/python dev -m pytest -q -s tests/test_mixed_search.py -k long
+	@DDGOAL_LONG=1 scripts/python dev -m pytest -q -s tests/bounds/test_mixed_search.py -k long
 
 lint:
 	scripts/python dev -m ruff check .

@@ -1,5 +1,5 @@
 # Build from the top of the checkout: docker build -f docker/Dockerfile -t dolfinx_ddgoal .
-# The steps live in scripts, so that tests/test_container.py can run them without Docker.
+# The steps live in scripts, so that the tests can run them without Docker.
 ARG BASE_IMAGE=dolfinx/dolfinx:v0.11.0
 FROM ${BASE_IMAGE}
 

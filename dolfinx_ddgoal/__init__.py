@@ -9,7 +9,7 @@ from dolfinx_ddgoal import gallery, goals
 from dolfinx_ddgoal.api import solve, solve_goals
 from dolfinx_ddgoal.bounds.records import Checks, ErrorSplit, Iteration, Step
 from dolfinx_ddgoal.errors import CertificationError, DDGoalError, InputError, UnsupportedError
-from dolfinx_ddgoal.presentation.plots import (
+from dolfinx_ddgoal.presentation.plots.panels import (
     plot_error_map,
     plot_interval,
     plot_iterations,

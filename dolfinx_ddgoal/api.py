@@ -12,14 +12,14 @@ from dolfinx_ddgoal.adaptivity.budget import Budget
 from dolfinx_ddgoal.adaptivity.loop import Run
 from dolfinx_ddgoal.bounds.records import Step
 from dolfinx_ddgoal.calls import collective_call, read_with_goals
-from dolfinx_ddgoal.core import guard
-from dolfinx_ddgoal.core.options import Options
-from dolfinx_ddgoal.core.timing import stage
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.goals.protocol import Goal
+from dolfinx_ddgoal.options import Options
+from dolfinx_ddgoal.parallel import failures
 from dolfinx_ddgoal.presentation import text
 from dolfinx_ddgoal.presentation.assembly import results_of
 from dolfinx_ddgoal.result import Result
+from dolfinx_ddgoal.runtime.timing import stage
 
 
 def solve(
@@ -137,8 +137,8 @@ def solve_goals(
                 print(text.progress_line(index, named), flush=True)
             if callback is not None:
                 # The callback may communicate, so all ranks enter it or none.
-                guard.check(model.comm)
-                with guard.users_code():
+                failures.check(model.comm)
+                with failures.users_code():
                     callback(named)
 
         run = Run(model, placed, options, Budget(model.comm, options.time_limit, started), report)

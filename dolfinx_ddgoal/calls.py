@@ -10,15 +10,15 @@ from mpi4py import MPI
 import ufl
 from dolfinx import fem, mesh
 
-from dolfinx_ddgoal.core import interrupts
-from dolfinx_ddgoal.core.guard import guarded
-from dolfinx_ddgoal.core.memory import is_out_of_memory
-from dolfinx_ddgoal.core.options import Options
-from dolfinx_ddgoal.core.timing import stage
 from dolfinx_ddgoal.errors import TooLargeError
 from dolfinx_ddgoal.goals.protocol import PlacedGoal, as_goal
-from dolfinx_ddgoal.model import Model, read_model
-from dolfinx_ddgoal.model.reader import goal_names
+from dolfinx_ddgoal.options import Options
+from dolfinx_ddgoal.parallel.failures import guarded
+from dolfinx_ddgoal.reader import Model, read_model
+from dolfinx_ddgoal.reader.model import goal_names
+from dolfinx_ddgoal.runtime import interrupts
+from dolfinx_ddgoal.runtime.memory import is_out_of_memory
+from dolfinx_ddgoal.runtime.timing import stage
 
 
 @contextmanager

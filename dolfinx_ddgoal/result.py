@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import TYPE_CHECKING
 
-from dolfinx_ddgoal.core.guard import guarded
 from dolfinx_ddgoal.errors import InputError
-from dolfinx_ddgoal.presentation.model_plot import draw_model
-from dolfinx_ddgoal.presentation.plots import VIEW, axes_for
+from dolfinx_ddgoal.parallel.failures import guarded
+from dolfinx_ddgoal.presentation.io.record_file import read_record
+from dolfinx_ddgoal.presentation.plots.model import draw_model
+from dolfinx_ddgoal.presentation.plots.panels import VIEW, axes_for
+from dolfinx_ddgoal.presentation.plots.stress import draw_stress
 from dolfinx_ddgoal.presentation.record import numbers_of
-from dolfinx_ddgoal.presentation.record_file import read_record
 from dolfinx_ddgoal.presentation.results import Result, ResultNumbers, subject_of, write_report
-from dolfinx_ddgoal.presentation.stress_plot import draw_stress
 from dolfinx_ddgoal.presentation.text import printable
 
 if TYPE_CHECKING:

@@ -12,20 +12,20 @@ from dolfinx_ddgoal.bounds import continuity
 from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.bounds.checks import CONTINUITY_TOLERANCE
 from dolfinx_ddgoal.bounds.energy import squared_distances
-from dolfinx_ddgoal.bounds.noise import noise_in_energy
 from dolfinx_ddgoal.bounds.products import cell_products
 from dolfinx_ddgoal.bounds.round_off import RoundOff
 from dolfinx_ddgoal.bounds.stopping import solve_and_certify
+from dolfinx_ddgoal.bounds.truncation import truncation_in_energy
 from dolfinx_ddgoal.calls import collective_call, read
-from dolfinx_ddgoal.core import limits, polynomials
-from dolfinx_ddgoal.core.arrays import Floats
-from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.fem import limits, polynomials
+from dolfinx_ddgoal.kernels.arrays import Floats
+from dolfinx_ddgoal.options import Options
 from dolfinx_ddgoal.presentation.functions import on_users_cells
 from dolfinx_ddgoal.recovery.admissible import EquilibriumCheck
 from dolfinx_ddgoal.solvers.fields import continuous_displacement
-from dolfinx_ddgoal.solvers.interface_solver import interface_solver
+from dolfinx_ddgoal.solvers.interface.setup import interface_solver
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -177,7 +177,7 @@ def energy_error(
 
 
 def _allowance(certificate: Certificate, gaps: Floats, degree: int, distance: float) -> float:
-    """What round-off, noise and a field's gaps at the supports add to its distance. Collective."""
+    """What round-off, truncation and a field's gaps at supports add to its distance. Collective."""
     stress, mesh, fields = certificate.stress, certificate.stress.mesh, certificate.stress.fields
     check = EquilibriumCheck(mesh, fields, stress.recovered.degree)
     cell_products(stress, check)
@@ -185,5 +185,5 @@ def _allowance(certificate: Certificate, gaps: Floats, degree: int, distance: fl
     # By Markov's inequality, what closes a gap may be this much steeper than a linear function.
     rounding = RoundOff(mesh, fields, 4 * degree**2 * gaps, check.defects()[0], errors)
     sigma_D = fields.sigma_D[:, :, : mesh.cells.physics.num_strains]
-    noise = noise_in_energy(mesh.comm, mesh.integrals, fields.u_D, sigma_D, errors)
-    return float(rounding.of_error[0] + noise[0])
+    truncation = truncation_in_energy(mesh.comm, mesh.integrals, fields.u_D, sigma_D, errors)
+    return float(rounding.of_error[0] + truncation[0])

@@ -107,7 +107,7 @@ def pytest_collection_modifyitems(config, items):
 
 
 def is_of_the_reader(item):
-    return item.path.parent.name == "model"
+    return item.path.parent.name == "reader"
 
 
 def outside_the_sample(items):

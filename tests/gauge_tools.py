@@ -9,12 +9,12 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_ddgoal as ddg
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.maps import Maps
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.maps import Maps
 from dolfinx_ddgoal.gallery.bending import bent
 from dolfinx_ddgoal.gallery.elasticity import Isotropic, displacements
 from dolfinx_ddgoal.gallery.regions import boundary_facets, boundary_measure, plane, support
-from dolfinx_ddgoal.model import read_model
+from dolfinx_ddgoal.reader import read_model
 
 comm = MPI.COMM_WORLD
 LAMBDA, MU = 0.3 / (1.3 * 0.4), 1 / 2.6

@@ -12,12 +12,12 @@ from dolfinx.fem.petsc import LinearProblem
 
 import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal import gallery
-from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.gallery.regions import boundary_facets, box_mean, cell_tags, plane
-from dolfinx_ddgoal.model import read_model
-from dolfinx_ddgoal.solvers.interface_solver import interface_solver
+from dolfinx_ddgoal.options import Options
+from dolfinx_ddgoal.reader import read_model
+from dolfinx_ddgoal.solvers.interface.setup import interface_solver
 
 comm = MPI.COMM_WORLD
 COARSEST = {"square": {"n": 6}, "cook": {"n": 4}, "bracket3d": {"n": 2}}

@@ -54,4 +54,4 @@ jobs:
           test -O output/report.html
           run mpi 2 demo
           grep -q '"ranks": 2' output/peak_stress/result.json
-          run test tests/test_compat.py tests/test_reference_values.py
+          run test tests/project/test_compat.py tests/bounds/test_reference_values.py

@@ -9,8 +9,8 @@ import dolfinx_ddgoal as ddg
 from benchmarks.probes.cases import SMALLEST
 from benchmarks.probes.meter import largest, metered, observing
 from dolfinx_ddgoal import gallery
-from dolfinx_ddgoal.core.parallel import traffic
-from dolfinx_ddgoal.solvers.coarse import CoarseSpace
+from dolfinx_ddgoal.parallel.exchanges import traffic
+from dolfinx_ddgoal.solvers.interface.coarse import CoarseSpace
 
 
 def exchanges(n: int, subdomains: int) -> dict[str, Any]:
@@ -30,9 +30,9 @@ def memory(name: str, n: int) -> dict[str, Any]:
         result = ddg.solve(case.a, case.L, case.goals["uy"], bcs=case.bcs)
     tracemalloc.start()
     ddg.solve(case.a, case.L, case.goals["uy"], bcs=case.bcs)
-    held = largest(tracemalloc.get_traced_memory()[1] / 2**20)
+    constrained = largest(tracemalloc.get_traced_memory()[1] / 2**20)
     tracemalloc.stop()
-    return figures | {"dofs": result.num_dofs, "held": held, "faults": result.caveats}
+    return figures | {"dofs": result.num_dofs, "held": constrained, "faults": result.caveats}
 
 
 def _count(case: gallery.Case, **options: Any) -> dict[str, float]:

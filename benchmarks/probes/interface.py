@@ -12,13 +12,13 @@ from benchmarks.probes.cases import SMALLEST
 from benchmarks.probes.meter import comm, largest, metered
 from dolfinx_ddgoal import gallery
 from dolfinx_ddgoal.calls import read
-from dolfinx_ddgoal.core.options import Options
-from dolfinx_ddgoal.core.parallel import Sharing
-from dolfinx_ddgoal.core.timing import stage
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.options import Options
+from dolfinx_ddgoal.parallel.exchanges import Sharing
+from dolfinx_ddgoal.runtime.timing import stage
 from dolfinx_ddgoal.solvers.fields import continuous_displacement
-from dolfinx_ddgoal.solvers.interface_solver import interface_solver
+from dolfinx_ddgoal.solvers.interface.setup import interface_solver
 
 _RTOL, _MAX_ITERATIONS, _AGREEMENT = 1e-8, 500, 1e-5
 _BDDC_OPTIONS = {
@@ -107,7 +107,7 @@ def _unassembled(parts: Subdomains) -> tuple[PETSc.Mat, np.ndarray, np.ndarray]:
     x = np.einsum("nv,nvi->ni", space.node_point, space.cells.x[space.node_cell])
     # These meshes have no crack, so a node is known by its place. No grid line rounds at a half.
     keys = np.round(x * 2**20).astype(np.int64)
-    clamped = Sharing(comm, keys).reduce(parts.held[::dim].astype(np.int64), np.maximum)
+    clamped = Sharing(comm, keys).reduce(parts.constrained[::dim].astype(np.int64), np.maximum)
     piece = parts.mesh.piece[space.node_cell]
     nodes = np.flatnonzero(clamped == 0)
     nodes = nodes[np.argsort(piece[nodes], kind="stable")]

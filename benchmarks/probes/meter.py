@@ -10,7 +10,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_ddgoal.core import timing
+from dolfinx_ddgoal.runtime import timing
 
 comm = MPI.COMM_WORLD
 

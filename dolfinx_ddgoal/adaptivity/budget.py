@@ -5,9 +5,9 @@ from types import FrameType
 
 from mpi4py import MPI
 
-from dolfinx_ddgoal.core import interrupts
-from dolfinx_ddgoal.core.memory import is_out_of_memory
 from dolfinx_ddgoal.errors import OtherRankInterrupted, TooCurvedError, TooLargeError
+from dolfinx_ddgoal.runtime import interrupts
+from dolfinx_ddgoal.runtime.memory import is_out_of_memory
 
 _NONE, _TIME, _INTERRUPT = range(3)
 _INTERRUPTED = "The run was interrupted before the tolerance was met."

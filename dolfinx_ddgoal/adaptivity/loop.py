@@ -14,19 +14,19 @@ from dolfinx_ddgoal.adaptivity.raising import should_raise
 from dolfinx_ddgoal.adaptivity.refinement import raised_layout, refined_layout
 from dolfinx_ddgoal.bounds.records import Step
 from dolfinx_ddgoal.bounds.stopping import Outcome, solve_and_certify
-from dolfinx_ddgoal.core import interrupts
-from dolfinx_ddgoal.core.arrays import Floats
-from dolfinx_ddgoal.core.footprint import Forecast, set_aside, shortage
-from dolfinx_ddgoal.core.memory import is_out_of_memory
-from dolfinx_ddgoal.core.options import Options
-from dolfinx_ddgoal.core.parallel import together
-from dolfinx_ddgoal.core.timing import stage
 from dolfinx_ddgoal.decomposition.degree import least_degree
+from dolfinx_ddgoal.decomposition.footprint import Forecast, set_aside, shortage
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.goals.protocol import PlacedGoal
-from dolfinx_ddgoal.model import Model
+from dolfinx_ddgoal.kernels.arrays import Floats
+from dolfinx_ddgoal.options import Options
+from dolfinx_ddgoal.parallel.exchanges import together
+from dolfinx_ddgoal.reader import Model
 from dolfinx_ddgoal.recovery import flux_free
+from dolfinx_ddgoal.runtime import interrupts
+from dolfinx_ddgoal.runtime.memory import is_out_of_memory
+from dolfinx_ddgoal.runtime.timing import stage
 
 DEFAULT_MAX_DOFS = {2: 1_000_000, 3: 1_500_000}
 # Of the memory of a solve, what is kept back during the next one, to build a result with.

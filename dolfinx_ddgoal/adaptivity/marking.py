@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, ratio
-from dolfinx_ddgoal.core.cells import Cells
+from dolfinx_ddgoal.fem.cells import Cells
+from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, ratio
 
 # The share of the error that a step refines: as a rule, and in the last two steps.
 _USUAL_SHARE, _LEAST_SHARE, _MOST_SHARE = 0.6, 0.25, 0.75

@@ -7,9 +7,9 @@ import numpy as np
 
 from dolfinx_ddgoal.bounds.records import Step
 from dolfinx_ddgoal.bounds.stopping import Outcome
-from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.errors import CertificationError
 from dolfinx_ddgoal.goals.protocol import Enclosure, Goal
+from dolfinx_ddgoal.options import Options
 
 
 @dataclass

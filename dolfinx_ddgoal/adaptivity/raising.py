@@ -4,11 +4,11 @@ import numpy as np
 
 from dolfinx_ddgoal.adaptivity.marking import goal_indicators
 from dolfinx_ddgoal.bounds.certificate import Certificate
-from dolfinx_ddgoal.core import limits
-from dolfinx_ddgoal.core.arrays import Floats
-from dolfinx_ddgoal.core.footprint import bytes_per_cell
-from dolfinx_ddgoal.core.shares import largest_share
+from dolfinx_ddgoal.decomposition.footprint import bytes_per_cell
 from dolfinx_ddgoal.decomposition.layout import Layout
+from dolfinx_ddgoal.fem import limits
+from dolfinx_ddgoal.kernels.arrays import Floats
+from dolfinx_ddgoal.parallel.shares import largest_share
 
 # The error counts as spread out if the first share of it takes the second share of the cells.
 _MOST_OF_THE_ERROR, _MANY_CELLS = 0.6, 0.1

@@ -8,14 +8,14 @@ import numpy as np
 
 from dolfinx_ddgoal.adaptivity.marking import can_be_halved, goal_indicators
 from dolfinx_ddgoal.bounds.certificate import Certificate
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Bools, Floats, chunks, ranges, ratio, sum_by
-from dolfinx_ddgoal.core.cells import Cells
-from dolfinx_ddgoal.core.meshing import Lineage, refine
-from dolfinx_ddgoal.core.parallel import total
-from dolfinx_ddgoal.core.shares import largest_share
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.tearing import TornMesh
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.cells import Cells
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats, chunks, ranges, ratio, sum_by
+from dolfinx_ddgoal.mesh.refinement import Lineage, refine
+from dolfinx_ddgoal.parallel.exchanges import total
+from dolfinx_ddgoal.parallel.shares import largest_share
 
 # Nested refinement works in the subdomains that hold this much of η² + η̃².
 _CHOSEN_SUBDOMAINS = 0.8

@@ -8,14 +8,14 @@ import numpy as np
 
 from dolfinx_ddgoal.bounds import continuity
 from dolfinx_ddgoal.bounds.checks import Defects, prestress_norms, tolerances
-from dolfinx_ddgoal.bounds.noise import noise_effect
 from dolfinx_ddgoal.bounds.products import cell_products
 from dolfinx_ddgoal.bounds.records import Checks, ErrorSplit
 from dolfinx_ddgoal.bounds.round_off import RoundOff
+from dolfinx_ddgoal.bounds.truncation import truncation_effect
 from dolfinx_ddgoal.bounds.work import load_work
-from dolfinx_ddgoal.core.arrays import Floats, pairwise_sum, ratio
-from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.kernels.arrays import Floats, pairwise_sum, ratio
+from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress, EquilibriumCheck
 from dolfinx_ddgoal.recovery.stress_space.cell_problems import StrictStress
 from dolfinx_ddgoal.solvers.fields import Fields
@@ -125,7 +125,7 @@ def certify(
     rounding = RoundOff(mesh, fields, gaps, unbalanced, e)
     constant = np.array([0.0, *constants])
     sigma_D = fields.sigma_D[:, :, : mesh.cells.physics.num_strains]
-    noise = noise_effect(mesh.comm, mesh.integrals, u_D, sigma_D, e)
+    truncation = truncation_effect(mesh.comm, mesh.integrals, u_D, sigma_D, e)
     remainder = np.maximum(e - integrated, 0.0) * mesh.comm.allreduce(bool(delta.any()), MPI.LOR)
     sources = fields.solver_error, discretization, fields.interface_error, remainder
     splits = zip(e, *sources, strict=True)
@@ -146,7 +146,7 @@ def certify(
             continuity.relative(mesh.comm, gaps, u_D),
             *tolerances(mesh, fields, size),
         ),
-        round_off=rounding.widening(e, np.abs(constant)) + noise,
+        round_off=rounding.widening(e, np.abs(constant)) + truncation,
         delta=np.sqrt(total(mesh.comm, np.sum(delta**2, axis=0))),
         error_round_off=rounding.of_error,
         doubts=tuple(

@@ -8,8 +8,8 @@ import numpy as np
 
 from dolfinx_ddgoal.bounds.records import Checks
 from dolfinx_ddgoal.bounds.springs import gross_forces
-from dolfinx_ddgoal.core.arrays import EPS, Floats, largest, ratio
-from dolfinx_ddgoal.core.parallel import total
+from dolfinx_ddgoal.kernels.arrays import EPS, Floats, largest, ratio
+from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.solvers.fields import Fields
 

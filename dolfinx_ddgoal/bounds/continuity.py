@@ -4,11 +4,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, largest, ratio
-from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.decomposition.tractions import MasterFacets
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.kernels.arrays import Floats, largest, ratio
+from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.recovery.problem import GluedMesh
 
 

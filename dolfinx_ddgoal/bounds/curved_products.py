@@ -10,12 +10,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks
-from dolfinx_ddgoal.core.compiled import cellwise, kernel
-from dolfinx_ddgoal.core.enclosures import reciprocal_tails, taylor_sizes
-from dolfinx_ddgoal.core.integrals import CellIntegrals
-from dolfinx_ddgoal.core.maps import Maps, points_last
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.bernstein import reciprocal_tails, taylor_sizes
+from dolfinx_ddgoal.fem.integrals import CellIntegrals
+from dolfinx_ddgoal.fem.maps import Maps, points_last
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints, chunks
+from dolfinx_ddgoal.kernels.compiled import cellwise, kernel
 from dolfinx_ddgoal.recovery.stress_space import split
 
 # The η aimed at in products of errors, where it is a share of the half-width, and in products of

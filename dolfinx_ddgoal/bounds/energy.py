@@ -6,8 +6,8 @@ from dolfinx_ddgoal.bounds.curved_products import of_differences
 from dolfinx_ddgoal.bounds.graded import graded_remainders
 from dolfinx_ddgoal.bounds.remainders import Remainders, lifted
 from dolfinx_ddgoal.bounds.springs import squared_norms
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
 from dolfinx_ddgoal.recovery.stress_space import split
 

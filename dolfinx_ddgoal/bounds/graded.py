@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, chunks
-from dolfinx_ddgoal.core.enclosures import bernstein
-from dolfinx_ddgoal.core.integrals import CellIntegrals
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.bernstein import bernstein
+from dolfinx_ddgoal.fem.integrals import CellIntegrals
+from dolfinx_ddgoal.kernels.arrays import Floats, chunks
 
 
 def graded_remainders(
@@ -28,7 +28,7 @@ def graded_remainders(
     for part in chunks(len(graded.rows), size):
         rows = graded.rows[part]
         peak = _peak_strain(integrals, rows, u[rows])
-        missed = graded.rest[part, None] * peak
+        missed = graded.remainder[part, None] * peak
         own = np.flatnonzero(~is_curved[rows])
         quadrature[rows] = is_curved[rows, None] * missed[:, :1] * peak
         if len(own) and graded.degree + given - 1 > degree:

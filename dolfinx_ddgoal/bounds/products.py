@@ -6,9 +6,9 @@ from dolfinx_ddgoal.bounds import curved_products
 from dolfinx_ddgoal.bounds.graded import graded_remainders
 from dolfinx_ddgoal.bounds.remainders import Remainders, lifted
 from dolfinx_ddgoal.bounds.springs import spring_products
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, Ints, ratio
-from dolfinx_ddgoal.core.compiled import cellwise
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints, ratio
+from dolfinx_ddgoal.kernels.compiled import cellwise
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress, EquilibriumCheck
 
 # A curved cell is solved again at one more degree if its remainder adds this share to e², up to

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks
-from dolfinx_ddgoal.core.cells import Load
-from dolfinx_ddgoal.core.distortion import CONSTANTS, Distortion, flexibility, model_geometry
+from dolfinx_ddgoal.fem.cells import Load
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints, chunks
+from dolfinx_ddgoal.mesh.distortion import CONSTANTS, Distortion, flexibility, model_geometry
 from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.recovery.stress_space.mapped import Leftover
 from dolfinx_ddgoal.solvers.fields import Fields
@@ -32,14 +32,19 @@ class Remainders:
         """For what the polynomials that stand for the loads and the springs' forces leave out."""
         count, columns = len(mesh.cells), len(mesh.cells.loads)
         delta = np.zeros((count, columns))
-        for rests in (mesh.rests, () if fields.springs is None else fields.springs.rests):
-            has_rest = np.zeros(count, dtype=bool)
-            for rest in rests:
-                for array in (rest.force, rest.prestress, rest.traction):
-                    has_rest |= array.any(axis=tuple(range(1, array.ndim)))
-            rows = np.flatnonzero(has_rest)
+        for remainders in (
+            mesh.remainders,
+            () if fields.springs is None else fields.springs.remainders,
+        ):
+            has_remainder = np.zeros(count, dtype=bool)
+            for remainder in remainders:
+                for array in (remainder.force, remainder.prestress, remainder.traction):
+                    has_remainder |= array.any(axis=tuple(range(1, array.ndim)))
+            rows = np.flatnonzero(has_remainder)
             for part in chunks(len(rows), 2**10):
-                delta[rows[part]] += lifted(mesh, rows[part], _rests(mesh, rests, rows[part]))
+                delta[rows[part]] += lifted(
+                    mesh, rows[part], _leftover(mesh, remainders, rows[part])
+                )
         return cls(delta, np.zeros(columns))
 
 
@@ -56,14 +61,14 @@ def lifted(mesh: GluedMesh, rows: Ints, leftover: Leftover) -> Floats:
     return factor[:, None] * (forces / margin + leftover.flux / np.sqrt(model.volume[0]))
 
 
-def _rests(mesh: GluedMesh, rests: tuple[Load, ...], rows: Ints) -> Leftover:
-    """The norms of the rests, by the triangle inequality over their components."""
+def _leftover(mesh: GluedMesh, remainders: tuple[Load, ...], rows: Ints) -> Leftover:
+    """The norms of the remainders, by the triangle inequality over their components."""
     geometry, physics = mesh.geometry[rows], mesh.cells.physics
     edges = model_geometry(physics.dim).jacobian[0]
     pull = physics.on_forces(edges @ mesh.integrals.nearest_affine.inverse[rows])
     first, second = np.linalg.norm(pull, axis=1), np.linalg.norm(edges @ geometry.inverse, axis=1)
     force, prestress, traction = (
-        np.array([getattr(rest, name)[rows] for rest in rests])
+        np.array([getattr(remainder, name)[rows] for remainder in remainders])
         for name in ("force", "prestress", "traction")
     )
     return Leftover(

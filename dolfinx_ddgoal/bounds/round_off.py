@@ -8,12 +8,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_ddgoal.bounds.noise import flexibility
 from dolfinx_ddgoal.bounds.springs import gross_forces
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import EPS, Floats, largest, ratio
-from dolfinx_ddgoal.core.compiled import cellwise
-from dolfinx_ddgoal.core.parallel import total
+from dolfinx_ddgoal.bounds.truncation import flexibility
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.kernels.arrays import EPS, Floats, largest, ratio
+from dolfinx_ddgoal.kernels.compiled import cellwise
+from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.solvers.fields import Fields
 

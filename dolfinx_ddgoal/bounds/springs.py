@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, chunks, sum_by
-from dolfinx_ddgoal.core.enclosures import bernstein
-from dolfinx_ddgoal.core.integrals import CellIntegrals
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.bernstein import bernstein
+from dolfinx_ddgoal.fem.integrals import CellIntegrals
+from dolfinx_ddgoal.kernels.arrays import Floats, chunks, sum_by
 
 
 def spring_products(integrals: CellIntegrals, u_D: Floats, change: Floats) -> Floats:
@@ -38,7 +38,7 @@ def squared_norms(integrals: CellIntegrals, field: Floats) -> Floats:
     if polynomials.degree_of(integrals.cells.dim, field.shape[-1]) > integrals.degree:
         for springs in integrals.moduli.springs:
             peak = np.abs(bernstein(springs.trace(field, slice(None)), springs.dim)).max(axis=1)
-            missed = np.sum(peak * (springs.rest @ peak), axis=1)
+            missed = np.sum(peak * (springs.remainder @ peak), axis=1)
             missed *= springs.measure(integrals.geometry)[:, None]
             squares += sum_by(springs.cell, missed, len(squares))
     return squares

@@ -9,18 +9,18 @@ import numpy as np
 
 from dolfinx_ddgoal.bounds.certificate import Certificate, certify
 from dolfinx_ddgoal.bounds.records import Iteration
-from dolfinx_ddgoal.core.arrays import Bools, Floats
-from dolfinx_ddgoal.core.options import Options
-from dolfinx_ddgoal.core.timing import stage
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats
+from dolfinx_ddgoal.options import Options
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
 from dolfinx_ddgoal.recovery.recoverer import Recoverer
-from dolfinx_ddgoal.solvers.bdd import BDD
-from dolfinx_ddgoal.solvers.factors import CondensedFactors
-from dolfinx_ddgoal.solvers.feti import FETI
+from dolfinx_ddgoal.runtime.timing import stage
 from dolfinx_ddgoal.solvers.fields import Fields, admissible_fields
-from dolfinx_ddgoal.solvers.interface_solver import interface_solver
-from dolfinx_ddgoal.solvers.local import LocalProblems
+from dolfinx_ddgoal.solvers.interface.bdd import BDD
+from dolfinx_ddgoal.solvers.interface.feti import FETI
+from dolfinx_ddgoal.solvers.interface.setup import interface_solver
+from dolfinx_ddgoal.solvers.local.factors import CondensedFactors
+from dolfinx_ddgoal.solvers.local.problems import LocalProblems
 
 # On a mesh this fine, the solver's error starts far above the mesh's, and estimating the latter
 # that early would cost as much as several iterations.

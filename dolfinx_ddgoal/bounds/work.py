@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, chunks, pairwise_sum
-from dolfinx_ddgoal.core.cells import Load
-from dolfinx_ddgoal.core.geometry import Geometry
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.cells import Load
+from dolfinx_ddgoal.fem.geometry import Geometry
+from dolfinx_ddgoal.kernels.arrays import Floats, chunks, pairwise_sum
 
 
 def load_work(load: Load, geometry: Geometry, u: Floats) -> Floats:

@@ -8,9 +8,9 @@ more it makes.
 import numpy as np
 from scipy.spatial import KDTree
 
-from dolfinx_ddgoal.core.arrays import Floats, Ints, sum_by
-from dolfinx_ddgoal.core.geometry import Geometry
-from dolfinx_ddgoal.core.topology import match_sides
+from dolfinx_ddgoal.fem.geometry import Geometry
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints, sum_by
+from dolfinx_ddgoal.mesh.topology import match_sides
 
 _LLOYD_STEPS, _SMOOTHING_STEPS = 6, 18
 # The largest subdomain over the mean.

@@ -7,13 +7,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_ddgoal.core import limits, polynomials
-from dolfinx_ddgoal.core.cells import Cells
-from dolfinx_ddgoal.core.footprint import Forecast, bytes_per_cell, shortage
-from dolfinx_ddgoal.core.options import Options
-from dolfinx_ddgoal.core.parallel import Sharing
+from dolfinx_ddgoal.decomposition.footprint import Forecast, bytes_per_cell, shortage
 from dolfinx_ddgoal.decomposition.partition import estimated_dofs
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
+from dolfinx_ddgoal.fem import limits, polynomials
+from dolfinx_ddgoal.fem.cells import Cells
+from dolfinx_ddgoal.options import Options
+from dolfinx_ddgoal.parallel.exchanges import Sharing
 
 # By dimension: the degree that reaches usual tolerances fastest, and the unknowns up to which a
 # first solve at a higher degree costs little if the user's degree would have done.

@@ -4,11 +4,11 @@ from functools import cache
 
 import numpy as np
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, Ints, ratio, unique_rows
-from dolfinx_ddgoal.core.parallel import Sharing
-from dolfinx_ddgoal.core.topology import facet_keys
 from dolfinx_ddgoal.decomposition.tearing import TornMesh
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints, ratio, unique_rows
+from dolfinx_ddgoal.mesh.topology import facet_keys
+from dolfinx_ddgoal.parallel.exchanges import Sharing
 
 
 @cache
@@ -34,8 +34,8 @@ def node_keys(facets: Ints, degree: int) -> Ints:
 class Interface:
     """The copies of the master nodes on this rank's interface facets. Construction is collective.
 
-    An interface vector is `(copies * components, columns)` and zero where `held`. It is continuous
-    if all copies of a node agree, and balanced if they sum to zero. At a supported node,
+    An interface vector is `(copies * components, columns)` and zero where `constrained`. It is
+    continuous if all copies of a node agree, and balanced if they sum to zero. At a supported node,
     continuous means zero, and any forces are balanced because the support takes them.
 
     Attributes:
@@ -44,8 +44,8 @@ class Interface:
         copy_side, copy_node: for each copy, an index into `sides` and a facet node that have it.
         piece: `(copies,)`.
         sharing: groups the copies by node.
-        held: `(copies, components)`, true on a support facet of the copy's own piece.
-        supported: true if any copy of the node is held.
+        constrained: `(copies, components)`, true on a support facet of the copy's own piece.
+        supported: true if any copy of the node is constrained.
         prescribed: the supports' values there.
     """
 
@@ -65,26 +65,26 @@ class Interface:
         names = node_keys(facet_keys(master.vertices)[self.sides], degree)
         self.sharing = Sharing(self.comm, names[first[shared]])
 
-        held, values = hold(
+        constrained, values = constrain(
             node[len(self.sides) :],
             master.fixed[np.divmod(supports, master.dim + 1)],
             master.prescribed[np.divmod(supports, master.dim + 1)],
             master.dim,
             len(first),
         )
-        self.held = held[shared]
-        holders = self.sharing.sum(self.held.astype(float))
+        self.constrained = constrained[shared]
+        holders = self.sharing.sum(self.constrained.astype(float))
         self.supported = holders > 0
         self.prescribed = ratio(self.sharing.sum(values[shared]), holders)
 
     @property
     def size(self) -> int:
         """The length of an interface vector on this rank."""
-        return self.held.size
+        return self.constrained.size
 
     def sum(self, vector: Floats) -> Floats:
         """Each entry replaced by the sum over its node's copies. Collective."""
-        by_node = vector.reshape(*self.held.shape, vector.shape[1])
+        by_node = vector.reshape(*self.constrained.shape, vector.shape[1])
         return self.sharing.sum(by_node).reshape(vector.shape)
 
 
@@ -119,7 +119,7 @@ class Scaling:
         return forces - self.share(forces)
 
 
-def hold(
+def constrain(
     nodes: Ints, fixed: np.ndarray, prescribed: Floats, dim: int, num_nodes: int
 ) -> tuple[np.ndarray, Floats]:
     """Which components of each node some support facets hold, and at what values.
@@ -131,8 +131,8 @@ def hold(
     degree = polynomials.degree_of(dim - 1, nodes.shape[1])
     nodal = polynomials.elevate(prescribed, dim - 1, degree)
     facet, component = np.nonzero(fixed)
-    held = np.zeros((num_nodes, fixed.shape[1]), dtype=bool)
-    values = np.zeros(held.shape)
-    held[nodes[facet], component[:, None]] = True
+    constrained = np.zeros((num_nodes, fixed.shape[1]), dtype=bool)
+    values = np.zeros(constrained.shape)
+    constrained[nodes[facet], component[:, None]] = True
     values[nodes[facet], component[:, None]] = nodal[facet, :, component]
-    return held, values
+    return constrained, values

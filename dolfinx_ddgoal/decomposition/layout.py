@@ -8,16 +8,16 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import MeshTags
 
-from dolfinx_ddgoal.core import limits
-from dolfinx_ddgoal.core.arrays import Floats, Ints
-from dolfinx_ddgoal.core.cells import Cells
-from dolfinx_ddgoal.core.footprint import bytes_per_cell, shortage
-from dolfinx_ddgoal.core.options import Options
 from dolfinx_ddgoal.decomposition import partition
 from dolfinx_ddgoal.decomposition.degree import first_degree, least_degree
-from dolfinx_ddgoal.decomposition.taming import tamed
+from dolfinx_ddgoal.decomposition.footprint import bytes_per_cell, shortage
 from dolfinx_ddgoal.decomposition.tearing import TornMesh, tear
 from dolfinx_ddgoal.errors import InputError, TooLargeError, UnsupportedError
+from dolfinx_ddgoal.fem import limits
+from dolfinx_ddgoal.fem.cells import Cells
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints
+from dolfinx_ddgoal.mesh.splitting import split_distorted
+from dolfinx_ddgoal.options import Options
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Layout:
             raise UnsupportedError(
                 'recovery="flux_free" does not work on curved cells. Use "star" or "eet".'
             )
-        cells = tamed(comm, cells)[0] if is_bounded else cells
+        cells = split_distorted(comm, cells)[0] if is_bounded else cells
         degree = first_degree(comm, cells, degree, options)
         if not isinstance(options.subdomains, MeshTags):
             count = options.subdomains or _automatic_count(comm, cells, degree, options)
@@ -84,7 +84,7 @@ class Layout:
     def rebalanced(self, cells: Cells) -> "Layout":
         """The layout for a conforming refinement of the master mesh."""
         comm, options = self.mesh.comm, self.options
-        cells = tamed(comm, cells)[0]
+        cells = split_distorted(comm, cells)[0]
         if _keeps_names(options):
             cells, parents = partition.split_heavy(comm, cells, self.degree)
             names = self.names[parents]

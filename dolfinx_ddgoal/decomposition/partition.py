@@ -6,11 +6,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_ddgoal.core.arrays import Floats, Ints
-from dolfinx_ddgoal.core.bisection import bisect
-from dolfinx_ddgoal.core.cells import Cells
-from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.decomposition.clusters import clusters
+from dolfinx_ddgoal.fem.cells import Cells
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints
+from dolfinx_ddgoal.parallel.bisection import bisect
+from dolfinx_ddgoal.parallel.exchanges import total
 
 # Unknowns per subdomain at which factoring, iterating and the coarse problem balance.
 _SUBDOMAIN_DOFS = {2: 2000, 3: 3000}

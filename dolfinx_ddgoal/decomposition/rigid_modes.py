@@ -7,11 +7,11 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_ddgoal.core.arrays import Floats, Ints, sum_by
-from dolfinx_ddgoal.core.cells import Cells, FreeBody
-from dolfinx_ddgoal.core.compiled import stacked
-from dolfinx_ddgoal.core.geometry import FREE_MODE_TOLERANCE
-from dolfinx_ddgoal.core.physics import Physics
+from dolfinx_ddgoal.fem.cells import Cells, FreeBody
+from dolfinx_ddgoal.fem.geometry import FREE_MODE_TOLERANCE
+from dolfinx_ddgoal.fem.physics import Physics
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints, sum_by
+from dolfinx_ddgoal.kernels.compiled import stacked
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Kernels:
         return np.nonzero(np.arange(self.basis.shape[-1]) < self.count[:, None])
 
     def pins(self, piece: Ints, modes: Floats) -> Ints:
-        """Rows that, once held, remove exactly these modes: a QR with pivoting in every piece."""
+        """Rows that, once fixed, remove exactly these modes: a QR with pivoting in every piece."""
         order = np.argsort(piece, kind="stable")
         order = order[self.count[piece[order]] > 0]
         rest = modes[order]

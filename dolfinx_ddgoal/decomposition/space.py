@@ -8,14 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks, sum_by
-from dolfinx_ddgoal.core.cells import Cells, Load
-from dolfinx_ddgoal.core.integrals import CellIntegrals
-from dolfinx_ddgoal.core.meshing import build_mesh
-from dolfinx_ddgoal.core.moduli import Moduli
 from dolfinx_ddgoal.decomposition.spring_matrix import assemble_springs
 from dolfinx_ddgoal.decomposition.stiffness import assemble
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.cells import Cells, Load
+from dolfinx_ddgoal.fem.integrals import CellIntegrals
+from dolfinx_ddgoal.fem.moduli import Moduli
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints, chunks, sum_by
+from dolfinx_ddgoal.mesh.refinement import build_mesh
 
 # Work arrays of this many numbers stay in the processor's cache.
 _IN_CACHE = 2**17

@@ -6,9 +6,9 @@ dolfinx has no coefficient that is a polynomial of its own on each side of a cel
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Ints, chunks
-from dolfinx_ddgoal.core.integrals import CellIntegrals
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.integrals import CellIntegrals
+from dolfinx_ddgoal.kernels.arrays import Ints, chunks
 
 
 def assemble_springs(

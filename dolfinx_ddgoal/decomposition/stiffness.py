@@ -11,11 +11,11 @@ import ufl
 from dolfinx import fem, la, mesh
 
 from dolfinx_ddgoal import compat
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
-from dolfinx_ddgoal.core.caches import jit_options
-from dolfinx_ddgoal.core.integrals import CellIntegrals
-from dolfinx_ddgoal.core.physics import Physics
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.integrals import CellIntegrals
+from dolfinx_ddgoal.fem.physics import Physics
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
+from dolfinx_ddgoal.kernels.caches import jit_options
 
 _LISTED = 1
 

@@ -7,16 +7,16 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, Ints, ratio, sum_by
-from dolfinx_ddgoal.core.cells import FreeBody, Load
-from dolfinx_ddgoal.core.moduli import Moduli
-from dolfinx_ddgoal.core.parallel import total
-from dolfinx_ddgoal.decomposition.interface import Interface, Scaling, hold
+from dolfinx_ddgoal.decomposition.interface import Interface, Scaling, constrain
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.rigid_modes import Kernels, find_kernels
 from dolfinx_ddgoal.decomposition.space import TornSpace
 from dolfinx_ddgoal.decomposition.transfer import Transfer
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.cells import FreeBody, Load
+from dolfinx_ddgoal.fem.moduli import Moduli
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints, ratio, sum_by
+from dolfinx_ddgoal.parallel.exchanges import total
 
 # A piece with a greater contrast gets no `resisted_modes`. They would move its stiff part rigidly,
 # and their energy would be lost in that part's round-off.
@@ -29,14 +29,14 @@ class Subdomains:
     Attributes:
         nested: `(master cells,)` true in the pieces that are finer than their interface.
         is_nested: whether there is such a piece on any rank.
-        held: `(dofs,)` true on the support facets of the dof's own piece.
-        pins: dofs that, once held too, make the Neumann problems regular.
+        constrained: `(dofs,)` true on the support facets of the dof's own piece.
+        pins: dofs that, once constrained too, make the Neumann problems regular.
         boundary_pins, interface_pins: the same among `Transfer.boundary`, and among the entries
             of an interface vector.
         is_whole_body: `(dofs,)` true in the pieces that have no interface.
         lifting: `(dofs,)` a continuous field with the prescribed values. The solvers add to it.
         loads: `(dofs, columns)`.
-        rests, caveats: as in `Projected`, for the loads of `space.cells`; no rests if all is exact.
+        remainders, caveats: as in `Projected`, for `space.cells`; none if all is exact.
         modes: `(dofs, coarse)` the rigid modes that make up the coarse problems.
         interface_modes: `(interface size, coarse)` the same on the master interface.
         kernels, dof_piece, copy_piece: what those two are made from.
@@ -52,12 +52,12 @@ class Subdomains:
         self.is_nested = self.comm.allreduce(bool(self.nested.any()), MPI.LOR)
         self.degrees = degrees[mesh.lineage.parent]
         highest = self.comm.allreduce(int(degrees.max(initial=degree)), MPI.MAX)
-        self.rests: tuple[Load, ...] = ()
+        self.remainders: tuple[Load, ...] = ()
         self.caveats: tuple[tuple[str, ...], ...] = ((),) * len(cells.loads)
         if cells.smooth is not None:
             projected = cells.smooth.project(cells, highest)
             cells = replace(cells, loads=projected.loads)
-            self.rests, self.caveats = projected.rests, projected.caveats
+            self.remainders, self.caveats = projected.remainders, projected.caveats
         moduli = Moduli()
         if cells.varying is not None:
             cells, moduli = cells.varying.project(cells, highest)
@@ -65,8 +65,8 @@ class Subdomains:
         self.space = space = TornSpace(cells, mesh.vertices, self.degrees, highest, moduli)
         self.interface = interface = Interface(mesh, degree)
 
-        self.held, self.lifting = held_dofs(space)
-        self.transfer = transfer = Transfer(mesh, interface, space, self.held)
+        self.constrained, self.lifting = constrained_dofs(space)
+        self.transfer = transfer = Transfer(mesh, interface, space, self.constrained)
         self.lifting[transfer.boundary] = transfer.prescribed
         self.loads = np.column_stack([space.load_vector(load) for load in cells.loads])
         fine_stiffness = space.stiffness.diagonal()[transfer.boundary]
@@ -78,7 +78,7 @@ class Subdomains:
 
         kernels = find_kernels(mesh.master, mesh.piece, mesh.num_pieces)
         piece = mesh.piece[mesh.lineage.parent]
-        dof_piece, modes = node_modes(space, kernels, piece, self.held)
+        dof_piece, modes = node_modes(space, kernels, piece, self.constrained)
         copy_piece, copy_modes = self._copy_modes(kernels)
         self.pins = kernels.pins(dof_piece, modes)
         self.boundary_pins = kernels.pins(dof_piece[transfer.boundary], modes[transfer.boundary])
@@ -90,7 +90,7 @@ class Subdomains:
             body[piece] = cells.body
             weight = sum_by(piece, cells.stiffness * space.geometry.volume, mesh.num_pieces)
             kernels = kernels.anchored(self.comm, body, weight, free_bodies)
-            modes = node_modes(space, kernels, piece, self.held)[1]
+            modes = node_modes(space, kernels, piece, self.constrained)[1]
             copy_modes = self._copy_modes(kernels)[1]
         self.kernels, self.dof_piece, self.copy_piece = kernels, dof_piece, copy_piece
         self.modes = kernels.matrix(dof_piece, modes)
@@ -145,30 +145,32 @@ class Subdomains:
         points = polynomials.on_facets(polynomials.nodes(dim - 1, interface.degree))
         points = points[facet, interface.copy_node]
         modes = kernels.at(interface.piece, self.mesh.master, cell, points)
-        modes[interface.held] = 0.0
+        modes[interface.constrained] = 0.0
         piece = np.repeat(interface.piece, interface.width)
         return piece, modes.reshape(interface.size, modes.shape[-1])
 
 
-def held_dofs(space: TornSpace) -> tuple[np.ndarray, Floats]:
+def constrained_dofs(space: TornSpace) -> tuple[np.ndarray, Floats]:
     """Which dofs lie on support facets, and their values: two `(dofs,)` arrays."""
     cells = space.cells
     supports = np.flatnonzero(cells.fixed.any(axis=2))
-    held, values = np.zeros(space.num_dofs, dtype=bool), np.zeros(space.num_dofs)
+    constrained, values = np.zeros(space.num_dofs, dtype=bool), np.zeros(space.num_dofs)
     for _, which, nodes in space.side_nodes(supports):
         side = np.divmod(supports[which], cells.dim + 1)
-        here = hold(nodes, cells.fixed[side], cells.prescribed[side], cells.dim, space.num_nodes)
-        held |= here[0].ravel()
+        here = constrain(
+            nodes, cells.fixed[side], cells.prescribed[side], cells.dim, space.num_nodes
+        )
+        constrained |= here[0].ravel()
         values += here[1].ravel()
-    return held, values
+    return constrained, values
 
 
 def node_modes(
-    space: TornSpace, kernels: Kernels, piece: Ints, held: np.ndarray
+    space: TornSpace, kernels: Kernels, piece: Ints, constrained: np.ndarray
 ) -> tuple[Ints, Floats]:
     """Each dof's piece, given each cell's, and that piece's modes at the dof: `(dofs, modes)`."""
     owner = piece[space.node_cell]
     modes = kernels.at(owner, space.cells, space.node_cell, space.node_point)
     modes = modes.reshape(space.num_dofs, modes.shape[-1])
-    modes[held] = 0.0
+    modes[constrained] = 0.0
     return np.repeat(owner, kernels.physics.components), modes

@@ -6,12 +6,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_ddgoal.core.arrays import Bools, Ints
-from dolfinx_ddgoal.core.cells import Cells
-from dolfinx_ddgoal.core.meshing import Lineage, refine
-from dolfinx_ddgoal.core.parallel import offset
-from dolfinx_ddgoal.core.topology import Facets, fans, linked_cells
-from dolfinx_ddgoal.decomposition.taming import tamed
+from dolfinx_ddgoal.fem.cells import Cells
+from dolfinx_ddgoal.kernels.arrays import Bools, Ints
+from dolfinx_ddgoal.mesh.refinement import Lineage, refine
+from dolfinx_ddgoal.mesh.splitting import split_distorted
+from dolfinx_ddgoal.mesh.topology import Facets, fans, linked_cells
+from dolfinx_ddgoal.parallel.exchanges import offset
 
 # An automatic partition is also cut where the stiffness jumps by more than this: the
 # preconditioners are robust to jumps between subdomains, not inside one.
@@ -72,7 +72,7 @@ class TornMesh:
             return self
         torn = replace(self.cells, vertices=self.vertices)
         cells, lineage = refine(MPI.COMM_SELF, torn, marked)
-        cells, further = tamed(MPI.COMM_SELF, cells)
+        cells, further = split_distorted(MPI.COMM_SELF, cells)
         lineage = lineage if cells.bend is None else lineage.then(further)
         # Pieces that stay whole keep the master's vertex order, which their neighbours share.
         whole = replace(self, lineage=self.lineage.then(lineage))

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Bools, Floats, sum_by
-from dolfinx_ddgoal.core.geometry import Geometry
-from dolfinx_ddgoal.core.moments import least_flow, vertices_last
-from dolfinx_ddgoal.core.parallel import offset
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.geometry import Geometry
+from dolfinx_ddgoal.fem.moments import least_flow, vertices_last
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats, sum_by
+from dolfinx_ddgoal.parallel.exchanges import offset
 
 
 class MasterFacets:
@@ -94,7 +94,7 @@ class MasterFacets:
                 other=other[:, chosen].ravel(),
                 weight=area[:, chosen].ravel(),
                 demand=demand[:, chosen].reshape(-1, columns),
-                supported=interface.held.ravel()[part[:, chosen].ravel()],
+                supported=interface.constrained.ravel()[part[:, chosen].ravel()],
             ).reshape(flow[:, chosen].shape)
             return flow[:, chosen]
 

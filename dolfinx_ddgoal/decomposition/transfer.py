@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Bools, Floats
 from dolfinx_ddgoal.decomposition.interface import Interface
 from dolfinx_ddgoal.decomposition.space import TornSpace
 from dolfinx_ddgoal.decomposition.tearing import TornMesh
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats
 
 
 class Transfer:
@@ -25,8 +25,10 @@ class Transfer:
         prescribed: `(boundary,)` N applied to the values of the supported master nodes.
     """
 
-    def __init__(self, mesh: TornMesh, interface: Interface, space: TornSpace, held: Bools) -> None:
-        self._space, self._master_held = space, interface.held.ravel()
+    def __init__(
+        self, mesh: TornMesh, interface: Interface, space: TornSpace, constrained: Bools
+    ) -> None:
+        self._space, self._master_constrained = space, interface.constrained.ravel()
         self.sides, coarse, self.within = mesh.lineage.sides(mesh.on_interface)
         self.master_side = np.searchsorted(interface.sides, coarse)
         nodal = sp.csr_array((space.num_nodes, len(interface.piece)))
@@ -42,11 +44,11 @@ class Transfer:
             rows = np.repeat(node, table.shape[1])
             nodal = nodal + sp.csr_array((table.ravel(), (rows, copies.ravel())), shape=nodal.shape)
         full = self._per_component(nodal)
-        self.boundary = np.flatnonzero((np.diff(full.indptr) > 0) & ~held)
+        self.boundary = np.flatnonzero((np.diff(full.indptr) > 0) & ~constrained)
         full = full[self.boundary]
         self.prescribed = full @ interface.prescribed.ravel()
-        self.N = sp.csr_array(full @ sp.diags_array((~self._master_held).astype(float)))
-        self.is_conforming = len(self.boundary) == np.count_nonzero(~self._master_held)
+        self.N = sp.csr_array(full @ sp.diags_array((~self._master_constrained).astype(float)))
+        self.is_conforming = len(self.boundary) == np.count_nonzero(~self._master_constrained)
 
     def M(self, forces: Floats) -> Floats:
         """The fine nodal forces of the traction that has these master moments."""
@@ -73,7 +75,7 @@ class Transfer:
 
     @cached_property
     def _master_mass(self) -> SuperLU:
-        unused = sp.diags_array(self._master_held.astype(float))
+        unused = sp.diags_array(self._master_constrained.astype(float))
         return splu(sp.csc_array(self.N.T @ self._mixed_mass + unused))
 
     def _per_component(self, nodal: sp.csr_array) -> sp.csr_array:

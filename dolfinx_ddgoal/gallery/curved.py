@@ -15,12 +15,7 @@ from dolfinx_ddgoal.gallery.bending import bent
 from dolfinx_ddgoal.gallery.case import Case, Reference
 from dolfinx_ddgoal.gallery.elasticity import Isotropic, displacements
 from dolfinx_ddgoal.gallery.grids import grid_mesh
-from dolfinx_ddgoal.gallery.regions import (
-    boundary_measure,
-    plane,
-    roller,
-    support,
-)
+from dolfinx_ddgoal.gallery.regions import boundary_measure, plane, roller, support
 
 _CELLS = ("triangle", "quadrilateral", "tetrahedron")
 

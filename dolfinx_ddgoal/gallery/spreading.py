@@ -6,10 +6,10 @@ import numpy as np
 from dolfinx import mesh
 
 from dolfinx_ddgoal import compat
-from dolfinx_ddgoal.core.arrays import Floats, Ints
-from dolfinx_ddgoal.core.bisection import bisect
-from dolfinx_ddgoal.core.parallel import Route
-from dolfinx_ddgoal.core.topology import Facets
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints
+from dolfinx_ddgoal.mesh.topology import Facets
+from dolfinx_ddgoal.parallel.bisection import bisect
+from dolfinx_ddgoal.parallel.exchanges import Route
 
 
 def partitioned_mesh(comm: MPI.Comm, cells: Ints, x: Floats) -> mesh.Mesh:

@@ -4,11 +4,11 @@ In the means, `v` is the test function, the trial function, or the Function pass
 is a measure such as `dx(3)` or `ds((1, 2))`, or a gauge from `near`. Call the helpers on all ranks.
 """
 
-from dolfinx_ddgoal.goals.cracks import stress_intensity
+from dolfinx_ddgoal.goals.fracture.goal import stress_intensity
 from dolfinx_ddgoal.goals.invariants import principal_stress, von_mises
 from dolfinx_ddgoal.goals.linear import compliance, reaction, reaction_moment
 from dolfinx_ddgoal.goals.means import mean, mean_displacement, mean_strain, mean_stress, near
-from dolfinx_ddgoal.goals.peak import peak_stress
+from dolfinx_ddgoal.goals.peak.goal import peak_stress
 
 __all__ = [
     "compliance",

@@ -15,13 +15,13 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_ddgoal.bounds.certificate import Certificate
-from dolfinx_ddgoal.core.arrays import EPS, Floats
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.goals.arguments import checked_zz
+from dolfinx_ddgoal.goals.gauges.balls import Gauge, Weight
 from dolfinx_ddgoal.goals.means import mean_columns
 from dolfinx_ddgoal.goals.protocol import Enclosure, Goal
-from dolfinx_ddgoal.model import Model
-from dolfinx_ddgoal.model.places.gauges import Gauge, Weight
+from dolfinx_ddgoal.kernels.arrays import EPS, Floats
+from dolfinx_ddgoal.reader import Model
 
 # The entries of a symmetric tensor, in the order used here.
 _ENTRIES = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))

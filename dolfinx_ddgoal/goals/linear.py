@@ -9,8 +9,7 @@ from dolfinx import fem
 
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.goals.arguments import as_point, unit_vector
-from dolfinx_ddgoal.model import virtual_work
-from dolfinx_ddgoal.model.virtual import Motion
+from dolfinx_ddgoal.goals.virtual_work import Motion, virtual_work
 
 
 def reaction(

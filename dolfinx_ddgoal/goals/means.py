@@ -12,9 +12,11 @@ from dolfinx.mesh import Mesh
 from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.goals.arguments import as_point, index_in, unit_vector
+from dolfinx_ddgoal.goals.gauges.balls import Gauge, Weight
+from dolfinx_ddgoal.goals.gauges.reading import InGauge
 from dolfinx_ddgoal.goals.protocol import Enclosure, Goal, LinearGoal
-from dolfinx_ddgoal.model import Model, measure_of
-from dolfinx_ddgoal.model.places.gauges import Gauge, InGauge, Weight
+from dolfinx_ddgoal.goals.virtual_work import measure_of
+from dolfinx_ddgoal.reader import Model
 
 
 def near(point: Sequence[float], radius: float) -> Gauge:

@@ -7,9 +7,9 @@ from typing import Any
 
 from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.errors import InputError
-from dolfinx_ddgoal.model import Model
-from dolfinx_ddgoal.model.integrands.stress_map import StressMap
-from dolfinx_ddgoal.model.places.gauges import Gauge
+from dolfinx_ddgoal.goals.gauges.balls import Gauge
+from dolfinx_ddgoal.goals.peak.stress_map import StressMap
+from dolfinx_ddgoal.reader import Model
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,13 +10,13 @@ from dolfinx_ddgoal.adaptivity.loop import Run
 from dolfinx_ddgoal.adaptivity.progress import Progress
 from dolfinx_ddgoal.bounds.records import ErrorSplit
 from dolfinx_ddgoal.bounds.stopping import Outcome
-from dolfinx_ddgoal.core.arrays import ratio, sum_by
-from dolfinx_ddgoal.core.options import Options
-from dolfinx_ddgoal.core.parallel import total
-from dolfinx_ddgoal.model import Model
+from dolfinx_ddgoal.kernels.arrays import ratio, sum_by
+from dolfinx_ddgoal.options import Options
+from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.presentation.functions import OutputMesh
 from dolfinx_ddgoal.presentation.results import Result
 from dolfinx_ddgoal.presentation.scene import Scene, Subject
+from dolfinx_ddgoal.reader import Model
 
 
 def results_of(

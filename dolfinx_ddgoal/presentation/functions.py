@@ -9,17 +9,17 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_ddgoal import compat
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, Ints
-from dolfinx_ddgoal.core.cells import Cells
-from dolfinx_ddgoal.core.geometry import Geometry
-from dolfinx_ddgoal.core.integrals import CellIntegrals
-from dolfinx_ddgoal.core.maps import Maps
-from dolfinx_ddgoal.core.meshing import build_curved_mesh, restrict
-from dolfinx_ddgoal.core.parallel import Route, offset
 from dolfinx_ddgoal.decomposition.tearing import TornMesh
-from dolfinx_ddgoal.model import Model
-from dolfinx_ddgoal.presentation.nodal import StressLaw, node_positions
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.cells import Cells
+from dolfinx_ddgoal.fem.geometry import Geometry
+from dolfinx_ddgoal.fem.integrals import CellIntegrals
+from dolfinx_ddgoal.fem.maps import Maps
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints
+from dolfinx_ddgoal.mesh.refinement import build_curved_mesh, restrict
+from dolfinx_ddgoal.parallel.exchanges import Route, offset
+from dolfinx_ddgoal.presentation.io.nodal import StressLaw, node_positions
+from dolfinx_ddgoal.reader import Model
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
 from dolfinx_ddgoal.recovery.stress_space import split
 

@@ -7,15 +7,15 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
-from dolfinx_ddgoal.core.cells import Cells, Load
-from dolfinx_ddgoal.core.moduli import Moduli
-from dolfinx_ddgoal.core.parallel import total
-from dolfinx_ddgoal.core.physics import Physics
-from dolfinx_ddgoal.core.topology import Facets
-from dolfinx_ddgoal.model import description
-from dolfinx_ddgoal.presentation.shapes import Shapes
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.cells import Cells, Load
+from dolfinx_ddgoal.fem.moduli import Moduli
+from dolfinx_ddgoal.fem.physics import Physics
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
+from dolfinx_ddgoal.mesh.topology import Facets
+from dolfinx_ddgoal.parallel.exchanges import total
+from dolfinx_ddgoal.presentation.plots.shapes import Shapes
+from dolfinx_ddgoal.reader import description
 
 MOST_MATERIALS = 6
 # Below this share of the largest, an entry is taken for round-off, and is neither drawn nor listed.

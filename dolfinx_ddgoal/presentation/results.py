@@ -7,11 +7,14 @@ from typing import TYPE_CHECKING, Any, Self
 
 from dolfinx import fem
 
-from dolfinx_ddgoal.core.guard import guarded
 from dolfinx_ddgoal.errors import DDGoalError, InputError
-from dolfinx_ddgoal.presentation import files, plots, reports, text
-from dolfinx_ddgoal.presentation.nodal import StressLaw
+from dolfinx_ddgoal.parallel.failures import guarded
+from dolfinx_ddgoal.presentation import text
+from dolfinx_ddgoal.presentation.io import files
+from dolfinx_ddgoal.presentation.io.nodal import StressLaw
+from dolfinx_ddgoal.presentation.plots import panels
 from dolfinx_ddgoal.presentation.record import Record, RecordWithFields, numbers_of
+from dolfinx_ddgoal.presentation.report import content
 from dolfinx_ddgoal.presentation.scene import Subject
 
 if TYPE_CHECKING:
@@ -37,7 +40,7 @@ class ResultNumbers(Record):
         Example:
             figure = result.plot()
         """
-        return plots.plot(self)
+        return panels.plot(self)
 
     def __str__(self) -> str:
         return text.summary(self)
@@ -136,7 +139,7 @@ def write_report(results: Sequence[Result], path: str | PathLike[str]) -> None:
                 "These results come from different solves, and a report shows one model. Solve "
                 "the goals together with `solve_goals`, or write a report for each."
             )
-        reports.write(list(zip(results, subjects, strict=True)), path)
+        content.write(list(zip(results, subjects, strict=True)), path)
 
 
 _NEED_FIELDS = {"admissible_stress", "report", "save"} | (

@@ -7,18 +7,19 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks
-from dolfinx_ddgoal.core.cells import Cells, Load
-from dolfinx_ddgoal.core.maps import Maps
-from dolfinx_ddgoal.core.moduli import Graded, Moduli
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.cells import Cells, Load
+from dolfinx_ddgoal.fem.maps import Maps
+from dolfinx_ddgoal.fem.moduli import Graded, Moduli
+from dolfinx_ddgoal.goals.gauges.balls import Gauge
+from dolfinx_ddgoal.goals.gauges.reading import InGauge
+from dolfinx_ddgoal.goals.peak.stress_map import StressMap
 from dolfinx_ddgoal.goals.protocol import Goal
-from dolfinx_ddgoal.model import Model
-from dolfinx_ddgoal.model.integrands.stress_map import StressMap
-from dolfinx_ddgoal.model.places.gauges import Gauge, InGauge
-from dolfinx_ddgoal.presentation import nodal
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints, chunks
 from dolfinx_ddgoal.presentation.functions import true_prestress
-from dolfinx_ddgoal.presentation.shapes import Shapes
+from dolfinx_ddgoal.presentation.io import nodal
+from dolfinx_ddgoal.presentation.plots.shapes import Shapes
+from dolfinx_ddgoal.reader import Model
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks, ratio
-from dolfinx_ddgoal.core.compiled import cellwise
-from dolfinx_ddgoal.core.distortion import model_geometry
-from dolfinx_ddgoal.core.maps import points_last
-from dolfinx_ddgoal.core.parallel import total
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.maps import points_last
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints, chunks, ratio
+from dolfinx_ddgoal.kernels.compiled import cellwise
+from dolfinx_ddgoal.mesh.distortion import model_geometry
+from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.recovery.stress_space import split
 from dolfinx_ddgoal.recovery.stress_space.cell_problems import Recovered, StrictStress

@@ -4,10 +4,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
-from dolfinx_ddgoal.core.moments import least_flow, vertices_last
 from dolfinx_ddgoal.decomposition.space import TornSpace
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.moments import least_flow, vertices_last
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.recovery.stress_space.cell_problems import CellProblems, StrictStress
 

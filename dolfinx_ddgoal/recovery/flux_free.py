@@ -14,16 +14,16 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats
-from dolfinx_ddgoal.core.caches import jit_options
-from dolfinx_ddgoal.core.topology import fans, match_sides
 from dolfinx_ddgoal.decomposition.rigid_modes import find_kernels
 from dolfinx_ddgoal.decomposition.space import TornSpace
-from dolfinx_ddgoal.decomposition.subdomains import held_dofs, node_modes
+from dolfinx_ddgoal.decomposition.subdomains import constrained_dofs, node_modes
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.kernels.arrays import Floats
+from dolfinx_ddgoal.kernels.caches import jit_options
+from dolfinx_ddgoal.mesh.topology import fans, match_sides
 from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.recovery.stress_space import split
-from dolfinx_ddgoal.solvers.factors import HeldSolver
+from dolfinx_ddgoal.solvers.local.factors import ConstrainedSolver
 
 EXTRA_DEGREE = 3
 CAVEAT = (
@@ -88,11 +88,11 @@ def _solve_stars(
         density /= space.geometry.volume[block.cells, None, None, None]
         forces.append(_assemble_loads(V, block.degree, density))
 
-    held = held_dofs(space)[0]
+    constrained = constrained_dofs(space)[0]
     kernels = find_kernels(cells, star, int(star.max()) + 1)
-    held[kernels.pins(*node_modes(space, kernels, star, held))] = True
+    constrained[kernels.pins(*node_modes(space, kernels, star, constrained))] = True
     with ExitStack() as stack:
-        solve = HeldSolver(stack, space.stiffness, held, prefix + "star_")
+        solve = ConstrainedSolver(stack, space.stiffness, constrained, prefix + "star_")
         return space.stress(solve(np.vstack(forces)))
 
 

@@ -4,10 +4,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, chunks
-from dolfinx_ddgoal.core.topology import Facets
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints, chunks
+from dolfinx_ddgoal.mesh.topology import Facets
 from dolfinx_ddgoal.recovery.stress_space.sources import Moments
 from dolfinx_ddgoal.solvers.fields import Fields
 
@@ -27,7 +27,7 @@ class GluedMesh:
     def __init__(self, subdomains: Subdomains, cut: Bools, degree: int) -> None:
         mesh = subdomains.mesh
         self.comm: MPI.Comm = mesh.comm
-        self.integrals, self.rests = subdomains.space.integrals, subdomains.rests
+        self.integrals, self.remainders = subdomains.space.integrals, subdomains.remainders
         self.cells, self.geometry, self.degree = (
             self.integrals.cells,
             self.integrals.geometry,

@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_ddgoal.core.arrays import Floats
-from dolfinx_ddgoal.core.options import Options
-from dolfinx_ddgoal.core.parallel import together, total
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.kernels.arrays import Floats
+from dolfinx_ddgoal.options import Options
+from dolfinx_ddgoal.parallel.exchanges import together, total
 from dolfinx_ddgoal.recovery.eet import equilibrate_elements
 from dolfinx_ddgoal.recovery.flux_free import flux_free
-from dolfinx_ddgoal.recovery.patches.stars import StarRecovery
 from dolfinx_ddgoal.recovery.problem import GluedMesh
+from dolfinx_ddgoal.recovery.stars.passes import StarRecovery
 from dolfinx_ddgoal.recovery.stress_space.cell_problems import CellProblems, Recovered
 from dolfinx_ddgoal.solvers.fields import Fields
 

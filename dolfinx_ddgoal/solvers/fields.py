@@ -6,16 +6,16 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_ddgoal.core.arrays import EPS, Bools, Floats, Ints
-from dolfinx_ddgoal.core.parallel import total
 from dolfinx_ddgoal.decomposition.tractions import MasterFacets
-from dolfinx_ddgoal.solvers.bdd import BDD
-from dolfinx_ddgoal.solvers.feti import FETI
-from dolfinx_ddgoal.solvers.local import LocalProblems
-from dolfinx_ddgoal.solvers.polishing import polished
+from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints
+from dolfinx_ddgoal.parallel.exchanges import total
+from dolfinx_ddgoal.solvers.interface.bdd import BDD
+from dolfinx_ddgoal.solvers.interface.feti import FETI
+from dolfinx_ddgoal.solvers.local.iterative_refinement import solve_with_refinement
+from dolfinx_ddgoal.solvers.local.problems import LocalProblems
 from dolfinx_ddgoal.solvers.spring_forces import SpringForces
 
-# Round-off in the stiffness matrix, as a share of the energy, from which Solve_D is polished too.
+# Round-off in the stiffness matrix, as a share of the energy, from which Solve_D is refined too.
 _ROUGH = 1e-6
 
 
@@ -90,7 +90,7 @@ def admissible_fields(solver: BDD | FETI, cut: Bools) -> Fields:
         is_cut = (own | facets.across(own))[transfer.master_side]
         cut_sides, cut_tractions = transfer.sides[is_cut], tractions[is_cut]
 
-    correction, sigma_N = polished(space, local.neumann, forces, sigma_D)
+    correction, sigma_N = solve_with_refinement(space, local.neumann, forces, sigma_D)
     if paper is None or not subdomains.is_nested:
         paper = correction
     curved = space.integrals.curved
@@ -114,13 +114,13 @@ def admissible_fields(solver: BDD | FETI, cut: Bools) -> Fields:
 
 
 def _settled(local: LocalProblems, u_D: Floats) -> tuple[Floats, Floats, Floats]:
-    """u_D, polished if the factors need it, with its stress and its residual forces."""
+    """u_D, iteratively refined if the factors need it, with its stress and its residual forces."""
     space, loads = local.subdomains.space, local.subdomains.loads
     sigma_D = space.stress(u_D)
     internal = space.resistance(u_D, sigma_D)
     rounding = EPS * (space.stiffness.diagonal() @ u_D**2)
     if np.any(rounding > _ROUGH * np.einsum("dc,dc->c", internal, u_D)):
-        u_D = u_D + polished(space, local.interior, loads - internal, sigma_D)[0]
+        u_D = u_D + solve_with_refinement(space, local.interior, loads - internal, sigma_D)[0]
         sigma_D = space.stress(u_D)
         internal = space.resistance(u_D, sigma_D)
     return u_D, sigma_D, loads - internal

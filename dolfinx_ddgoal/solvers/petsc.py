@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from dolfinx_ddgoal.core.arrays import Floats, Ints
-from dolfinx_ddgoal.core.guard import guarded, library_call, unchecked
-from dolfinx_ddgoal.core.memory import is_out_of_memory
 from dolfinx_ddgoal.errors import InputError
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints
+from dolfinx_ddgoal.parallel.failures import guarded, library_call, unchecked
+from dolfinx_ddgoal.runtime.memory import is_out_of_memory
 
 # MUMPS's ICNTL numbers, and values for them.
 _ORDERING, _EXTRA_MEMORY, _BLOCKS = 7, 14, 15

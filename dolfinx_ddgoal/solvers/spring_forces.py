@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, chunks
-from dolfinx_ddgoal.core.cells import Load
-from dolfinx_ddgoal.core.enclosures import bernstein
-from dolfinx_ddgoal.core.integrals import CellIntegrals
-from dolfinx_ddgoal.core.moduli import Springs
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.bernstein import bernstein
+from dolfinx_ddgoal.fem.cells import Load
+from dolfinx_ddgoal.fem.integrals import CellIntegrals
+from dolfinx_ddgoal.fem.moduli import Springs
+from dolfinx_ddgoal.kernels.arrays import Floats, chunks
 
 
 @dataclass(frozen=True)
@@ -18,12 +18,12 @@ class SpringForces:
 
     Attributes:
         change: w − u_D, a cell-wise field.
-        loads, rests: −k w for each column, as in `Projected`.
+        loads, remainders: −k w for each column, as in `Projected`.
     """
 
     change: Floats
     loads: tuple[Load, ...]
-    rests: tuple[Load, ...]
+    remainders: tuple[Load, ...]
 
     @classmethod
     def of(cls, integrals: CellIntegrals, u_D: Floats, change: Floats) -> "SpringForces":
@@ -40,21 +40,21 @@ class SpringForces:
                 else:
                     traction[k] = np.zeros((columns, count, dim + 1, *found.shape[2:]))
                     traction[k][:, springs.cell, springs.facet] = found
-        prestress, noise = np.zeros((count, 1, width, dim)), np.zeros((count, 0))
-        loads, rests = (
-            tuple(Load(f, prestress, t, noise) for f, t in zip(*own, strict=True))
+        prestress, truncation = np.zeros((count, 1, width, dim)), np.zeros((count, 0))
+        loads, remainders = (
+            tuple(Load(f, prestress, t, truncation) for f, t in zip(*own, strict=True))
             for own in zip(force, traction, strict=True)
         )
-        return cls(change, loads, rests)
+        return cls(change, loads, remainders)
 
 
 def _projected(springs: Springs, w: Floats, degree: int) -> tuple[Floats, Floats]:
-    """−k w on polynomials, and the rest: `(entities, nodes or 1, components, columns)`."""
+    """−k w on polynomials, and the remainder: `(entities, nodes or 1, components, columns)`."""
     dim, rule = springs.dim, 2 * (springs.degree + degree)
     points, weights = polynomials.quadrature(dim, rule)
     table = polynomials.lagrange(degree, points)
     shape = (len(springs.cell), table.shape[1], w.shape[2], w.shape[1])
-    forces, rests = np.empty(shape), np.zeros((shape[0], 1, *shape[2:]))
+    forces, remainders = np.empty(shape), np.zeros((shape[0], 1, *shape[2:]))
     for part in chunks(shape[0], len(points) * shape[2] * max(shape[2:])):
         own = springs.trace(w, part)
         if springs.degree == 0:
@@ -63,6 +63,6 @@ def _projected(springs: Springs, w: Floats, degree: int) -> tuple[Floats, Floats
             values = -springs.at(points, part) @ polynomials.apply(table, own)
             forces[part] = polynomials.apply(polynomials.projection(dim, degree, rule), values)
             missed = values - polynomials.apply(table, forces[part])
-            rests[part, 0] = np.sqrt(np.tensordot(missed**2, weights, (1, 0)))
-        rests[part, 0] += springs.rest[part] @ np.abs(bernstein(own, dim)).max(axis=1)
-    return forces, rests
+            remainders[part, 0] = np.sqrt(np.tensordot(missed**2, weights, (1, 0)))
+        remainders[part, 0] += springs.remainder[part] @ np.abs(bernstein(own, dim)).max(axis=1)
+    return forces, remainders

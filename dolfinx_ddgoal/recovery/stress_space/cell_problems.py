@@ -5,11 +5,11 @@ from typing import Protocol
 
 import numpy as np
 
-from dolfinx_ddgoal.core.arrays import Floats, Ints, chunks
-from dolfinx_ddgoal.core.compiled import cellwise, stacked
-from dolfinx_ddgoal.core.dense import condense, solve_positive
-from dolfinx_ddgoal.core.geometry import Geometry
-from dolfinx_ddgoal.core.physics import Physics
+from dolfinx_ddgoal.fem.geometry import Geometry
+from dolfinx_ddgoal.fem.physics import Physics
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints, chunks
+from dolfinx_ddgoal.kernels.compiled import cellwise, stacked
+from dolfinx_ddgoal.kernels.dense import condense, solve_positive
 from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.recovery.stress_space.reference import ReferenceStresses, reference_stresses
 

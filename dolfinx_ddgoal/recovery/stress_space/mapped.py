@@ -10,14 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints, ratio
-from dolfinx_ddgoal.core.compiled import cellwise, kernel
-from dolfinx_ddgoal.core.dense import add_scaled, dot, factor_rows
-from dolfinx_ddgoal.core.distortion import model_geometry
-from dolfinx_ddgoal.core.maps import points_last
-from dolfinx_ddgoal.core.physics import Physics
-from dolfinx_ddgoal.core.small import applied
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.maps import points_last
+from dolfinx_ddgoal.fem.physics import Physics
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints, ratio
+from dolfinx_ddgoal.kernels.compiled import cellwise, kernel
+from dolfinx_ddgoal.kernels.dense import add_scaled, dot, factor_rows
+from dolfinx_ddgoal.kernels.small import applied
+from dolfinx_ddgoal.mesh.distortion import model_geometry
 from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.recovery.stress_space import split
 from dolfinx_ddgoal.recovery.stress_space.cell_problems import CellMaps

@@ -5,12 +5,12 @@ from functools import cache
 
 import numpy as np
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
-from dolfinx_ddgoal.core.compiled import cellwise
-from dolfinx_ddgoal.core.maps import Maps, points_last
-from dolfinx_ddgoal.core.physics import Physics
-from dolfinx_ddgoal.core.small import applied
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.maps import Maps, points_last
+from dolfinx_ddgoal.fem.physics import Physics
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
+from dolfinx_ddgoal.kernels.compiled import cellwise
+from dolfinx_ddgoal.kernels.small import applied
 from dolfinx_ddgoal.recovery.stress_space import split
 from dolfinx_ddgoal.recovery.stress_space.sources import Moments
 

@@ -9,10 +9,10 @@ from functools import cache
 
 import numpy as np
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats
-from dolfinx_ddgoal.core.physics import Physics
 from dolfinx_ddgoal.errors import CertificationError
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.physics import Physics
+from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.recovery.stress_space import split
 from dolfinx_ddgoal.recovery.stress_space.sources import Moments
 

@@ -10,12 +10,12 @@ from functools import cache
 
 import numpy as np
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats, Ints
-from dolfinx_ddgoal.core.cells import Load
-from dolfinx_ddgoal.core.compiled import cellwise
-from dolfinx_ddgoal.core.geometry import Geometry
-from dolfinx_ddgoal.core.physics import Physics
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.cells import Load
+from dolfinx_ddgoal.fem.geometry import Geometry
+from dolfinx_ddgoal.fem.physics import Physics
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints
+from dolfinx_ddgoal.kernels.compiled import cellwise
 
 
 @dataclass(frozen=True)

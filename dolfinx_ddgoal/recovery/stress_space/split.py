@@ -18,10 +18,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_ddgoal.core import polynomials
-from dolfinx_ddgoal.core.arrays import Floats
-from dolfinx_ddgoal.core.caches import jit_options
-from dolfinx_ddgoal.core.meshing import build_mesh
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.kernels.arrays import Floats
+from dolfinx_ddgoal.kernels.caches import jit_options
+from dolfinx_ddgoal.mesh.refinement import build_mesh
 
 
 @cache

@@ -7,7 +7,7 @@ each, and on them its solves take twice as long as these.
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_ddgoal.core.arrays import Bools, Floats, Ints
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.solvers import petsc
 from dolfinx_ddgoal.solvers.cholesky import panels, pattern
 
@@ -17,7 +17,7 @@ _WORTH_METIS = 30_000
 
 
 class Cholesky:
-    """Solves with a positive definite matrix whose `held` dofs stay at zero.
+    """Solves with a positive definite matrix whose `constrained` dofs stay at zero.
 
     Args:
         block: the number of dofs per node.
@@ -29,9 +29,15 @@ class Cholesky:
     """
 
     def __init__(
-        self, matrix: sp.csr_array, held: Bools, block: int = 1, condensed: Ints | None = None
+        self,
+        matrix: sp.csr_array,
+        constrained: Bools,
+        block: int = 1,
+        condensed: Ints | None = None,
     ) -> None:
-        kept, starts, neighbours = pattern.node_graph(matrix.indptr, matrix.indices, held, block)
+        kept, starts, neighbours = pattern.node_graph(
+            matrix.indptr, matrix.indices, constrained, block
+        )
         starts, neighbours = _symmetric(starts, neighbours)
         self._condensed = np.zeros(0, np.int64) if condensed is None else condensed
         is_last = np.isin(kept, self._condensed // block)
@@ -40,10 +46,10 @@ class Cholesky:
         del starts, neighbours
 
         self._dofs = dofs = (kept[order, None] * block + np.arange(block)).ravel()
-        self._number = np.full(len(held), -1)
+        self._number = np.full(len(constrained), -1)
         self._number[dofs] = np.arange(len(dofs))
-        self._number[held] = -1
-        self._idle, self._end = np.flatnonzero(held[dofs]), eliminated * block
+        self._number[constrained] = -1
+        self._idle, self._end = np.flatnonzero(constrained[dofs]), eliminated * block
         sizes = np.diff(nodes.first) * np.diff(nodes.starts) * block**2
         offsets = np.concatenate([[0], np.cumsum(sizes)])
         self._matrix, self._shape = matrix, (nodes, len(sizes) - int(is_last.any()), block, offsets)

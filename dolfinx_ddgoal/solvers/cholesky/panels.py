@@ -7,9 +7,9 @@ diagonal is stored inverted.
 import numpy as np
 from numba import uint64
 
-from dolfinx_ddgoal.core.arrays import Floats, Ints
-from dolfinx_ddgoal.core.compiled import add_product, inner_kernel, kernel
-from dolfinx_ddgoal.core.dense import add_scaled, factor_rows
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints
+from dolfinx_ddgoal.kernels.compiled import add_product, inner_kernel, kernel
+from dolfinx_ddgoal.kernels.dense import add_scaled, factor_rows
 from dolfinx_ddgoal.solvers.cholesky.pattern import Supernodes
 
 # The rows of a panel that a solve reads side by side, and those of an update that is held at once.

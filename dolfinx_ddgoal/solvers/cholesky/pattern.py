@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_ddgoal.core.arrays import Bools, Ints
-from dolfinx_ddgoal.core.compiled import kernel
+from dolfinx_ddgoal.kernels.arrays import Bools, Ints
+from dolfinx_ddgoal.kernels.compiled import kernel
 
 # A supernode has at most this many unknowns, so that its rows stay in the processor's cache.
 _TALLEST = 72
@@ -28,16 +28,21 @@ class Supernodes(NamedTuple):
 
 
 @kernel
-def node_graph(indptr: Ints, indices: Ints, held: Bools, block: int) -> tuple[Ints, Ints, Ints]:
+def node_graph(
+    indptr: Ints, indices: Ints, constrained: Bools, block: int
+) -> tuple[Ints, Ints, Ints]:
     """The nodes that have a free unknown, and for each its neighbours among them, itself too."""
-    number, nodes = np.full(len(held) // block, -1), np.empty(len(held) // block, np.int64)
+    number, nodes = (
+        np.full(len(constrained) // block, -1),
+        np.empty(len(constrained) // block, np.int64),
+    )
     count = 0
-    for dof in range(len(held)):
-        if not held[dof] and number[dof // block] < 0:
+    for dof in range(len(constrained)):
+        if not constrained[dof] and number[dof // block] < 0:
             number[dof // block], nodes[count] = count, dof // block
             count += 1
-    of_dof = np.empty(len(held), np.int32)
-    for dof in range(len(held)):
+    of_dof = np.empty(len(constrained), np.int32)
+    for dof in range(len(constrained)):
         of_dof[dof] = number[dof // block]
     starts, seen = np.zeros(count + 1, np.int64), np.full(count, -1)
     neighbours, found = np.empty(len(indices), np.int32), 0

@@ -1,0 +1,153 @@
+"""How far a result moves with what the reader truncated. docs/models.md derives it."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_ddgoal.enclosure.conditions import SLIVER
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.cells import Cells
+from dolfinx_ddgoal.fem.geometry import Geometry
+from dolfinx_ddgoal.fem.integrals import CellIntegrals
+from dolfinx_ddgoal.kernels.arrays import Floats, chunks, largest
+from dolfinx_ddgoal.parallel.exchanges import Route, total
+
+
+def truncation_effect(
+    comm: MPI.Comm, integrals: CellIntegrals, u_D: Floats, sigma_D: Floats, error: Floats
+) -> Floats:
+    """The amount by which each end of each goal's interval moves out, `(columns,)`. Collective.
+
+    Args:
+        u_D, sigma_D: as in `Fields`.
+        error: `(columns,)` bounds on the energy norm of their errors.
+    """
+    cells, geometry = integrals.cells, integrals.geometry
+    if not (_is_truncated(cells) or integrals.moduli.springs):
+        return np.zeros(len(cells.loads))
+    forces, constants = _totals(comm, cells, geometry)
+    work, mismatch = _in_stresses(comm, integrals, u_D, sigma_D, error)
+    if forces.any():
+        work += np.outer(forces, _largest(comm, u_D) + flexibility(comm, integrals) * error)
+    if (springs := integrals.moduli.spring_truncation) is not None:
+        reach = _largest_as_read(comm, cells, u_D) + flexibility(comm, integrals) * error
+        constants = constants + total(comm, (springs * reach[:, 0]) @ reach)
+    return work[0] + work[:, 0] + 2 * mismatch[0] * mismatch + constants
+
+
+def truncation_in_energy(
+    comm: MPI.Comm, integrals: CellIntegrals, u_D: Floats, sigma_D: Floats, error: Floats
+) -> Floats:
+    """What the energy norm of each column's error gains. The arguments are as above. Collective."""
+    cells, geometry = integrals.cells, integrals.geometry
+    if not (_is_truncated(cells) or integrals.moduli.springs):
+        return np.zeros(len(cells.loads))
+    forces = _totals(comm, cells, geometry)[0]
+    if (springs := integrals.moduli.spring_truncation) is not None:
+        forces = forces + total(comm, springs @ _largest_as_read(comm, cells, u_D))
+    mismatch = _in_stresses(comm, integrals, u_D, sigma_D, error)[1]
+    return mismatch + forces * (flexibility(comm, integrals) if forces.any() else 0.0)
+
+
+def crowding(cells: Cells) -> Floats:
+    """How much larger a sliver's share of each cell may be than that of the simplex as read.
+
+    A sliver lies within λ < t for one barycentric coordinate λ of that simplex, and its share was
+    taken as dim t. In a cell over which λ has the range r, the share is at most dim t / r.
+    """
+    if cells.within is None:
+        return np.ones(len(cells))
+    low, high = cells.within.min(axis=1), cells.within.max(axis=1)
+    return 1 / np.where(low <= SLIVER, high - low, 1.0).min(axis=1)
+
+
+def softening(integrals: CellIntegrals) -> Floats:
+    """How much more compliant than its mean the material of each cell may be."""
+    factor = np.ones(len(integrals.cells))
+    if (graded := integrals.moduli.graded) is not None:
+        factor[graded.rows] = 1 / graded.low
+    return factor
+
+
+def _is_truncated(cells: Cells) -> bool:
+    """These widths are the same on every rank."""
+    return bool(cells.hooke_truncation.shape[1]) or any(
+        load.truncation.shape[1] for load in cells.loads
+    )
+
+
+def _totals(comm: MPI.Comm, cells: Cells, geometry: Geometry) -> Floats:
+    """The truncated forces and the truncated constants, `(2, columns)`."""
+    own = [geometry.volume @ _padded(load.truncation, 4)[:, [0, 3]] for load in cells.loads]
+    return total(comm, np.array(own)).T
+
+
+def _in_stresses(
+    comm: MPI.Comm, integrals: CellIntegrals, u_D: Floats, sigma_D: Floats, error: Floats
+) -> tuple[Floats, Floats]:
+    """The work of each column's truncated prestress on each field, and each column's m."""
+    cells, geometry = integrals.cells, integrals.geometry
+    columns, crowded, softer = len(cells.loads), crowding(cells), softening(integrals)
+    truncation = np.stack([_padded(load.truncation, 4) for load in cells.loads], axis=1)
+    material = _padded(cells.hooke_truncation, 2)
+    rows = np.flatnonzero(material.any(axis=1) | truncation[:, :, 2].any(axis=1))
+    squares, on_errors, worst = np.zeros(columns), np.zeros(columns), 0.0
+    on_fields = np.zeros((columns, columns))
+    for part in chunks(len(rows), int(np.prod(u_D.shape[1:])) * cells.dim):
+        some = rows[part]
+        volume, compliance = geometry.volume[some], np.linalg.inv(cells.hooke[some])
+        compliance *= softer[some, None, None]
+        softness = np.einsum("cii->c", compliance)[:, None]
+        contrast, modulus = material[some, :1] * crowded[some, None], material[some, 1:]
+        mean, peak = truncation[some, :, 1], truncation[some, :, 2]
+        mean = np.clip(peak, mean, mean * crowded[some, None])
+        slope = steepest(u_D[some], geometry.inverse[some]) + peak * softness
+        density = np.einsum("cksn,cksn->ckn", sigma_D[some], compliance[:, None] @ sigma_D[some])
+        stress = np.sqrt(np.abs(density).max(axis=2)) + peak * np.sqrt(softness)
+        squares += volume @ (contrast * stress**2 + modulus * slope**2 + softness * mean * peak)
+        on_fields += (volume[:, None] * mean).T @ slope
+        on_errors += volume @ (softness * mean**2)
+        worst = max(worst, float((contrast + modulus * softness).max()))
+    sums = total(comm, np.vstack([squares, on_errors, on_fields]))
+    mismatch = np.sqrt(sums[0]) + np.sqrt(comm.allreduce(worst, MPI.MAX)) * error
+    return sums[2:] + np.outer(np.sqrt(sums[1]), error), mismatch
+
+
+def _padded(truncation: Floats, width: int) -> Floats:
+    return truncation if truncation.shape[1] else np.zeros((len(truncation), width))
+
+
+def _largest(comm: MPI.Comm, u_D: Floats) -> Floats:
+    return total(comm, largest(u_D).max(axis=0, initial=0.0), MPI.MAX)
+
+
+def _largest_as_read(comm: MPI.Comm, cells: Cells, u_D: Floats) -> Floats:
+    """`(cells, columns)` over the whole simplex as read, anywhere in which a sliver may lie."""
+    assert cells.root is not None
+    route = Route(comm, cells.origin[:, 0])
+    roots = route.forward(cells.root)
+    found = np.zeros((roots.max(initial=-1) + 1, u_D.shape[1]))
+    np.maximum.at(found, roots, route.forward(largest(u_D)))
+    return route.backward(found[roots])
+
+
+def flexibility(comm: MPI.Comm, integrals: CellIntegrals) -> float:
+    """An estimate of the largest displacement that a field of unit energy has. Collective."""
+    cells, geometry = integrals.cells, integrals.geometry
+    x = cells.x.reshape(-1, cells.dim)
+    ends = total(comm, [[-c.min(initial=np.inf), c.max(initial=-np.inf)] for c in x.T], MPI.MAX)
+    diameter, volume = np.linalg.norm(ends.sum(axis=1)), total(comm, geometry.volume.sum())
+    softness = np.max(np.einsum("cii->c", integrals.compliance) * softening(integrals), initial=0.0)
+    strain = np.sqrt(comm.allreduce(float(softness), MPI.MAX) / volume)
+    # A part of thickness t that bends with this mean strain has the curvature √12 strain / t.
+    bending = 1.0 if cells.physics.is_scalar else np.sqrt(12) * diameter**cells.dim / volume
+    return float(diameter * strain * bending + integrals.moduli.reach)
+
+
+def steepest(u_D: Floats, inverse: Floats) -> Floats:
+    """The largest norm of the gradient at the nodes, `(cells, columns)`."""
+    dim = inverse.shape[-1]
+    degree = polynomials.degree_of(dim, u_D.shape[3])
+    table = polynomials.lagrange_gradient(degree, polynomials.nodes(dim, degree - 1))
+    gradient = polynomials.apply(table, u_D - u_D[..., :1], axis=3) @ inverse[:, None, None]
+    return np.sqrt(np.einsum("ckinj,ckinj->ckn", gradient, gradient).max(axis=2))

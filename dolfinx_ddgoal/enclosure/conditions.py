@@ -1,0 +1,165 @@
+"""Conditions on piecewise polynomials, which are exact where they are constant on a simplex."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dolfinx_ddgoal.enclosure import cubature, degrees
+from dolfinx_ddgoal.enclosure.domains import Doubts, anywhere, merged, only
+from dolfinx_ddgoal.enclosure.piecewise import Piecewise, projected, select, total_truncation
+from dolfinx_ddgoal.enclosure.slivers import Outcomes
+from dolfinx_ddgoal.fem.bernstein import bernstein_basis
+from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints
+
+# A threshold that cuts off more than this share of a simplex crosses it. Less is a sliver, whose
+# contents are bounded and then held against all that is kept.
+SLIVER = 1e-3
+# The same for the kink of a maximum, whose depth counts as truncated on the whole simplex.
+KINK = 1e-5
+
+
+@dataclass(frozen=True)
+class Condition:
+    """True or false on each simplex, except those in doubt.
+
+    Attributes:
+        holds: `(simplices, 1)`, or `(simplices, points)` at the domain's interior points.
+    """
+
+    holds: Bools
+    doubts: Doubts
+
+    def __invert__(self) -> "Condition":
+        return Condition(~self.holds, self.doubts)
+
+    def __and__(self, other: "Condition") -> "Condition":
+        never = [~c.holds[:, 0] & ~anywhere(c.doubts) for c in (self, other)]
+        doubts = only(merged(self.doubts, other.doubts), ~(never[0] | never[1]))
+        return Condition(self.holds & other.holds, doubts)
+
+    def __or__(self, other: "Condition") -> "Condition":
+        return ~(~self & ~other)
+
+    def choose(self, left: Piecewise, right: Piecewise) -> Piecewise:
+        """`left` where the condition holds and `right` elsewhere."""
+        exact = select(self.holds[:, 0], left, right)
+        if not self.doubts:
+            return exact
+        samples = np.where(self.holds, left.sampled(), right.sampled())
+        doubts = merged(self.doubts, left.doubts, right.doubts)
+        return select(anywhere(self.doubts), projected(left.domain, samples, doubts), exact)
+
+
+def compare(
+    relation: np.ufunc,
+    left: Piecewise,
+    right: Piecewise,
+    name: Callable[[], str],
+    outcomes: Outcomes,
+) -> Condition:
+    """Whether `relation(left, right)` holds on each simplex, but for a sliver.
+
+    `outcomes` is told of the slivers, and may ask for what holds in them.
+    """
+    difference = _settled(left + -right)
+    if difference.degree == 0 and difference.truncation is None:
+        return _of_constants(relation, left, right, difference)
+    powers, coefficients, margin = _enclosure(left, right, difference)
+    tie = difference.vanishes
+    sign = np.where(coefficients.sum(axis=0) < 0, -1.0, 1.0)
+    share = np.where(tie, 0.0, _share_below_zero(sign * coefficients - margin, powers))
+    if relation in (np.equal, np.not_equal):
+        # A polynomial that is not zero is equal to zero almost nowhere.
+        nonzero = (np.abs(coefficients).max(axis=0) > margin) & (difference.margin == 0)
+        share = np.where(nonzero, 0.0, share)
+    unsure = (share > SLIVER) & (not outcomes.explores)
+    # Two conditions on one and the same polynomial change together.
+    oriented = np.broadcast_to(sign[:, None] * difference.values, (len(share), len(powers)))
+    key = np.column_stack([oriented, np.broadcast_to(difference.margin, len(share))])
+    other = outcomes.reverses(key, np.where(unsure, 0.0, share))
+    opposite = 0.0 if relation in (np.equal, np.not_equal) else -sign
+    sign = np.where(tie, 0.0, np.where(other, opposite, sign))[:, None]
+    return _decided(relation, sign, difference, unsure, name)
+
+
+def share_below_zero(polynomial: Piecewise) -> Floats:
+    """A bound on the share of each simplex in which it is not positive. 1 where it is in doubt."""
+    powers, to_bernstein = bernstein_basis(polynomial.domain.dim, polynomial.degree)
+    coefficients = to_bernstein @ polynomial.values.T - polynomial.margin
+    is_known = (coefficients.max(axis=0) > 0) & ~anywhere(polynomial.doubts)
+    return np.where(is_known, _share_below_zero(coefficients, powers), 1.0)
+
+
+def extremum(
+    relation: np.ufunc, left: Piecewise, right: Piecewise, name: Callable[[], str]
+) -> Piecewise:
+    """The greater or the less of two, as `relation` says."""
+    difference = _settled(left + -right)
+    if difference.degree == 0 and difference.truncation is None:
+        return _of_constants(relation, left, right, difference).choose(left, right)
+    _, coefficients, margin = _enclosure(left, right, difference)
+    sign = np.where(coefficients.sum(axis=0) < 0, -1.0, 1.0)
+    low, high = (sign * coefficients).min(axis=0), (sign * coefficients).max(axis=0)
+    unsure = low < -(margin + KINK * high)
+    chosen = _decided(relation, sign[:, None], difference, unsure, name).choose(left, right)
+    # The other one wins by no more than this.
+    depth = np.where(unsure | difference.vanishes, 0.0, np.maximum(margin - low, 0.0))
+    zero = Piecewise.of(left.domain, np.zeros((len(depth), 1)), truncation=depth)
+    exact = None if chosen.exact is None else chosen.exact + zero.formula
+    return replace(chosen, truncation=total_truncation(chosen.truncation, depth), exact=exact)
+
+
+def _of_constants(
+    relation: np.ufunc, left: Piecewise, right: Piecewise, difference: Piecewise
+) -> Condition:
+    """Where the difference is constant. Sides that vary may only approximate theirs."""
+    if left.degree or right.degree:
+        return Condition(relation(difference.values, 0.0), difference.doubts)
+    return Condition(relation(left.values, right.values), difference.doubts)
+
+
+def _settled(difference: Piecewise) -> Piecewise:
+    """With a constant of the same sign wherever the formula is proved to have one sign."""
+    if difference.exact is None:
+        return difference
+    doubted = np.broadcast_to(anywhere(difference.doubts), len(difference.values))
+    value = cubature.signed_values(difference.exact, difference.domain.dim, doubted)
+    return select(value != 0, Piecewise.of(difference.domain, value[:, None]), difference)
+
+
+def _decided(
+    relation: np.ufunc, sign: Floats, difference: Piecewise, unsure: Bools, name: Callable[[], str]
+) -> Condition:
+    doubts = merged(difference.doubts, {name(): unsure} if unsure.any() else {})
+    if doubts:
+        sign = np.where(anywhere(doubts)[:, None], difference.sampled(), sign)
+    return Condition(relation(sign, 0.0), doubts)
+
+
+def _enclosure(
+    left: Piecewise, right: Piecewise, difference: Piecewise
+) -> tuple[Ints, Floats, Floats]:
+    """The Bernstein powers and coefficients `(nodes, simplices)`, and how far off these may be."""
+    powers, to_bernstein = bernstein_basis(left.domain.dim, difference.degree)
+    margin = difference.margin
+    if difference.degree > 1:
+        # A small value at one vertex is lost beside a large one at another.
+        sizes = degrees.largest(left.values) + degrees.largest(right.values)
+        margin = margin + 2 * EPS * np.abs(to_bernstein).sum(axis=1).max() * sizes
+    return powers, to_bernstein @ difference.values.T, margin
+
+
+def _share_below_zero(coefficients: Floats, powers: Ints) -> Floats:
+    """A bound on the share of each simplex on which a polynomial is not positive.
+
+    Let no coefficient be below −depth, and none off the facet λ = 0 below rise. The basis functions
+    of that facet sum to at most 1 − λ, so it is positive for λ > depth / (depth + rise).
+    """
+    low = coefficients.min(axis=0)
+    if len(powers) == 1:
+        return np.where(low > 0, 0.0, 1.0)
+    depth, dim = np.maximum(-low, 0.0), powers.shape[1] - 1
+    rise = np.max([coefficients[away].min(axis=0) for away in powers.T > 0], axis=0)
+    share = np.where(rise > 0, np.minimum(dim * depth / (depth + rise), 1.0), 1.0)
+    return np.where((low >= 0) & (coefficients.max(axis=0) > 0), 0.0, share)

@@ -1,0 +1,147 @@
+"""Quotients, powers and other functions of piecewise polynomials."""
+
+from collections.abc import Callable
+from functools import reduce
+from itertools import product
+from operator import mul
+
+import numpy as np
+import scipy.special
+
+from dolfinx_ddgoal.enclosure import balls
+from dolfinx_ddgoal.enclosure.conditions import share_below_zero
+from dolfinx_ddgoal.enclosure.domains import anywhere, merged, only
+from dolfinx_ddgoal.enclosure.patches import Patches
+from dolfinx_ddgoal.enclosure.piecewise import Formula, Piecewise, projected, select, with_formula
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
+
+# An operand that varies by less than this share of its value is a constant with noise.
+NEARLY_CONSTANT = 1e-11
+# The share of a simplex beyond a branch cut that the rounding of its vertices explains.
+_ON_THE_CUT = 1e-13
+# Samples of one simplex that differ by this factor are taken again, from the formula.
+_STEEP = 1e3
+# These turn many times over a range that is small only beside a large argument.
+_WAVES = (np.sin, np.cos, np.tan, scipy.special.jv, scipy.special.yv)
+
+
+def applied(
+    function: Callable[..., Floats], name: Callable[[], str], *operands: Piecewise
+) -> Piecewise:
+    """Any function of the operands. `name` describes the term, should it be approximated."""
+    domain = operands[0].domain
+    doubts = merged(*(operand.doubts for operand in operands))
+    values = function(*(operand.values[:, :1] for operand in operands))
+    if not doubts and all(
+        operand.degree == 0 and operand.truncation is None for operand in operands
+    ):
+        return Piecewise.of(domain, values)
+    change, varies = _change(function, operands, values[:, 0])
+    exact = Piecewise.of(domain, values, doubts, change)
+    unknown = varies | anywhere(doubts)
+    if not unknown.any():
+        return exact
+    samples = function(*(operand.sampled() for operand in operands))
+    formula = None
+    if all(operand.is_known for operand in operands):
+        is_angle = function is np.arctan2
+        formula = _angle(unknown, *operands) if is_angle else _formula(function, operands)
+    if doubts and formula is not None and len(rows := _astray(samples, anywhere(doubts))):
+        samples[rows] = Patches(domain.dim, rows).values(formula, domain.samples[0], {})
+    approximation = projected(
+        domain, samples, merged(doubts, only({name(): varies}, ~anywhere(doubts)))
+    )
+    approximation.exact = formula
+    return select(unknown, approximation, exact)
+
+
+def _astray(samples: Floats, doubted: Bools) -> Ints:
+    """Where an operand's stand-in may have overshot, to a pole or out of the function's domain."""
+    sizes = np.abs(samples)
+    return np.flatnonzero(doubted & ~(sizes.max(axis=1) / _STEEP < sizes.min(axis=1)))
+
+
+def _formula(function: Callable[..., Floats], operands: tuple[Piecewise, ...]) -> Formula | None:
+    """The function of the operands' formulas, if it is one that can be enclosed."""
+    if function is not np.power:
+        known = balls.ELEMENTARY.get(function)
+        return None if known is None else operands[0].formula.mapped(known)
+    base, exponent = operands
+    count = float(exponent.values[0, 0])
+    if np.all(exponent.values == count) and not exponent.doubts and exponent.truncation is None:
+        return base.formula.mapped(balls.power(count))
+    logarithm = base.formula.mapped(balls.ELEMENTARY[np.log])
+    return (exponent.formula * logarithm).mapped(balls.ELEMENTARY[np.exp])
+
+
+def _angle(needed: Bools, y: Piecewise, x: Piecewise) -> Formula | None:
+    """atan2, as the turn from each simplex's centre, if no needed one crosses the branch cut."""
+    domain, count = y.domain, len(needed)
+    patches = Patches(domain.dim, np.arange(count))
+    up, right = patches.ball(y.formula), patches.ball(x.formula)
+    is_clear = right.centre > right.radii[:, 0] + right.truncation
+    is_clear |= np.abs(up.centre) > up.radii[:, 0] + up.truncation
+    for operand, sign in (x, 1.0), (y, 1.0), (y, -1.0):
+        is_clear |= share_below_zero(operand if sign > 0 else -operand) <= _ON_THE_CUT
+    if np.any(needed & ~is_clear):
+        return None
+    centre = np.nan_to_num(np.arctan2(up.centre, right.centre))[:, None]
+    start, cos, sin = (
+        Piecewise.of(domain, v).formula for v in (centre, np.cos(centre), np.sin(centre))
+    )
+    along, across = cos * x.formula + sin * y.formula, cos * y.formula + -(sin * x.formula)
+    slope = across * along.mapped(balls.ELEMENTARY[np.reciprocal])
+    return start + slope.mapped(balls.ELEMENTARY[np.arctan])
+
+
+def _change(
+    function: Callable[..., Floats], operands: tuple[Piecewise, ...], value: Floats
+) -> tuple[Floats, Bools]:
+    """How far a function of nearly constant operands is from `value`, and where they are not so.
+
+    Over so short a range each function is monotone or has one turn, so an end is the farthest.
+    """
+    ends, steady, moves = [], np.ones(1, dtype=bool), np.zeros(1, dtype=bool)
+    for operand in operands:
+        centre, spread = operand.values[:, 0], operand.spread
+        scale = np.minimum(np.abs(centre), 1e5) if function in _WAVES else np.abs(centre)
+        steady, moves = steady & (spread <= NEARLY_CONSTANT * scale), moves | (spread > 0)
+        ends.append((centre - spread, centre + spread))
+    if not (steady & moves).any():
+        return np.zeros(1), moves
+    change = reduce(np.maximum, (np.abs(function(*corner) - value) for corner in product(*ends)))
+    # A pole or a branch cut in the range shows as a leap.
+    steady = steady & (change <= 1e-6 * np.maximum(np.abs(value), 1))
+    return np.where(steady & moves, change, 0.0), moves & ~steady
+
+
+def quotient(numerator: Piecewise, divisor: Piecewise, name: Callable[[], str]) -> Piecewise:
+    """A quotient, which is polynomial where the divisor is constant."""
+    if divisor.degree > 0 or divisor.doubts or divisor.truncation is not None:
+        return numerator * applied(np.reciprocal, name, divisor)
+    size = numerator.size / np.abs(divisor.values).min()
+    truncation = (
+        None
+        if numerator.truncation is None
+        else numerator.truncation / np.abs(divisor.values[:, 0])
+    )
+    values = numerator.values / divisor.values
+    result = Piecewise(numerator.domain, values, size, numerator.doubts, truncation)
+    return with_formula(result, mul, numerator, Piecewise.of(divisor.domain, 1 / divisor.values))
+
+
+def power(base: Piecewise, exponent: Piecewise, name: Callable[[], str]) -> Piecewise:
+    """A power, which is polynomial if the exponent is one natural number."""
+    count = float(exponent.values[0, 0])
+    natural = count >= 0 and count.is_integer() and bool(np.all(exponent.values == count))
+    if natural and base.degree * count > base.domain.max_degree:
+        base = base.trimmed()
+    constant = base.degree == 0 and (base.truncation is None or count > base.domain.max_degree)
+    if not natural or constant or exponent.doubts or exponent.truncation is not None:
+        return applied(np.power, name, base, exponent)
+    if (base.doubts or base.domain.is_curved) and base.degree * count > base.domain.max_degree:
+        return applied(np.power, name, base, exponent)
+    base.domain.check(base.degree * count)
+    return reduce(
+        Piecewise.__mul__, [base] * int(count), Piecewise.of(base.domain, np.ones((1, 1)))
+    )

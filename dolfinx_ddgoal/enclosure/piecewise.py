@@ -1,0 +1,337 @@
+"""Arithmetic on scalars that are polynomial on each of a batch of simplices.
+
+Sums and products are carried out at the degree that they need, so a result is polynomial by
+construction and not by sampling. Any other operation is exact only where its operands are
+constant. Elsewhere it is approximated, and the result carries a doubt that names the term and, if
+there is one, its exact `Formula`: an expression in polynomials, which can be enclosed anywhere.
+Variations as small as round-off are truncated, and the result carries a bound on them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from hashlib import blake2b
+from operator import add, mul, neg
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from dolfinx_ddgoal.enclosure import degrees
+from dolfinx_ddgoal.enclosure.balls import IDENTITY, Elementary
+from dolfinx_ddgoal.enclosure.domains import HIGH_DEGREE, Domain, Doubts, anywhere, merged, only
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints
+
+# A product that would have more terms than this is left in factors.
+_MOST_TERMS = 24
+# The atoms in use, by what they are made of.
+_ATOMS: WeakValueDictionary[Any, "Atom"] = WeakValueDictionary()
+
+
+def total_truncation(*truncations: Floats | None) -> Floats | None:
+    """The sum of some bounds, or `None` if all are absent or zero."""
+    present = [
+        truncation for truncation in truncations if truncation is not None and truncation.any()
+    ]
+    return reduce(np.add, present) if present else None
+
+
+@dataclass(frozen=True, eq=False)
+class Atom:
+    """An elementary function of a formula."""
+
+    function: Elementary
+    operand: "Formula"
+
+    @classmethod
+    def of(cls, function: Elementary, operand: "Formula") -> "Atom":
+        """The same object for the same function, so that σᵢⱼ and σⱼᵢ are seen to be equal."""
+        atom, terms = cls(function, operand), operand.terms
+        # Equal values with a truncation may stand for different functions.
+        if any(factor.truncation is not None for factor in terms.values()):
+            return atom
+        contents = frozenset(
+            (atoms, f.domain.dim, f.values.shape, blake2b(f.values.tobytes()).digest())
+            for atoms, f in terms.items()
+        )
+        return _ATOMS.setdefault((function, contents), atom)
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A sum of products of atoms, each times a polynomial. Like terms are collected, and cancel.
+
+    Where a polynomial is zero, its atoms need not be defined.
+    """
+
+    terms: dict[tuple[Atom, ...], "Piecewise"]
+
+    @property
+    def degree(self) -> int | None:
+        """Its degree if it is a polynomial."""
+        return None if any(self.terms) else self.terms[()].degree
+
+    def __neg__(self) -> "Formula":
+        return Formula({atoms: -factor for atoms, factor in self.terms.items()})
+
+    def __add__(self, other: "Formula") -> "Formula":
+        terms = dict(self.terms)
+        for atoms, factor in other.terms.items():
+            terms[atoms] = terms[atoms] + factor if atoms in terms else factor
+        return Formula(terms)
+
+    def __mul__(self, other: "Formula") -> "Formula":
+        left, right = self, other
+        if min(len(left.terms), len(right.terms)) > 1 and (
+            len(left.terms) * len(right.terms) > _MOST_TERMS
+        ):
+            left, right = left.mapped(IDENTITY), right.mapped(IDENTITY)
+        products = []
+        for atoms, first in left.terms.items():
+            for others, second in right.terms.items():
+                wrapped: tuple[Atom, ...] = ()
+                degree = first.degree + second.degree
+                if first.degree and second.degree and degree > first.domain.max_degree:
+                    if second.truncation is not None:
+                        truncation = replace(second, values=np.zeros((len(second.values), 1)))
+                        products.append(Formula({_sorted(atoms + others): first * truncation}))
+                    stored = Formula({(): replace(second, truncation=None)})
+                    wrapped, second = (Atom.of(IDENTITY, stored),), _mask(second)
+                products.append(Formula({_sorted(atoms + others + wrapped): first * second}))
+        return reduce(add, products)
+
+    def mapped(self, function: Elementary) -> "Formula":
+        """A function of it."""
+        some = next(iter(self.terms.values()))
+        one = replace(some, values=np.ones((1, 1)), size=1.0, truncation=None)
+        return Formula({(Atom.of(function, self),): one})
+
+    def on(self, rows: Ints, known: dict[Atom, Atom] | None = None) -> "Formula":
+        """The same on some of the simplices. `known` keeps the atoms that formulas share."""
+        known = {} if known is None else known
+        terms = []
+        for atoms, factor in self.terms.items():
+            for atom in atoms:
+                if atom not in known:
+                    known[atom] = Atom.of(atom.function, atom.operand.on(rows, known))
+            terms.append(Formula({_sorted(tuple(known[a] for a in atoms)): factor.on(rows)}))
+        return reduce(add, terms)
+
+    def only(self, where: Bools) -> "Formula":
+        """Zero on the other simplices."""
+        return Formula(
+            {
+                atoms: replace(
+                    factor,
+                    values=np.where(where[:, None], factor.values, 0.0),
+                    truncation=None
+                    if factor.truncation is None
+                    else np.where(where, factor.truncation, 0.0),
+                )
+                for atoms, factor in self.terms.items()
+            }
+        )
+
+
+def _sorted(atoms: tuple[Atom, ...]) -> tuple[Atom, ...]:
+    return tuple(sorted(atoms, key=id))
+
+
+def _mask(factor: "Piecewise") -> "Piecewise":
+    return replace(factor, values=1.0 * ~factor.vanishes[:, None], size=1.0, truncation=None)
+
+
+@dataclass(slots=True)
+class Piecewise:
+    """A polynomial on each simplex.
+
+    Attributes:
+        values: `(simplices, nodes)`, or `(1, nodes)` if they are the same on all.
+        size: a bound on the terms that were added to get it, which sets its round-off.
+        truncation: `(simplices,)` or `(1,)`, a bound on |true − stored| on each. `None` for zero.
+        given: whether the values are the user's own bits, which no operation has rounded.
+        exact: with doubts, what the values approximate, if that is known.
+    """
+
+    domain: Domain
+    values: Floats
+    size: float
+    doubts: Doubts = field(default_factory=dict)
+    truncation: Floats | None = None
+    given: bool = False
+    exact: Formula | None = None
+
+    @classmethod
+    def of(
+        cls,
+        domain: Domain,
+        values: Floats,
+        doubts: Doubts | None = None,
+        truncation: Floats | None = None,
+    ) -> "Piecewise":
+        """From nodal values."""
+        return cls(
+            domain, values, float(np.abs(values).max()), doubts or {}, total_truncation(truncation)
+        )
+
+    @property
+    def degree(self) -> int:
+        """The degree at which it is stored."""
+        return polynomials.degree_of(self.domain.dim, self.values.shape[1])
+
+    @property
+    def is_known(self) -> bool:
+        """Whether it has a `formula`."""
+        return not self.doubts or self.exact is not None
+
+    @property
+    def formula(self) -> Formula:
+        """Its exact values."""
+        assert self.is_known
+        return self.exact or Formula({(): self})
+
+    @property
+    def vanishes(self) -> Bools:
+        """The simplices on which it is exactly zero."""
+        return ~self.values.any(axis=1) & ~anywhere(self.doubts) & (self.margin == 0)
+
+    @property
+    def margin(self) -> Floats:
+        """`truncation`, with a zero in place of `None`."""
+        return np.zeros(1) if self.truncation is None else self.truncation
+
+    @property
+    def bound(self) -> Floats:
+        """A bound on its true magnitude on each simplex."""
+        return degrees.bound(self.values, self.domain.dim) + self.margin
+
+    @property
+    def spread(self) -> Floats:
+        """A bound on how far its true values are from the first that is stored."""
+        return degrees.bound(self.values - self.values[:, :1], self.domain.dim) + self.margin
+
+    def on(self, rows: Ints, known: dict[Atom, Atom] | None = None) -> "Piecewise":
+        """The same on some of the simplices. `known` is as for `Formula.on`."""
+
+        def some(array: np.ndarray) -> np.ndarray:
+            return array if len(array) == 1 else array[rows]
+
+        doubts = {name: some(where) for name, where in self.doubts.items() if some(where).any()}
+        truncation = total_truncation(some(self.margin))
+        exact = self.exact.on(rows, known) if doubts and self.exact is not None else None
+        return Piecewise(self.domain, some(self.values), self.size, doubts, truncation, exact=exact)
+
+    def at(self, degree: int) -> Floats:
+        """Its values at the nodes of a degree. A constant keeps one column, to broadcast."""
+        if self.values.shape[1] == 1:
+            return self.values
+        return degrees.at_degree(self.values, self.domain.dim, degree)
+
+    def sampled(self) -> Floats:
+        """Its values at the domain's interior points."""
+        if self.values.shape[1] == 1:
+            return self.values
+        return self.values @ polynomials.lagrange(self.degree, self.domain.samples[0]).T
+
+    def trimmed(self) -> "Piecewise":
+        """The same at the lowest degree that holds it but for round-off."""
+        dim = self.domain.dim
+        values, lost = degrees.lowered(self.values, dim, degrees.lowest_degree(self.values, dim))
+        return replace(
+            self, values=values, truncation=total_truncation(self.truncation, lost), given=False
+        )
+
+    def __neg__(self) -> "Piecewise":
+        return with_formula(replace(self, values=-self.values), neg, self)
+
+    def __add__(self, other: "Piecewise") -> "Piecewise":
+        if self.values.shape[1] == other.values.shape[1]:
+            values = self.values + other.values
+        else:
+            degree = max(self.degree, other.degree)
+            values = self.at(degree) + other.at(degree)
+        truncation = total_truncation(
+            self.truncation, other.truncation, _bared(self, values), _bared(other, values)
+        )
+        doubts = merged(self.doubts, other.doubts)
+        result = Piecewise(self.domain, values, self.size + other.size, doubts, truncation)
+        return with_formula(result, add, self, other)
+
+    def __mul__(self, other: "Piecewise") -> "Piecewise":
+        return with_formula(self._times(other), mul, self, other)
+
+    def _times(self, other: "Piecewise") -> "Piecewise":
+        domain, size = self.domain, self.size * other.size
+        doubts = merged(self.doubts, other.doubts)
+        if doubts:
+            doubts = only(doubts, ~(self.vanishes | other.vanishes))
+        if self.values.shape[1] == 1 or other.values.shape[1] == 1:
+            return Piecewise(
+                domain, self.values * other.values, size, doubts, _truncation(self, other)
+            )
+        left, right = self, other
+        if left.degree + right.degree > domain.max_degree:
+            left, right = left.trimmed(), right.trimmed()
+        degree = left.degree + right.degree
+        if (doubts or domain.is_curved) and degree > domain.max_degree:
+            everywhere = dict.fromkeys(doubts or [HIGH_DEGREE], np.ones(1, dtype=bool))
+            return projected(domain, left.sampled() * right.sampled(), everywhere)
+        domain.check(degree)
+        values = left.at(degree) * right.at(degree)
+        return Piecewise(domain, values, size, doubts, _truncation(left, right))
+
+
+def with_formula(
+    result: Piecewise, operation: Callable[..., Formula], *operands: Piecewise
+) -> Piecewise:
+    """An operation's result, given the formula that it approximates if the operands have theirs."""
+    if result.doubts and all(operand.is_known for operand in operands):
+        result.exact = operation(*(operand.formula for operand in operands))
+    return result
+
+
+def _bared(term: Piecewise, total: Floats) -> Floats | None:
+    """The round-off in a term, where it cancels in a sum and so is no longer in the last digits.
+
+    Arithmetic on constants, and a sum that is exactly zero, are as dolfinx computes them.
+    """
+    if term.given or term.values.shape[1] == 1:
+        return None
+    rows = np.flatnonzero(16 * np.abs(total[:, 0]) < np.abs(term.values[:, 0]))
+    size, left = degrees.largest(term.values[rows]), degrees.largest(total[rows])
+    truncation = np.zeros(len(total))
+    truncation[rows] = np.where(
+        (left > 0) & (16 * left < size), (term.degree + 1) * EPS * size, 0.0
+    )
+    return truncation
+
+
+def _truncation(left: Piecewise, right: Piecewise) -> Floats | None:
+    """That of a product."""
+    if left.truncation is None and right.truncation is None:
+        return None
+    return total_truncation(left.margin * right.bound + left.bound * right.margin)
+
+
+def projected(domain: Domain, samples: Floats, doubts: Doubts) -> Piecewise:
+    """The polynomial nearest to values at the domain's interior points."""
+    values = samples if samples.shape[1] == 1 else samples @ domain.samples[1].T
+    return Piecewise.of(domain, values, doubts)
+
+
+def select(first: Bools, left: Piecewise, right: Piecewise) -> Piecewise:
+    """`left` on the simplices marked `first`, and `right` on the others."""
+    if first.all() or not first.any():
+        return left if first.all() else right
+    degree = max(left.degree, right.degree)
+    values = np.where(first[:, None], left.at(degree), right.at(degree))
+    doubts = merged(only(left.doubts, first), only(right.doubts, ~first))
+    truncation = total_truncation(np.where(first, left.margin, right.margin))
+    result = Piecewise(left.domain, values, max(left.size, right.size), doubts, truncation)
+    # A branch's doubts may all lie where it is not taken.
+    taken = [
+        own if only(own.doubts, where) else replace(own, doubts={}, exact=None)
+        for own, where in ((left, first), (right, ~first))
+    ]
+    return with_formula(result, lambda a, b: a.only(first) + b.only(~first), *taken)

@@ -1,0 +1,183 @@
+"""Lays a ring of cells around a crack tip, and puts the stress intensity's load on it."""
+
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_ddgoal.enclosure import cubature
+from dolfinx_ddgoal.fem.cells import Cells, Projected, SmoothLoads
+from dolfinx_ddgoal.fem.geometry import Geometry
+from dolfinx_ddgoal.goals.fracture.discs import Disc
+from dolfinx_ddgoal.goals.fracture.dual_field import DualField, Polar
+from dolfinx_ddgoal.goals.fracture.load_work import gradient_of, load_work, truncated_work
+from dolfinx_ddgoal.goals.fracture.tips import Complexes, Tip
+from dolfinx_ddgoal.goals.gauges.weighting import as_simplices
+from dolfinx_ddgoal.kernels.arrays import EPS, Floats, Ints
+from dolfinx_ddgoal.mesh.proximity import Nearby
+from dolfinx_ddgoal.mesh.refinement import Lineage, refine
+from dolfinx_ddgoal.parallel.exchanges import Route
+from dolfinx_ddgoal.reader import messages
+from dolfinx_ddgoal.reader.loads import smooth
+from dolfinx_ddgoal.reader.loads.truncation import CONSTANT, FORCE, PEAK_PRESTRESS, PRESTRESS
+from dolfinx_ddgoal.reader.model import Model
+
+# As shares of the disc's radius: where the weight starts to fall, where it is zero, and the size of
+# the cells. So it is 1 on the cells at the tip, and 0 on those that leave the disc.
+INNER, OUTER, CELL_SIZE = 0.4, 0.74, 0.25
+# A misfit acts alike on each scale of distance from the tip, down to that of round-off.
+_SCALES = -np.log(EPS)
+
+
+def with_ring(model: Model, column: int, tip: Tip, disc: Disc, mode: int) -> Model:
+    """The model with finer cells, whose empty column now holds K of that mode. Collective."""
+    cells, lineage, rows = _refined(model.comm, model.cells, tip, disc.radius)
+    assert cells.root is not None and cells.within is not None
+    centre = np.array([tip.place.real, tip.place.imag])
+    arms = cells.x[rows] - centre
+    # These operations are correctly rounded, so a vertex gets the same weight in all its cells.
+    distance = np.sqrt(arms[..., 0] * arms[..., 0] + arms[..., 1] * arms[..., 1])
+    q = np.clip((OUTER - distance / disc.radius) / (OUTER - INNER), 0, 1)
+    q *= 2 if tip.half else 1
+    z, geometry = tip.seen(cells.x[rows]), Geometry.of(cells.x[rows])
+    dual, truncation = DualField.of(disc, tip.ahead, mode), np.zeros((len(cells), 4))
+
+    terms, work, is_enclosed, slope = [], 0.0, True, gradient_of(q, geometry)
+    if (ring := np.ptp(q, axis=1) > 0).any():
+        terms = _terms(rows[ring], z[ring], slope[ring], disc, dual)
+        truncation[rows[ring]] = _truncation(terms, geometry.volume[ring], _SCALES * disc.misfit)
+    if len(rows):
+        load = cells.loads[0].map(lambda array: array[rows])
+        work, errors, failed = load_work(load, geometry, z, q, dual)
+        if load.truncation.any():
+            # What was truncated may lie anywhere in the simplex as it was read.
+            roots, first = np.unique(cells.root[rows], return_index=True)
+            x, bounds = model.simplices.pieces.x[roots] - centre, (q.max(), np.abs(slope).max())
+            errors[first] += truncated_work(load.truncation[first], x, disc.radius, *bounds, dual)
+        truncation[rows, CONSTANT], is_enclosed = (
+            errors / geometry.volume,
+            not failed.any(),
+        )
+
+    subject = f"the stress intensity at {tip.named()}"
+    caveat = f"{messages.capital(subject)} cannot be enclosed: the cells there are too thin."
+    loads, constants, caveats = list(cells.loads), list(model.constants), list(model.caveats)
+    loads[column] = replace(loads[column], truncation=truncation)
+    constants[column - 1] = model.comm.allreduce(work)
+    caveats[column] += messages.agreed(model.comm, [] if is_enclosed else [caveat])
+    fine = as_simplices(model.simplices, cells, Lineage(cells.root, cells.within))
+    formulas = smooth.Formulas(fine, [terms], [subject])
+    whole = Lineage.identity(len(cells), 2)
+    cells = replace(
+        cells,
+        loads=tuple(loads),
+        smooth=RingFormulas(model.comm, column, formulas, cells.smooth, lineage),
+        gauge_root=whole.parent,
+        gauge_within=whole.corners.copy(),
+    )
+    return replace(model, cells=cells, constants=tuple(constants), caveats=tuple(caveats))
+
+
+@dataclass(frozen=True)
+class RingFormulas:
+    """The `SmoothLoads` of a model in which one column has its formulas on a ring's cells.
+
+    Attributes:
+        others: those of the model before.
+        lineage: from the ring's cells, which `Cells.gauge_root` now names, to those it named then.
+    """
+
+    comm: MPI.Comm
+    column: int
+    own: SmoothLoads
+    others: SmoothLoads | None
+    lineage: Lineage
+
+    def project(self, cells: Cells, degree: int) -> Projected:
+        """The whole loads, for displacements of that degree. Collective."""
+        root, within = cells.gauge_root, cells.gauge_within
+        assert root is not None and within is not None
+        alone = replace(cells, root=root, within=within, loads=(cells.loads[self.column],))
+        own = self.own.project(alone, degree)
+        if self.others is None:
+            count = len(cells.loads)
+            others = Projected(
+                cells.loads, (own.remainders[0].map(np.zeros_like),) * count, ((),) * count
+            )
+        else:
+            route = Route(self.comm, cells.origin[:, 0])
+            asked = route.forward(root)
+            root = route.backward(self.lineage.parent[asked])
+            within = within @ route.backward(self.lineage.corners[asked])
+            others = self.others.project(
+                replace(cells, gauge_root=root, gauge_within=within), degree
+            )
+
+        def merged[T](old: tuple[T, ...], new: tuple[T, ...]) -> tuple[T, ...]:
+            return old[: self.column] + new + old[self.column + 1 :]
+
+        return replace(
+            others,
+            loads=merged(others.loads, own.loads),
+            remainders=merged(others.remainders, own.remainders),
+            caveats=merged(others.caveats, own.caveats),
+        )
+
+
+def _refined(comm: MPI.Comm, cells: Cells, tip: Tip, radius: float) -> tuple[Cells, Lineage, Ints]:
+    """Small enough cells, their lineage to those of the gauges, and the rows around the tip."""
+    centre = np.array([tip.place.real, tip.place.imag])
+    if cells.gauge_root is None:
+        whole = Lineage.identity(len(cells), 2)
+        cells = replace(cells, gauge_root=whole.parent, gauge_within=whole.corners.copy())
+    while True:
+        straight = np.flatnonzero(~cells.is_curved)
+        plain = replace(cells, bend=None)[straight]
+        near = Nearby.of(plain, centre, (1 + 1e-3) * OUTER * radius, np.eye(3))
+        marked = np.zeros(len(cells), dtype=bool)
+        marked[straight[near.rows]] = near.diameter > CELL_SIZE * radius
+        if not comm.allreduce(bool(marked.any()), MPI.LOR):
+            assert cells.gauge_root is not None and cells.gauge_within is not None
+            return cells, Lineage(cells.gauge_root, cells.gauge_within), straight[near.rows]
+        cells = refine(comm, cells, marked)[0]
+
+
+def _terms(
+    rows: Ints, z: Complexes, slope: Complexes, disc: Disc, dual: DualField
+) -> list[smooth.Term]:
+    """The force τ∇q and the prestress −H sym(w ⊗ ∇q), given ∇q as `slope`."""
+    polar, conjugate = Polar(z, z.mean(axis=1)), np.conj(slope)
+    # The real part of a vector times 1 is its x component, and times −i its y component.
+    force: dict[tuple[int, ...], smooth.Formula] = {
+        (axis,): polar.real(
+            (part * slope, dual.mean_stress),
+            (part * 2 * disc.shear * conjugate, dual.by_conjugate),
+        )
+        for axis, part in enumerate((1, -1j))
+    }
+    mean, deviator = -disc.bulk * conjugate, -disc.shear * slope
+    shear = polar.real((-1j * deviator, dual.w))
+    prestress: dict[tuple[int, ...], smooth.Formula] = {
+        (0, 0): polar.real((mean + deviator, dual.w)),
+        (1, 1): polar.real((mean - deviator, dual.w)),
+        (0, 1): shear,
+        (1, 0): shear,
+    }
+    return [smooth.Term(smooth.FORCE, rows, force), smooth.Term(smooth.PRESTRESS, rows, prestress)]
+
+
+def _truncation(terms: list[smooth.Term], volume: Floats, share: float) -> Floats:
+    """`Load.truncation` on the ring, for that share of the terms."""
+    force, prestress = (
+        sum(cubature.peaks(formula, 2, volume) for formula in term.formulas.values())
+        for term in terms
+    )
+    truncation = np.zeros((len(volume), 4))
+    truncation[:, FORCE], truncation[:, PRESTRESS] = (
+        share * force,
+        share * prestress,
+    )
+    # As for any prestress that is not polynomial, the computed stress need not show its peak.
+    truncation[:, PEAK_PRESTRESS] = prestress
+    return truncation

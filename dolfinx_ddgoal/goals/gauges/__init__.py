@@ -1,0 +1,1 @@
+"""Weighted means around a point, which the mesh need not know."""

@@ -1,0 +1,1 @@
+"""The mean stress over the most stressed share of a region."""

@@ -1,0 +1,154 @@
+"""What the goal helpers need to know of a model: sizes of regions, and virtual displacements."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_ddgoal import compat
+from dolfinx_ddgoal.errors import InputError, UnsupportedError
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats
+from dolfinx_ddgoal.parallel.exchanges import total
+from dolfinx_ddgoal.reader.loads import functionals, pullback
+from dolfinx_ddgoal.reader.mesh import coefficients, measures
+from dolfinx_ddgoal.reader.mesh.ghosts import Ghosts
+from dolfinx_ddgoal.reader.mesh.simplices import read_mesh
+from dolfinx_ddgoal.reader.supports.facets import read_supports
+from dolfinx_ddgoal.reader.ufl import forms
+
+
+@dataclass(frozen=True)
+class Motion:
+    """The rigid motion `shift + spin × (x − centre)`. `shift` has the unknown's components."""
+
+    shift: Floats
+    spin: Floats = field(default_factory=lambda: np.zeros(3))
+    centre: Floats = field(default_factory=lambda: np.zeros(3))
+
+    @property
+    def moves(self) -> Bools:
+        """Which components are not zero everywhere."""
+        return (self.shift != 0) | np.cross(self.spin, np.eye(3)).any(axis=0)[: len(self.shift)]
+
+    def at(self, space: fem.FunctionSpace) -> Floats:
+        """Its values at the nodes of a space, `(nodes, components)`, or one row for all."""
+        if not self.spin.any():
+            return self.shift
+        turned = np.cross(self.spin, _arms(space, self.centre))
+        return self.shift + turned[:, : len(self.shift)]
+
+
+def _arms(space: fem.FunctionSpace, centre: Floats) -> Floats:
+    """From a point to the nodes of a space, `(nodes, 3)`.
+
+    The point is subtracted first. Far from the origin, the nodes' own coordinates would be
+    rounded by much more than the arms can take.
+    """
+    mesh, index_map = space.mesh, space.dofmap.index_map
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    basis = element.tabulate(0, space.element.interpolation_points)[0, :, :, 0]
+    arms = np.zeros((index_map.size_local + index_map.num_ghosts, 3))
+    arms[space.dofmap.list] = basis @ (mesh.geometry.x - centre)[compat.geometry_nodes(mesh)]
+    return arms
+
+
+def measure_of(mesh: Mesh, region: ufl.Measure) -> float:
+    """The volume, area or length of a region, with nothing to compile. Collective."""
+    simplices = read_mesh(mesh)
+    weights = measures.weights(simplices, region, "the goal")
+    sizes = simplices.geometry.volume if weights.ndim == 1 else simplices.geometry.areas
+    curved = simplices.pieces.is_curved.reshape(-1, *[1] * (weights.ndim - 1))
+    size = float(np.sum(weights * sizes * ~curved))
+    if len(rows := np.flatnonzero(weights * curved)):
+        part = forms.Part(
+            region.integral_type(), rows, weights.ravel()[rows], {}, False, None, True
+        )
+        size += pullback.measure_of(simplices, part)
+    size = float(total(mesh.comm, size))
+    if size == 0:
+        raise InputError("The region of the goal is empty. Choose one that the mesh has.")
+    return size
+
+
+def virtual_work(
+    a: Any, L: Any, u: fem.Function, bcs: Any, support: ufl.Measure, motion: Motion
+) -> ufl.Form:
+    """a(u, w) − L(w), for a w that gives one support a rigid motion. Collective."""
+    space = forms.trial_space(a)
+    if u.ufl_shape != tuple(space.value_shape):
+        raise InputError(
+            f"The Function '{u.name}' is not shaped like the solution. Pass the one given as `u=`."
+        )
+    functionals.check_load(L, space)
+    w = _lifting(space, bcs, support, motion)
+    test, trial = a.arguments()
+    # Each form lends its tags to its own bare measures only.
+    work = ufl.replace(ufl.Form(forms.with_tags(a.integrals())), {test: w, trial: u})
+    if not forms.arguments_of(L, functionals.LOAD):
+        return work
+    # A load that is written with `u` means its values when `solve` is called, not the solution.
+    views = functionals.views_of(u, L.coefficients(), space.mesh.comm)
+    data = {f: functionals.PresentValues(f.function_space, f.x, name=f.name) for f in views}
+    load = ufl.Form(forms.with_tags(L.integrals()))
+    return work - ufl.replace(load, dict.fromkeys(L.arguments(), w) | data)
+
+
+def _lifting(
+    space: fem.FunctionSpace, bcs: Any, support: ufl.Measure, motion: Motion
+) -> fem.Function:
+    """A field that is the motion on a support, and that the other supports allow."""
+    simplices = read_mesh(space.mesh)
+    comm, dim = simplices.comm, simplices.dim
+    if support.integral_type() == "cell":
+        raise InputError("A support is made of facets. Pass ds(tag) or dS(tag), not dx.")
+    chosen = measures.weights(simplices, support, "the reaction") > 0
+    chosen |= simplices.facets.across(chosen)
+    moved = motion.moves[:dim]
+    unloaded = np.zeros((*chosen.shape, len(moved)), dtype=bool)
+    fixed = read_supports(simplices, space, bcs, unloaded, []).fixed & moved
+    if not total(comm, np.count_nonzero(fixed[chosen])):
+        raise InputError(
+            "No condition fixes the facets of the reaction in that direction. Check the tag, the "
+            "direction and `bcs`."
+        )
+
+    # Only its values on the supports matter, so it may be linear where dolfinx's is not. But on
+    # curved cells, a rotation has the degree of the geometry.
+    is_linear = not (motion.spin.any() and simplices.pieces.bend.shape[1])
+    degree = 1 if is_linear else space.mesh.ufl_domain().ufl_coordinate_element().degree
+    own_space = fem.functionspace(space.mesh, ("Lagrange", degree, tuple(space.value_shape)))
+    kind = coefficients.LinearOnSimplices if is_linear else fem.Function
+    w = kind(own_space, name="virtual displacement")
+    ghosts = Ghosts(comm, own_space.dofmap.index_map)
+    on_facets = np.array(own_space.ufl_element().basix_element.entity_closure_dofs[dim - 1])
+
+    def dofs_of(sides: Bools) -> Bools:
+        cell, facet = np.nonzero(sides)
+        local = (
+            simplices.pieces.corner[cell[:, None], polynomials.facet_vertices(dim)[facet]]
+            if is_linear
+            else on_facets[simplices.parent_facet[cell, facet]]
+        )
+        marks = np.zeros(ghosts.size, dtype=bool)
+        marks[own_space.dofmap.list[simplices.parent[cell, None], local]] = True
+        return ghosts.combined(marks, np.logical_or)
+
+    values = w.x.array.reshape(-1, len(motion.shift))
+    values[:] = motion.at(own_space)
+    for k in np.flatnonzero(moved):
+        own, others = dofs_of(fixed[..., k] & chosen), dofs_of(fixed[..., k] & ~chosen)
+        if total(comm, np.count_nonzero(own & others)):
+            raise UnsupportedError(
+                "The support of the reaction touches another that fixes the same direction, so "
+                "the energy does not bound its share of the force. Take the reaction on both "
+                "together."
+            )
+        # A lone support balances the whole load, which a translation of the body shows exactly.
+        # The strain of a rotated body would be nothing but round-off.
+        if motion.spin.any() or total(comm, np.count_nonzero(others)):
+            values[~own, k] = 0.0
+    return w

@@ -1,0 +1,1 @@
+"""Array algorithms, and dense algebra compiled by numba."""

@@ -1,0 +1,82 @@
+"""The decorators of the compiled loops, which are cached on disk, and the products they share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import njit, uint64
+
+from dolfinx_ddgoal.kernels import tiles
+from dolfinx_ddgoal.kernels.arrays import Floats
+from dolfinx_ddgoal.kernels.caches import kernel_cache
+
+# A matrix inside a flat array: the array, the place of its first entry, and the step between rows.
+type View = tuple[Floats, int, int]
+
+
+def kernel(function: Callable) -> Any:
+    """Compile a function on its first call. Write it as `@kernel`: the cache looks for that."""
+    return _compiled(function)
+
+
+def inner_kernel(function: Callable) -> Any:
+    """A `kernel` that makes no arrays, so that it need not count references to them.
+
+    Counting takes longer than the arithmetic on a small block.
+    """
+    return _compiled(function, _nrt=False)
+
+
+def _compiled(function: Callable, **options: bool) -> Any:
+    fastmath = {"reassoc", "contract", "nsz", "arcp"}
+    compiled = njit(function, error_model="numpy", fastmath=fastmath, **options)
+    compiled._cache = kernel_cache(function)
+    return compiled
+
+
+@inner_kernel
+def add_product(C: View, alpha: float, A: View, step: int, B: View, m: int, n: int, k: int) -> None:
+    """C += alpha A B, for `(m, k)` by `(k, n)`. The entries of a row of A lie `step` apart."""
+    (c, c_at, c_row), (a, a_at, a_row), (b, b_at, b_row) = C, A, B
+    for i in range(0, m, 6):
+        rows, left = min(6, m - i), (a, a_at + i * a_row, a_row)
+        for j in range(0, n, 8):
+            target, right = (c, c_at + i * c_row + j, c_row), (b, b_at + j, b_row)
+            width = min(8, n - j)
+            if width > 4 and rows > 2:
+                tiles.wide(target, alpha, left, step, right, rows, width, k)
+            elif width > 4:
+                tiles.flat(target, alpha, left, step, right, rows, width, k)
+            elif width > 1:
+                tiles.narrow(target, alpha, left, step, right, rows, width, k)
+            else:
+                tiles.column(target, alpha, left, step, right, rows, width, k)
+
+
+def cellwise(matrices: Floats, field: Floats) -> Floats:
+    """`matrices[:, None] @ field` for `(cells, m, n)` and `(cells, columns, n, nodes)`.
+
+    NumPy would call BLAS for each cell and column, which takes longer than a very small product.
+    """
+    assert matrices.shape[::2] == field.shape[::2], "the kernel checks no bounds"
+    out = np.empty((*field.shape[:2], matrices.shape[1], field.shape[3]))
+    matrices, flat = (np.require(array, float, ["C", "W"]) for array in (matrices, field.ravel()))
+    if out.size:
+        _cellwise(matrices.ravel(), *matrices.shape[1:], flat, *field.shape[1::2], out.ravel())
+    return out
+
+
+def stacked(left: Floats, right: Floats) -> Floats:
+    """Likewise `left @ right` for `(cells, m, n)` and `(cells, n, k)`."""
+    return cellwise(left, right[:, None])[:, 0]
+
+
+@inner_kernel
+def _cellwise(
+    matrices: Floats, m: int, n: int, field: Floats, columns: int, nodes: int, out: Floats
+) -> None:
+    for k in range(len(out) // (m * nodes)):
+        for j in range(k * m * nodes, (k + 1) * m * nodes):
+            out[uint64(j)] = 0.0
+        left, right = (matrices, k // columns * m * n, n), (field, k * n * nodes, nodes)
+        add_product((out, k * m * nodes, nodes), 1.0, left, 1, right, m, nodes, n)

@@ -1,0 +1,205 @@
+"""Between arrays of simplices and dolfinx meshes: building, refining, carrying data over."""
+
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, mesh
+
+from dolfinx_ddgoal import compat
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.cells import Cells, Load
+from dolfinx_ddgoal.fem.geometry import Geometry
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints, chunks, unique_rows
+from dolfinx_ddgoal.mesh.topology import Facets, fans
+from dolfinx_ddgoal.parallel.exchanges import Sharing, offset
+
+
+def build_mesh(comm: MPI.Comm, vertices: Ints, x: Floats) -> tuple[mesh.Mesh, Ints]:
+    """A mesh of these simplices, each staying on its rank with its vertex order. Collective.
+
+    Returns:
+        The mesh, and for each of its cells the row of `vertices`.
+    """
+    _, first, inverse = np.unique(vertices, return_index=True, return_inverse=True)
+    points = x.reshape(-1, x.shape[-1])[first]
+    if comm.size > 1:
+        sharing = Sharing(comm, vertices.ravel()[first])
+        inverse, points = sharing.number[inverse], points[sharing.owner == comm.rank]
+    msh = compat.mesh_in_place(comm, inverse.reshape(vertices.shape).astype(np.int64), points)
+    return msh, np.asarray(msh.topology.original_cell_index) - offset(comm, len(vertices))
+
+
+def build_curved_mesh(comm: MPI.Comm, vertices: Ints, nodes: Floats) -> tuple[mesh.Mesh, Ints]:
+    """As `build_mesh`, for the places `(cells, nodes, gdim)` of the nodes of any degree."""
+    dim, gdim = vertices.shape[1] - 1, nodes.shape[2]
+    straight, rows = build_mesh(comm, vertices, nodes[:, : dim + 1])
+    if nodes.shape[1] == dim + 1:
+        return straight, rows
+    # A Lagrange space numbers the nodes that neighbours share.
+    degree = polynomials.degree_of(dim, nodes.shape[1])
+    compat.create_entities(straight, degree)
+    V = fem.functionspace(straight, ("Lagrange", degree, (gdim,)))
+    index_map, dofs = V.dofmap.index_map, V.dofmap.list
+    points = np.empty((index_map.size_local + index_map.num_ghosts, gdim))
+    points[dofs] = nodes[rows]
+    cells = index_map.local_to_global(dofs.ravel()).reshape(dofs.shape)
+    msh = compat.mesh_in_place(comm, cells, points[: index_map.size_local], V.ufl_element())
+    return msh, rows[np.asarray(msh.topology.original_cell_index) - offset(comm, len(vertices))]
+
+
+@dataclass(frozen=True)
+class Lineage:
+    """Where cells lie in coarser ones on the same rank.
+
+    Attributes:
+        parent: `(cells,)` the coarse cell.
+        corners: `(cells, dim + 1, dim + 1)` each vertex in the parent's barycentric coordinates.
+            They are dyadic fractions, hence exact.
+    """
+
+    parent: Ints
+    corners: Floats
+
+    @classmethod
+    def identity(cls, count: int, dim: int) -> "Lineage":
+        """Each cell is its own parent."""
+        return cls(np.arange(count), np.broadcast_to(np.eye(dim + 1), (count, dim + 1, dim + 1)))
+
+    def then(self, finer: "Lineage") -> "Lineage":
+        """The lineage of a further refinement, back to the same coarse cells."""
+        return Lineage(self.parent[finer.parent], finer.corners @ self.corners[finer.parent])
+
+    def sides(self, among: Bools) -> tuple[Ints, Ints, Floats]:
+        """The sides that lie in the coarse sides marked by `among`, `(coarse cells, dim + 1)`.
+
+        Returns:
+            Those sides, their coarse sides, and their vertices in the barycentric coordinates
+            of the coarse facets, `(sides, dim, dim)`.
+        """
+        width = among.shape[1]
+        local = polynomials.facet_vertices(width - 1)
+        near = np.flatnonzero(among.any(axis=1)[self.parent])
+        facets = self.corners[near][:, local]
+        row, facet, coarse = np.nonzero(~facets.any(axis=2) & among[self.parent[near], None])
+        within = np.take_along_axis(facets[row, facet], local[coarse][:, None], axis=2)
+        return near[row] * width + facet, self.parent[near[row]] * width + coarse, within
+
+
+def restrict(values: Floats, corners: Floats) -> Floats:
+    """Polynomials `(rows, nodes, ...)` on the sub-simplices with these barycentric corners."""
+    dim = corners.shape[-1] - 1
+    degree = polynomials.degree_of(dim, values.shape[1])
+    if degree == 0 or len(values) == 0:
+        return values
+    distinct = np.unique(corners, return_inverse=True)[1]
+    first, pattern = unique_rows(distinct.reshape(len(corners), -1))
+    tables = polynomials.lagrange(degree, polynomials.nodes(dim, degree) @ corners[first])
+    flat = values.reshape(*values.shape[:2], -1)
+    restricted = np.empty(flat.shape)
+    for part in chunks(len(flat), tables[0].size):
+        restricted[part] = tables[pattern[part]] @ flat[part]
+    return restricted.reshape(values.shape)
+
+
+def refine(comm: MPI.Comm, cells: Cells, marked: Bools) -> tuple[Cells, Lineage]:
+    """Halve the edges of the marked cells, and others to stay conforming. Collective."""
+    dim = cells.dim
+    msh, rows = build_mesh(comm, cells.vertices, cells.x)
+    msh.topology.create_entities(1)
+    msh.topology.create_connectivity(dim, 1)
+    chosen = np.flatnonzero(marked[rows]).astype(np.int32)
+    edges = mesh.compute_incident_entities(msh.topology, chosen, dim, 1)
+    fine, parent = compat.refine_in_place(msh, edges)
+    parent = rows[parent]
+
+    points = compat.geometry_nodes(fine)[: len(parent)]
+    vertices = fine.geometry.index_map().local_to_global(points.ravel()).reshape(points.shape)
+    if dim == 3:
+        vertices = one_per_fan(comm, vertices)
+    order = np.argsort(vertices, axis=1)
+    x = fine.geometry.x[np.take_along_axis(points, order, axis=1), :dim]
+    local = (x - cells.x[parent, :1]) @ Geometry.of(cells.x).inverse[parent].transpose(0, 2, 1)
+    # A new vertex is an old one or the middle of an edge.
+    local = np.round(2 * local) / 2
+    corners = np.concatenate([1 - local.sum(axis=2, keepdims=True), local], axis=2)
+    lineage = Lineage(parent, corners)
+    vertices = np.take_along_axis(vertices, order, axis=1).astype(np.int64)
+    return replace(inherit(cells, lineage), vertices=vertices, x=x), lineage
+
+
+def fans_over_ranks(facets: Facets) -> tuple[Ints, Ints]:
+    """Group the cells around each vertex into those that facets join. Collective.
+
+    Returns:
+        Each corner's fan on this rank, `(cells, dim + 1)`, and each such fan's global label.
+    """
+    comm = facets.comm
+    count, fan = fans(facets.opposite, facets.opposite >= 0)
+    label = offset(comm, count) + np.arange(count)
+    on_facets = fan[:, polynomials.facet_vertices(fan.shape[1] - 1)]
+    # A fan that crosses ranks takes the lowest label of its parts.
+    spreading = comm.size > 1
+    while spreading:
+        before = label.copy()
+        beyond = facets.across(label[on_facets])
+        np.minimum.at(label, on_facets[facets.remote], beyond[facets.remote])
+        spreading = comm.allreduce(bool(np.any(label != before)), MPI.LOR)
+    return fan, label
+
+
+def one_per_fan(comm: MPI.Comm, vertices: Ints) -> Ints:
+    """Vertex numbers that give each further fan around a vertex a new one. Collective.
+
+    A solid may touch itself along an edge, as across a crack or between two diagonal voids. The
+    middle of that edge would be a joint at a point, which no stress can pass through.
+    """
+    order = np.argsort(vertices, axis=1)
+    ascending = np.take_along_axis(vertices, order, axis=1)
+    fan, label = fans_over_ranks(Facets(comm, ascending))
+    number = np.empty(len(label), dtype=np.int64)
+    number[fan] = ascending
+    further = label != Sharing(comm, number).reduce(label, np.minimum)
+    unused = comm.allreduce(int(vertices.max(initial=0)), MPI.MAX) + 1
+    number[further] = unused + label[further]
+    return np.take_along_axis(number[fan], np.argsort(order, axis=1), axis=1)
+
+
+def inherit(cells: Cells, lineage: Lineage) -> Cells:
+    """The data of `cells` on their children, exactly. Vertices and coordinates are the parents'."""
+    children = cells[lineage.parent]
+    carries = cells.fixed.any(axis=2)
+    for load in cells.loads:
+        carries = carries | load.traction.any(axis=(2, 3))
+    sides, coarse, within = lineage.sides(carries)
+
+    def on_facets(values: np.ndarray, is_polynomial: bool = True) -> np.ndarray:
+        result = np.zeros((len(children), *values.shape[1:]), dtype=values.dtype)
+        taken = values[np.divmod(coarse, cells.dim + 1)]
+        result[np.divmod(sides, cells.dim + 1)] = (
+            restrict(taken, within) if is_polynomial else taken
+        )
+        return result
+
+    loads = tuple(
+        Load(
+            restrict(child.force, lineage.corners),
+            restrict(child.prestress, lineage.corners),
+            on_facets(load.traction),
+            child.truncation,
+        )
+        for load, child in zip(cells.loads, children.loads, strict=True)
+    )
+    return replace(
+        children,
+        fixed=on_facets(cells.fixed, is_polynomial=False),
+        prescribed=on_facets(cells.prescribed),
+        loads=loads,
+        guess=None if children.guess is None else restrict(children.guess, lineage.corners),
+        bend=None if children.bend is None else restrict(children.bend, lineage.corners),
+        within=None if children.within is None else lineage.corners @ children.within,
+        gauge_within=None
+        if children.gauge_within is None
+        else lineage.corners @ children.gauge_within,
+    )

@@ -1,0 +1,143 @@
+"""Splits the cells that are too curved for the bound. Their shape stays exactly as it is.
+
+Halving all of a cell's edges would spread, and would make some children worse than their parent.
+So a cell that is pinched at a vertex is peeled in thin layers around it, and its neighbours there
+follow in a few thick ones. Any other has the one edge halved that leaves the mildest children. If
+that does not end soon, as for a cell that is thin along a whole edge, plain halving starts again.
+"""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_ddgoal.errors import TooCurvedError
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.cells import Cells
+from dolfinx_ddgoal.fem.maps import Maps
+from dolfinx_ddgoal.fem.physics import Physics
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
+from dolfinx_ddgoal.mesh.distortion import Distortion, refuse_inverted
+from dolfinx_ddgoal.mesh.edge_splits import edge_ends, split_edges
+from dolfinx_ddgoal.mesh.refinement import Lineage, refine
+from dolfinx_ddgoal.parallel.exchanges import Sharing, together
+
+# A cell is split while C γ, or the variation of its determinant, is above these. Cells are cheap in
+# the plane, and a solid of order 3 has no stress degree to spare. Order 2 may be more curved.
+_MOST_COUPLING, _MOST_FOR_QUADRATIC_SOLIDS, _MOST_VARIATION = 0.6, 0.9, 0.8
+# A vertex is pinched if the determinant is below this share of its value at every other vertex.
+_PINCHED = 0.5
+# What a layer leaves of that cell's edges at the vertex. Thicker layers are too curved themselves.
+_PEEL = 0.7
+# The other edges there are cut once they are this much longer than the cell, down to this share.
+_LAG, _CATCH_UP = 1.5, 0.25
+# Either way of splitting is given up after this many rounds, or this growth plus so many cells.
+_MOST_ROUNDS, _MOST_GROWTH = 60, 4
+_SPARE_FOR_CUTS, _SPARE_FOR_HALVING = {2: 300, 3: 10_000}, 100_000
+
+type _Splitter = Callable[[MPI.Comm, Cells, Bools, Maps], tuple[Cells, Lineage]]
+
+
+def split_distorted(comm: MPI.Comm, cells: Cells) -> tuple[Cells, Lineage]:
+    """A conforming refinement in which no cell is too curved. Collective.
+
+    Raises:
+        InputError: a cell is inverted, or too nearly so.
+    """
+    if cells.bend is None:
+        return cells, Lineage.identity(len(cells), cells.dim)
+    try:
+        return _split_while_needed(comm, cells, _by_cuts, _SPARE_FOR_CUTS[cells.dim])
+    except TooCurvedError:
+        return _split_while_needed(comm, cells, _by_halving, _SPARE_FOR_HALVING)
+
+
+def _by_cuts(comm: MPI.Comm, cells: Cells, bad: Bools, maps: Maps) -> tuple[Cells, Lineage]:
+    return split_edges(comm, cells, *_cuts(comm, cells, bad, maps))
+
+
+def _by_halving(comm: MPI.Comm, cells: Cells, bad: Bools, _: Maps) -> tuple[Cells, Lineage]:
+    return refine(comm, cells, bad)
+
+
+def _split_while_needed(
+    comm: MPI.Comm, cells: Cells, split: _Splitter, spare: int
+) -> tuple[Cells, Lineage]:
+    lineage = Lineage.identity(len(cells), cells.dim)
+    suspect, most = cells.is_curved, _MOST_GROWTH * comm.allreduce(len(cells)) + spare
+    for rounds in range(_MOST_ROUNDS + 1):
+        assert cells.bend is not None
+        rows = np.flatnonzero(suspect)
+        maps, places = Maps.of(cells.x[rows], cells.bend[rows]), cells.x[rows].mean(axis=1)
+        is_last = rounds == _MOST_ROUNDS or comm.allreduce(len(cells)) > most
+        with together(comm):
+            refuse_inverted(maps, places)
+            bad = _is_excessive(maps, cells.physics)
+            if is_last and bad.any():
+                where = ", ".join(f"{x + 0.0:.6g}" for x in places[bad.argmax()])
+                raise TooCurvedError(
+                    f"The cells near ({where}) are too nearly inverted for splitting to cure. "
+                    "In Gmsh, set Mesh.HighOrderOptimize to 2, or raise Mesh.MeshSizeFromCurvature."
+                )
+        if not comm.allreduce(bool(bad.any()), MPI.LOR):
+            break
+        suspect = np.isin(np.arange(len(cells)), rows[bad])
+        cells, step = split(comm, cells, suspect, maps[bad])
+        # The bound depends on the order of a cell's vertices, which a whole cell may change too.
+        is_new = np.any(step.corners != np.eye(cells.dim + 1), axis=(1, 2))
+        suspect, lineage = (suspect[step.parent] | is_new) & cells.is_curved, lineage.then(step)
+    return cells, lineage
+
+
+def _is_excessive(maps: Maps, physics: Physics) -> Bools:
+    figures = Distortion.of(maps, physics)
+    most = _MOST_FOR_QUADRATIC_SOLIDS if (maps.dim, maps.order) == (3, 2) else _MOST_COUPLING
+    return ~((figures.coupling <= most) & (figures.variation <= _MOST_VARIATION))
+
+
+def _cuts(comm: MPI.Comm, cells: Cells, bad: Bools, maps: Maps) -> tuple[Floats, Floats]:
+    """The urgency and the place of `split_edges`, given the maps of the bad cells."""
+    ends, rows = edge_ends(cells.dim), np.flatnonzero(bad)
+    density = maps.nodal_density[:, : cells.dim + 1]
+    pinched = density.min(axis=1) < _PINCHED * np.sort(density, axis=1)[:, 1]
+    if comm.allreduce(bool(pinched.any()), MPI.LOR):
+        return _layer(comm, cells, rows[pinched], density.argmin(axis=1)[pinched])
+    harm = _harm(maps, cells.physics)
+    # Where no cut proves a determinant positive, the longest edge is as good as any.
+    length = np.linalg.norm(maps.local[:, ends[:, 0]] - maps.local[:, ends[:, 1]], axis=2)
+    best = np.where(np.isfinite(harm).any(axis=1), harm.argmin(axis=1), length.argmax(axis=1))
+    urgency = np.zeros((len(cells), len(ends)))
+    urgency[rows, best] = length[np.arange(len(rows)), best]
+    return urgency, np.full(urgency.shape, 0.5)
+
+
+def _layer(comm: MPI.Comm, cells: Cells, rows: Ints, corners: Ints) -> tuple[Floats, Floats]:
+    """Likewise, to peel one layer off the cells that are pinched at these corners."""
+    ends = edge_ends(cells.dim)
+    length = np.linalg.norm(cells.x[:, ends[:, 0]] - cells.x[:, ends[:, 1]], axis=2)
+    own, size = np.zeros(length.shape), np.zeros(cells.vertices.shape)
+    own[rows] = np.any(ends == corners[:, None, None], axis=2)
+    size[rows, corners] = (own * length)[rows].max(axis=1)
+    size = (
+        Sharing(comm, cells.vertices.ravel()).reduce(size.ravel(), np.maximum).reshape(size.shape)
+    )
+    first, second = size[:, ends[:, 0]], size[:, ends[:, 1]]
+    near = first + second > 0
+    edges = Sharing(comm, np.sort(cells.vertices[:, ends][near], axis=1))
+    own[near] = edges.reduce(own[near], np.maximum)
+    is_cut = near & ((own > 0) | (length > _LAG * np.maximum(first, second)))
+    kept = np.where(own > 0, _PEEL, _CATCH_UP)
+    return length * is_cut, np.where(first > 0, np.where(second > 0, 0.5, kept), 1 - kept)
+
+
+def _harm(maps: Maps, physics: Physics) -> Floats:
+    """How curved the two children are if an edge is halved, `(cells, edges)`."""
+    ends, nodes = edge_ends(maps.dim), polynomials.nodes(maps.dim, maps.order)
+    corners = np.tile(np.eye(maps.dim + 1), (len(ends), 2, 1, 1))
+    for k, edge in enumerate(ends):
+        corners[k, [0, 1], edge] = corners[k, 0, edge].mean(axis=0)
+    local = polynomials.apply(polynomials.lagrange(maps.order, nodes @ corners), maps.local)
+    local = local.reshape(-1, len(nodes), maps.dim)
+    figures = Distortion.of(Maps(local - local[:, :1]), physics)
+    return (figures.coupling**2 + figures.variation**2).reshape(-1, len(ends), 2).sum(axis=2)

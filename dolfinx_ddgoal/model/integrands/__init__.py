@@ -1,1 +1,0 @@
-"""Reads forms as materials, loads and stresses."""

@@ -1,1 +1,0 @@
-"""Gauges around points, and the corners at which a stress is infinite."""

@@ -1,0 +1,1 @@
+"""Exchanges between ranks, and what happens when one of them fails."""

@@ -1,0 +1,246 @@
+"""Draws a part and marks on it, on plain axes. A solid is in parallel projection.
+
+What the solid hides is drawn faint or dashed, so that one view shows every support and load.
+"""
+
+from itertools import chain
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
+from dolfinx_ddgoal.mesh.topology import match_sides
+from dolfinx_ddgoal.presentation.plots import picture
+from dolfinx_ddgoal.presentation.plots.shapes import Surface, lattice
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# As shares of the part's size: the depth at which a point is hidden, the least gap between marks,
+# and the longest arrow.
+_DEPTH, _GAP, _ARROW = 3e-3, 0.05, 0.09
+_FAINT = 0.3
+_MOST_MESH_LINES = 3_000
+
+
+class Canvas:
+    """Axes with a part on them. Points are in the user's coordinates. Use it on rank 0 only."""
+
+    def __init__(self, ax: "Axes", surface: Surface, view: tuple[float, float]) -> None:
+        self.ax, self.dim, self._surface = ax, surface.x.shape[2], surface
+        self.size = float(np.linalg.norm(np.ptp(surface.x, axis=(0, 1))))
+        self._camera = np.eye(3)[:, :2] if self.dim == 2 else picture.camera(*np.radians(view))
+        self._legend: dict[str, Any] = {}
+
+        count, points = surface.x.shape[:2]
+        own = lattice(2, surface.strokes)[1]
+        triangles = (points * np.arange(count)[:, None, None] + own).reshape(-1, 3)
+        self._points = self._seen(surface.x).reshape(-1, 3)
+        corners = self._points[triangles]
+        self._light = np.ones(len(self._points))
+        if self.dim == 3:
+            normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+            outwards = np.repeat(self._seen(surface.normals), len(own), axis=0)
+            normals *= np.sign(np.sum(normals * outwards, axis=1, keepdims=True))
+            normals /= np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-300)
+            self._light[triangles] = 0.85 + 0.15 * (normals @ [-0.35, 0.6, 0.71])[:, None]
+            front = np.flatnonzero(normals[:, 2] > 0)
+            triangles = triangles[front[np.argsort(corners[front, :, 2].mean(axis=1))]]
+        self._triangles = triangles
+
+    def paint(self, colours: Floats) -> None:
+        """Fill the part, given RGBA at each point of its surface, and draw its edges."""
+        from matplotlib import collections, tri
+
+        colours = np.broadcast_to(colours, (*self._surface.x.shape[:2], 4)).reshape(-1, 4).copy()
+        colours[:, :3] *= self._light[:, None]
+        mesh = tri.Triangulation(self._points[:, 0], self._points[:, 1], self._triangles)
+        self.ax.add_collection(collections.TriMesh(mesh, facecolors=colours, rasterized=True))
+        self.ax.update_datalim(self._points[:, :2])
+
+        surface = self._surface
+        opposite = match_sides(surface.vertices)
+        cosines = np.einsum("ti,tfi->tf", surface.normals, surface.normals[opposite // 3])
+        once = opposite < np.arange(opposite.size).reshape(-1, 3)
+        is_edge = (opposite < 0) | (cosines < picture.CREASE)
+        along = np.nonzero(lattice(2, surface.strokes)[0].T == 0)[1].reshape(3, -1)
+        if len(opposite) <= _MOST_MESH_LINES:
+            lines = surface.x[:, along][once & ~is_edge]
+            self.lines(lines, hidden=False, color="black", alpha=0.15, lw=0.4, rasterized=True)
+        self.lines(surface.x[:, along][once & is_edge], color="black", lw=0.8)
+
+    def lines(self, x: Floats, *, hidden: bool = True, **style: Any) -> None:
+        """Lines through points, `(lines, points, dim)`. `hidden` draws the hidden parts too."""
+        from matplotlib.collections import LineCollection
+
+        seen = self._seen(np.stack([x[:, :-1], x[:, 1:]], axis=2)).reshape(-1, 2, 3)
+        behind = self._is_hidden(seen.mean(axis=1))
+        self.ax.add_collection(
+            LineCollection(list(seen[~behind, :, :2]), capstyle="round", **style)
+        )
+        if hidden and behind.any():
+            style |= {"alpha": _FAINT, "linestyle": ":"}
+            self.ax.add_collection(LineCollection(list(seen[behind, :, :2]), **style))
+
+    def cover(
+        self, x: Floats, label: str | None, colour: Any, hatch: str = "", width: float = 3
+    ) -> None:
+        """Tint or hatch edges or triangles, given at a `lattice` with the surface's strokes."""
+        from matplotlib import colors, lines, patches, path
+
+        if not len(x):
+            return
+        if x.shape[1] == self._surface.strokes + 1:
+            self.lines(x, color=colour, lw=width, zorder=1.9 - width / 100)
+            self._list(label, lines.Line2D([], [], color=colour, lw=width))
+            return
+        seen = self._seen(x)[:, lattice(2, self._surface.strokes)[1]].reshape(-1, 3, 3)
+        behind = self._is_hidden(seen.mean(axis=1))
+        # In one path, triangles show no seams, but they must all turn the same way.
+        clockwise = np.linalg.det(seen[:, 1:, :2] - seen[:, :1, :2]) < 0
+        seen[clockwise] = seen[clockwise, ::-1]
+        for chosen, strength in (behind, _FAINT), (~behind, 1.0):
+            style: dict[str, Any] = {
+                "facecolor": colors.to_rgba(colour, strength * (0.1 if hatch else 0.55)),
+                "edgecolor": colors.to_rgba(colour, strength),
+                "hatch": hatch,
+                "lw": 0,
+            }
+            if chosen.any():
+                shape = path.Path.make_compound_path_from_polys(seen[chosen, :, :2])
+                self.ax.add_artist(patches.PathPatch(shape, rasterized=not hatch, **style))
+        self._list(label, patches.Patch(**style))
+
+    def marks(self, x: Floats, label: str | None, **style: Any) -> None:
+        """A marker at each point. `style` is for `Axes.plot`."""
+        seen = self._seen(x)
+        behind = self._is_hidden(seen)
+        style = {"ls": "", "zorder": 4, "clip_on": False, "in_layout": False, **style}
+        self.ax.plot(*seen[behind, :2].T, alpha=1.5 * _FAINT, **style)
+        (line,) = self.ax.plot(*seen[~behind, :2].T, **style)
+        self._list(label, line)
+
+    def wedge(self, axis: int) -> Floats:
+        """A marker that points along an axis and ends at its place."""
+        along = self._camera[:2, axis] / max(np.linalg.norm(self._camera[:2, axis]), 1e-300)
+        across = (0.45 if self.dim == 2 else 0.25) * along[::-1] * [1, -1]
+        return np.array([[0, 0], across - along, -across - along, [0, 0]])
+
+    def arrows(self, x: Floats, vectors: Floats, leave: Bools, label: str, colour: Any) -> None:
+        """Arrows in proportion. Those marked `leave` start at their point; the others end there."""
+        from matplotlib import colors, lines
+
+        seen, lengths = self._seen(x), np.linalg.norm(vectors, axis=1)
+        shafts = self._seen(vectors * (_ARROW * self.size / (lengths.max() or 1.0)))[:, :2]
+        tails = seen[:, :2] - shafts * ~leave[:, None]
+        inks = [colors.to_rgba(colour, _FAINT if own else 1) for own in self._is_hidden(seen)]
+        units: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "units": "inches"}
+        self.ax.quiver(*tails.T, *shafts.T, color=inks, width=0.016, zorder=3, **units)
+        self.ax.update_datalim(np.concatenate([tails, tails + shafts]))
+        self._legend[label] = lines.Line2D([], [], color=colour, ls="", marker="$→$", ms=14)
+
+    def ball(self, centre: Floats, radius: float, label: str, colour: Any) -> None:
+        """A circle to scale, and a marker that shows even if the circle is too small to."""
+        from matplotlib.patches import Circle
+
+        x, y, _ = self._seen(centre)
+        self.ax.add_patch(Circle((x, y), radius, fill=False, color=colour, lw=1.2, zorder=4))
+        self.marks(centre[None], label, marker="o", ms=11, mfc="none", mec=colour, mew=1.6)
+
+    def write(self, x: Floats, text: str) -> None:
+        """A short label at a point."""
+        box = {"boxstyle": "round", "facecolor": "white", "alpha": 0.8, "lw": 0}
+        left, up, _ = self._seen(x)
+        self.ax.text(left, up, text, ha="center", va="center", size="small", bbox=box, zorder=5)
+
+    def swatch(self, label: str, colour: Any) -> None:
+        """Add a colour to the legend."""
+        from matplotlib.patches import Patch
+
+        self._legend[label] = Patch(facecolor=colour, edgecolor="black", lw=0.5)
+
+    def colour_bar(self, scale: Any, label: str, *, is_cut: bool = False) -> None:
+        """Add a colour scale on the right, which is tall enough beside a slender part too."""
+        width, height = np.ptp(self._points[:, :2], axis=0) + 0.05 * self.size
+        tall, wide = max(1.0, 0.4 * width / height), 0.03 * max(1.0, height / width)
+        bar = self.ax.inset_axes((1 + wide, (1 - tall) / 2, wide, tall))
+        self.ax.figure.colorbar(scale, cax=bar, label=label, extend="max" if is_cut else "neither")
+
+    def note(self, label: str) -> None:
+        """Add a line of text to the legend."""
+        from matplotlib.patches import Patch
+
+        self._legend[label] = Patch(visible=False)
+
+    def spread(self, x: Floats, gaps: float = 1.0, most: int = 40) -> Ints:
+        """Some of the points, each as far as can be from those before it."""
+        chosen = [int(np.lexsort(x.T)[0])]
+        distance = np.linalg.norm(x - x[chosen[0]], axis=1)
+        while len(chosen) < most and distance.max() > gaps * _GAP * self.size:
+            chosen.append(int(distance.argmax()))
+            distance = np.minimum(distance, np.linalg.norm(x - x[chosen[-1]], axis=1))
+        return np.array(chosen)
+
+    def finish(self) -> None:
+        """Set the limits, and add the legend below and the directions of the axes."""
+        from matplotlib.transforms import ScaledTranslation
+
+        ax = self.ax
+        if self.dim == 3:
+            self._triad()
+            ax.set_axis_off()
+        else:
+            ax.set(xlabel="x", ylabel="y")
+        ax.update_datalim(ax.dataLim.padded(0.025 * self.size).get_points())
+        ax.margins(0)
+        ax.autoscale_view()
+        below = ax.transAxes + ScaledTranslation(
+            0, -0.45 * (self.dim == 2), ax.figure.dpi_scale_trans
+        )
+        legend = ax.legend(
+            self._legend.values(),
+            self._legend.keys(),
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            bbox_transform=below,
+            ncols=1 + (len(self._legend) > 3 and max(map(len, self._legend)) < 100),
+            fontsize="small",
+            frameon=False,
+        )
+        for text in legend.get_texts():
+            text.set(parse_math=False, usetex=False)
+
+    def _list(self, label: str | None, sample: Any) -> None:
+        if label is not None:
+            self._legend[label] = sample
+
+    def _triad(self) -> None:
+        length = 0.07 * self.size
+        origin = self._points[:, :2].min(axis=0) - [1.8 * length, 0]
+        for name, along in zip("xyz", length * self._camera[:2].T, strict=True):
+            self.ax.plot(*np.array([origin, origin + along]).T, color="0.3", lw=1)
+            left, up = origin + 1.3 * along
+            self.ax.text(left, up, name, ha="center", va="center", size="small", color="0.3")
+
+    def _seen(self, x: Floats) -> Floats:
+        """Rightwards, upwards and towards the eye."""
+        return x @ self._camera.T
+
+    def _is_hidden(self, seen: Floats) -> Bools:
+        hidden = np.zeros(len(seen), dtype=bool)
+        if self.dim == 2 or not len(seen):
+            return hidden
+        corners = self._points[self._triangles]
+        centres = corners[..., :2].mean(axis=1)
+        radii = np.linalg.norm(corners[..., :2] - centres[:, None], axis=2).max(axis=1)
+        near = KDTree(seen[:, :2]).query_ball_point(centres, radii)
+        point = np.fromiter(chain.from_iterable(near), dtype=int)
+        arms = np.repeat(corners, [len(own) for own in near], axis=0) - seen[point, None]
+        this, following = arms[:, [1, 2, 0]], arms[:, [2, 0, 1]]
+        weights = this[..., 0] * following[..., 1] - this[..., 1] * following[..., 0]
+        area = weights.sum(axis=1)
+        weights /= np.where(area == 0, np.nan, area)[:, None]
+        nearer = np.sum(weights * arms[..., 2], axis=1) > _DEPTH * self.size
+        hidden[point[nearer & (weights.min(axis=1) > -1e-9)]] = True
+        return hidden

@@ -1,0 +1,1 @@
+"""Reads loads and goals as forces, prestresses and tractions."""

@@ -1,0 +1,301 @@
+"""Reads a load or a goal as a force, a prestress and a traction."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, Protocol
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from ufl.algorithms.analysis import extract_coefficients
+from ufl.classes import Zero
+
+from dolfinx_ddgoal.enclosure.domains import APPROXIMATION_DEGREE
+from dolfinx_ddgoal.enclosure.piecewise import Piecewise, projected
+from dolfinx_ddgoal.errors import InputError, UnsupportedError
+from dolfinx_ddgoal.fem.cells import Load
+from dolfinx_ddgoal.kernels.arrays import Bools
+from dolfinx_ddgoal.parallel.exchanges import together
+from dolfinx_ddgoal.reader import messages
+from dolfinx_ddgoal.reader.loads import pullback, smooth
+from dolfinx_ddgoal.reader.loads.sums import constant_term, summed
+from dolfinx_ddgoal.reader.loads.truncation import (
+    CONSTANT,
+    FORCE,
+    PEAK_PRESTRESS,
+    PRESTRESS,
+    Truncations,
+)
+from dolfinx_ddgoal.reader.materials.hooke import OUT_OF_PLANE
+from dolfinx_ddgoal.reader.mesh.simplices import Simplices
+from dolfinx_ddgoal.reader.ufl import forms
+from dolfinx_ddgoal.reader.ufl.forms import Part
+from dolfinx_ddgoal.reader.ufl.interpreter import Symbol, Unknown
+from dolfinx_ddgoal.reader.ufl.sides import check_sides
+
+LOAD = "the load `L`"
+
+
+@dataclass(frozen=True)
+class Functional:
+    """The affine functional v -> load(v) + constant, and what is inexact about it.
+
+    Attributes:
+        terms: this rank's part of the load on curved cells, and of data that are not polynomial.
+    """
+
+    load: Load
+    terms: tuple[smooth.Term, ...]
+    constant: float
+    caveats: tuple[str, ...]
+
+    @property
+    def has_traction(self) -> Bools:
+        """`(cells, dim + 1, components)`."""
+        found = self.load.traction.any(axis=2)
+        for term in self.terms:
+            for index, formula in term.formulas.items() if term.kind == smooth.TRACTION else ():
+                for factor in formula.terms.values():
+                    found.reshape(-1, found.shape[2])[term.rows, index[0]] |= ~factor.vanishes
+        return found
+
+
+class Weighting(Protocol):
+    """A weight on cells that are finer than those on which forms can be evaluated."""
+
+    @property
+    def fine(self) -> Simplices:
+        """Those cells."""
+
+    @property
+    def holders(self) -> Bools:
+        """The simplices as read in which the weight is not zero."""
+
+    def applied(self, part: Part, truncations: Truncations) -> Part:
+        """A part on some `holders`, times the weight, on the fine cells."""
+
+
+class PresentValues(fem.Function):
+    """Shares the values of the Function passed as `u=`, but is data and not the solution."""
+
+
+def read_load(
+    simplices: Simplices, space: fem.FunctionSpace, form: Any, num_components: int
+) -> Functional:
+    """The right-hand side. Collective."""
+    check_load(form, space)
+    return _read(simplices, form, LOAD, num_components, None)
+
+
+def check_load(form: Any, space: fem.FunctionSpace) -> None:
+    """Refuse a right-hand side that is neither empty nor a form in the test function."""
+    # UFL folds `0 * v * dx` into an integral of zero, which has no test function.
+    if any(not isinstance(i.integrand(), Zero) for i in forms.integrals_of(form, LOAD)):
+        _check_arguments(form, space, LOAD)
+
+
+def read_goal(
+    simplices: Simplices,
+    space: fem.FunctionSpace,
+    form: Any,
+    num_components: int,
+    u: fem.Function | None,
+    subject: str,
+    weighting: Weighting | None = None,
+) -> Functional:
+    """A form in the test or the trial function, or a functional affine in `u`. Collective.
+
+    With a `weighting`, the integrand is multiplied by it, and the result is on its fine cells.
+    """
+    opening, unknowns = messages.capital(subject), None
+    if isinstance(form, Real | np.ndarray):
+        raise InputError(
+            f"{opening} is a number, such as a point value, and not a form. Pass the form itself, "
+            f"unassembled. {messages.AT_A_POINT} {messages.NONLINEAR_GOALS}"
+        )
+    if forms.arguments_of(form, subject):
+        _check_arguments(form, space, subject)
+        # Differentiating a linear functional of `u` leaves no `u` once it is carried out.
+        if views_of(u, form.coefficients(), simplices.comm) and any(
+            views_of(u, extract_coefficients(integrand), simplices.comm)
+            for _, integrand in forms.lowered(form, subject)
+        ):
+            raise InputError(
+                f"{opening} has both a test or trial function and the Function passed as `u=`, so "
+                "it is nonlinear or mixes two spellings. Write it with one of them. If the present "
+                "values of that Function are meant as data, use a copy of it."
+            )
+    elif forms.integrals_of(form, subject):
+        views = views_of(u, form.coefficients(), simplices.comm)
+        unknowns = {f.count(): Unknown(0, sum(f.function_space.component())) for f in views}
+        if not unknowns:
+            raise InputError(
+                f"{opening} does not depend on the solution. Write it with the "
+                "test function, or pass the Function that it is written with as `u=`."
+            )
+    return _read(simplices, form, subject, num_components, unknowns, weighting)
+
+
+def _check_arguments(form: Any, space: fem.FunctionSpace, subject: str) -> None:
+    arguments = forms.arguments_of(form, subject)
+    if len(arguments) != 1:
+        raise InputError(
+            f"{messages.capital(subject)} has {len(arguments)} arguments. Write it as a form that "
+            "is linear in the test function alone."
+        )
+    if not forms.same_space(arguments[0].ufl_function_space(), space):
+        raise InputError(
+            f"{messages.capital(subject)} is on another space or mesh than `a`. Write it with the "
+            "test function of `a`."
+        )
+
+
+def views_of(u: fem.Function | None, among: Sequence[Any], comm: MPI.Comm) -> list[fem.Function]:
+    """`u` among some Functions, and those like `u.sub(0)` that share its values. Collective."""
+    return [
+        function
+        for function in among
+        if u is not None
+        and isinstance(function, fem.Function)
+        and not isinstance(function, PresentValues)
+        and comm.allreduce(
+            function is u or np.may_share_memory(function.x.array, u.x.array), MPI.LOR
+        )
+    ]
+
+
+def _read(
+    simplices: Simplices,
+    form: Any,
+    subject: str,
+    num_components: int,
+    unknowns: dict[int, Unknown] | None,
+    weighting: Weighting | None = None,
+) -> Functional:
+    comm, dim, opening = simplices.comm, simplices.dim, messages.capital(subject)
+    among = None if weighting is None else weighting.holders
+    parts = forms.read_parts(
+        simplices, forms.lowered(form, subject), subject, unknowns or {}, among
+    )
+    simplices = simplices if weighting is None else weighting.fine
+    truncations = Truncations(simplices)
+    plain, enclosed, reasons = [], [], []
+    with together(comm):
+        if weighting is not None:
+            parts = [weighting.applied(part, truncations) for part in parts]
+        for part in parts:
+            for symbols, factor in part.factors.items():
+                _check_term(part, symbols, opening, num_components, unknowns is not None)
+                _check_finite(simplices, part, factor, opening)
+            truncations.add_part(part)
+            truncations.add_offset(part)
+            names = [name for factor in part.factors.values() for name in factor.doubts]
+            if names and (why := pullback.obstacle(simplices, part)) is not None:
+                unknown = [
+                    name for f in part.factors.values() if not f.is_known for name in f.doubts
+                ]
+                reasons += [name + why for name in unknown or names]
+                part.factors.update({key: _approximated(f) for key, f in part.factors.items()})
+                names = []
+            if part.is_curved or names:
+                enclosed.append(part)
+            else:
+                part.factors.update({key: _within_limit(f) for key, f in part.factors.items()})
+                plain.append(part)
+        pulled = [pullback.pulled_back(simplices, part, num_components == 1) for part in enclosed]
+        for part, own in zip(enclosed, pulled, strict=True):
+            truncations.add(CONSTANT, part.kind != "cell", part.rows, own.error)
+            if num_components > 1:
+                truncations.add(
+                    PRESTRESS, False, part.rows, pullback.skew_truncation(simplices, part)
+                )
+            # The computed stress does not show a peak that the mesh misses, but a sliver feels it.
+            truncations.add(
+                PEAK_PRESTRESS, False, part.rows, pullback.peak_prestress(simplices, part)
+            )
+
+    in_cells = [part for part in plain if part.kind == "cell"]
+    on_facets = [part for part in plain if part.kind != "cell"]
+    count, sides = len(simplices), len(simplices) * (dim + 1)
+    force, lost = summed(comm, in_cells, dim, count, (num_components,))
+    truncations.add(FORCE, False, np.arange(count), lost)
+    prestress, lost = summed(comm, in_cells, dim, count, (num_components, dim))
+    for column in (PRESTRESS, PEAK_PRESTRESS):
+        truncations.add(column, False, np.arange(count), lost)
+    traction, lost = summed(comm, on_facets, dim - 1, sides, (num_components,))
+    truncations.add(FORCE, True, np.arange(sides), lost)
+    if any(i.integral_type() == "interior_facet" for i in forms.integrals_of(form, subject)):
+        check_sides(simplices, [part for part in parts if part.two_sided], opening, truncations)
+    constant = constant_term(simplices, plain, truncations) + sum(own.constant for own in pulled)
+    truncation = truncations.truncation(force, prestress, traction, enclosed)
+    traction = traction.reshape(count, dim + 1, *traction.shape[1:])
+    load = Load(
+        force, prestress, traction, np.zeros((count, 0)) if truncation is None else truncation
+    )
+
+    caveats = tuple(
+        f"{opening} is not polynomial on each cell, and cannot be enclosed, because of {reason}. "
+        "The interval is that of a polynomial approximation. For a guarantee, interpolate the term "
+        "into a Function on a mesh of simplices, or let mesh lines and tags bound the region."
+        for reason in messages.agreed(comm, reasons)
+    )
+    if truncation is None and not caveats:
+        caveats = (
+            f"{opening} has a feature that is too narrow for the mesh to show, or too faint beside "
+            "the terms that cancel in it, and that is not negligible. The interval leaves it out. "
+            "For a guarantee, let mesh lines bound the feature, write a line load with ds or dS, "
+            "or interpolate the term into a Function.",
+        )
+    terms = tuple(term for own in pulled for term in own.terms)
+    return Functional(load, terms, comm.allreduce(constant) if unknowns else 0.0, caveats)
+
+
+def _check_term(
+    part: Part, symbols: tuple[Symbol, ...], opening: str, num_components: int, affine: bool
+) -> None:
+    if not symbols:
+        if affine:
+            return
+        raise InputError(
+            f"{opening} has a term without the test function. Write every term with it."
+        )
+    (symbol,) = symbols
+    if symbol.component >= num_components:
+        raise UnsupportedError(OUT_OF_PLANE.format(f"{opening[0].lower()}{opening[1:]} acts on"))
+    if symbol.axes and part.kind != "cell":
+        raise UnsupportedError(
+            f"{opening} takes a stress, a strain or a flux on a boundary or on inner facets, which "
+            "the energy does not bound. Take its mean over a small region, of cells or "
+            "`ddg.goals.near(point, radius)`, or use `ddg.goals.reaction` for the force on a "
+            "support."
+        )
+    if len(symbol.axes) > 1:
+        raise UnsupportedError(
+            f"{opening} has second derivatives of the unknown, which the energy does not bound. "
+            "Integrate them by parts."
+        )
+
+
+def _check_finite(simplices: Simplices, part: Part, factor: Piecewise, opening: str) -> None:
+    if not np.isfinite(factor.values).all():
+        row = part.rows[np.isfinite(factor.values).all(axis=1).argmin()]
+        cell = row if part.kind == "cell" else row // (simplices.dim + 1)
+        raise InputError(
+            f"{opening} is NaN or infinite near {simplices.near(cell)}. Check its data."
+        )
+
+
+def _approximated(factor: Piecewise) -> Piecewise:
+    """A polynomial in place of a factor that cannot be enclosed."""
+    if factor.doubts and factor.degree > APPROXIMATION_DEGREE[factor.domain.mesh_dim]:
+        return projected(factor.domain, factor.sampled(), {})
+    return replace(factor, doubts={}, exact=None)
+
+
+def _within_limit(factor: Piecewise) -> Piecewise:
+    if factor.degree > factor.domain.max_degree:
+        factor = factor.trimmed()
+        factor.domain.check(factor.degree)
+    return factor

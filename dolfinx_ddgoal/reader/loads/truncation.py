@@ -1,0 +1,132 @@
+"""Bounds on what the reading of a load or a goal leaves out, as `Load.truncation` holds them."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_ddgoal.enclosure import slivers
+from dolfinx_ddgoal.enclosure.domains import anywhere
+from dolfinx_ddgoal.enclosure.patches import Patches
+from dolfinx_ddgoal.enclosure.piecewise import Piecewise
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints
+from dolfinx_ddgoal.parallel.exchanges import total
+from dolfinx_ddgoal.reader.mesh.simplices import Simplices
+from dolfinx_ddgoal.reader.ufl.forms import Part, present
+from dolfinx_ddgoal.reader.ufl.interpreter import Symbol
+
+FORCE, PRESTRESS, PEAK_PRESTRESS, CONSTANT = range(4)
+
+
+class Truncations:
+    """Adds up what is truncated of one functional."""
+
+    def __init__(self, simplices: Simplices) -> None:
+        self._simplices = simplices
+        self._truncation: Floats | None = None
+
+    @property
+    def so_far(self) -> Floats:
+        """`Load.truncation` on this rank, negligible or not."""
+        return np.zeros((len(self._simplices), 4)) if self._truncation is None else self._truncation
+
+    def add(self, column: int, on_sides: bool, rows: Ints, mean: Floats) -> None:
+        """Note a bound on the mean over some simplices, or over some sides."""
+        if not mean.any():
+            return
+        if self._truncation is None:
+            self._truncation = np.zeros((len(self._simplices), 4))
+        if on_sides:
+            geometry, (rows, facet) = (
+                self._simplices.geometry,
+                np.divmod(rows, self._simplices.dim + 1),
+            )
+            mean = mean * geometry[rows].areas[np.arange(len(rows)), facet] / geometry.volume[rows]
+        np.add.at(self._truncation[:, column], rows, mean)
+
+    def add_part(self, part: Part) -> None:
+        """Note the truncation of the factors of an integral, and the contents of its slivers."""
+        # Either side of an inner facet may be the one that counts.
+        weights = part.weights * (1 + part.two_sided)
+        for symbols, factor in part.factors.items():
+            if factor.truncation is not None:
+                self._add_term(part, symbols, part.rows, weights * factor.truncation, np.ones(1))
+        if part.slivers is None:
+            return
+        rows = part.slivers.rows
+        within = np.searchsorted(part.rows, rows)
+        for share, values in slivers.contents([part.slivers], rows):
+            if values is None:
+                self.add(FORCE, part.kind != "cell", rows, np.full(len(rows), np.inf))
+                return
+            for symbols in present(values[0]) | part.factors:
+                change = values[0][symbols]
+                with np.errstate(all="ignore"):
+                    jump = _jump(change, part.factors.get(symbols), within)
+                jump = np.where(share > 0, weights[within] * jump, 0.0)
+                self._add_term(part, symbols, rows, jump, share)
+
+    def add_offset(self, part: Part) -> None:
+        """Note what the term without the unknown loses where a slight bend was dropped."""
+        simplices, on_sides = self._simplices, part.kind != "cell"
+        if () not in part.factors or not simplices.offset.any():
+            return
+        cell = part.rows // (simplices.dim + 1) if on_sides else part.rows
+        # The facets' areas sum to at most 2 dim volume steepness, and each moves by √dim offset.
+        steepness = np.abs(simplices.geometry.inverse[cell]).sum(axis=(1, 2))
+        share = 2 * simplices.dim**1.5 * steepness * simplices.offset[cell]
+        self.add(CONSTANT, on_sides, part.rows, part.weights * share * part.factors[()].bound)
+
+    def _add_term(
+        self, part: Part, symbols: tuple[Symbol, ...], rows: Ints, jump: Floats, share: Floats
+    ) -> None:
+        on_sides, order = part.kind != "cell", len(symbols[0].axes) if symbols else 0
+        if order > (not on_sides):
+            jump = np.where(jump == 0, 0.0, np.inf)  # The energy does not bound such a term.
+        column = PRESTRESS if order else FORCE if symbols else CONSTANT
+        self.add(column, on_sides, rows, share * jump)
+        if order:
+            self.add(PEAK_PRESTRESS, on_sides, rows, jump)
+
+    def truncation(
+        self, force: Floats, prestress: Floats, traction: Floats, enclosed: list[Part]
+    ) -> Floats | None:
+        """`Load.truncation`, or `None` if it is not negligible beside what is kept. Collective."""
+        simplices, comm = self._simplices, self._simplices.comm
+        if not comm.allreduce(self._truncation is not None, MPI.LOR):
+            return np.zeros((len(simplices), 0))
+        truncation, dim, volume = self.so_far, simplices.dim, simplices.geometry.volume
+        # A prestress acts on a gradient, and a force on that times a length.
+        length = float(total(comm, volume.sum())) ** (1 / dim)
+        kept = volume @ (_magnitude(force, dim) + _magnitude(prestress, dim) / length)
+        kept += simplices.geometry.areas.ravel() @ _magnitude(traction, dim - 1)
+        for part in enclosed:
+            sizes = (
+                part.weights
+                * (volume if part.kind == "cell" else simplices.geometry.areas.ravel())[part.rows]
+            )
+            for symbols, factor in part.factors.items():
+                if symbols:
+                    own = np.sum(sizes * _magnitude(factor.values, factor.domain.dim))
+                    kept += own / length ** len(symbols[0].axes)
+        lost = volume @ (truncation[:, FORCE] + truncation[:, PRESTRESS] / length)
+        kept, lost = total(comm, [kept, lost if np.isfinite(truncation).all() else np.inf])
+        return truncation if lost <= slivers.NEGLIGIBLE * kept else None
+
+
+def _jump(inside: Piecewise, kept: Piecewise | None, rows: Ints) -> Floats:
+    """A bound on the difference between a factor in slivers and the one kept, in these rows."""
+    both = [(inside, np.arange(len(rows))), *([] if kept is None else [(kept, rows)])]
+    if any(own.doubts for own, _ in both) and all(own.is_known for own, _ in both):
+        balls = [Patches(own.domain.dim, at).ball(own.formula) for own, at in both]
+        return np.sum([ball.size + ball.truncation for ball in balls], axis=0)
+    change = inside if kept is None else inside + -kept.on(rows)
+    return np.where(anywhere(change.doubts), np.inf, change.bound)
+
+
+def _magnitude(values: Floats, dim: int) -> Floats:
+    """The root mean square of each row of `(rows, nodes, ...)`."""
+    degree = polynomials.degree_of(dim, values.shape[1])
+    flat = values.reshape(*values.shape[:2], int(np.prod(values.shape[2:])))
+    weighted = polynomials.apply(polynomials.mass(dim, degree, degree), flat)
+    return np.sqrt(np.abs(np.einsum("rni,rni->r", flat, weighted)))

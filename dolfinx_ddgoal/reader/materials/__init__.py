@@ -1,0 +1,1 @@
+"""Reads the bilinear form as materials and springs."""

@@ -1,0 +1,1 @@
+"""Evaluates UFL integrands on batches of simplices."""

@@ -1,0 +1,229 @@
+"""The values of coordinates, normals and Functions on a batch of cells or facets."""
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import mul
+from typing import Any
+
+import numpy as np
+import ufl
+import ufl.classes as uc
+from dolfinx import fem
+
+from dolfinx_ddgoal.enclosure import degrees, nonlinear
+from dolfinx_ddgoal.enclosure.domains import Domain, Doubts
+from dolfinx_ddgoal.enclosure.piecewise import Piecewise, select
+from dolfinx_ddgoal.errors import UnsupportedError
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.geometry import Geometry
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints
+from dolfinx_ddgoal.parallel.exchanges import Route
+from dolfinx_ddgoal.reader.mesh import coefficients
+from dolfinx_ddgoal.reader.mesh.simplices import Pieces, Simplices
+
+# Functions, each with the array to read it from.
+type Data = list[tuple[fem.Function, Floats]]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """All that an integrand can ask of some cells, or of one facet of each.
+
+    Attributes:
+        facet: `(rows,)` the facet of each simplex, or `None` for the simplices themselves.
+        dofs: for each Function, by its UFL count, `(rows, scalar dofs, block)`.
+        is_curved: whether the cells are read with their maps. Otherwise all are straight.
+    """
+
+    pieces: Pieces
+    facet: Ints | None
+    dofs: dict[int, Floats]
+    shift: Floats
+    is_curved: bool = False
+
+    @classmethod
+    def of(cls, simplices: Simplices, data: Data, cells: Ints, facet: Ints | None) -> "Batch":
+        """From this rank's simplices."""
+        parents = simplices.parent[cells]
+        dofs = {
+            f.count(): array[coefficients.cell_dofs(f.function_space, parents)] for f, array in data
+        }
+        return cls(simplices.pieces[cells], facet, dofs, simplices.shift)
+
+    @classmethod
+    def beyond(cls, simplices: Simplices, data: Data, sides: Ints) -> "Batch":
+        """The other side of some inner sides, on whichever rank it is. Collective."""
+        facets, corners = simplices.facets, simplices.dim + 1
+        rank = facets.neighbours(np.full(len(simplices), simplices.comm.rank)).ravel()[sides]
+        twin = facets.across(np.arange(facets.inner.size).reshape(-1, corners)).ravel()[sides]
+        route = Route(simplices.comm, rank)
+        asked = cls.of(simplices, data, route.forward(twin) // corners, None)
+        pieces = asked.pieces.map(route.backward)
+        dofs = {count: route.backward(values) for count, values in asked.dofs.items()}
+        return cls(pieces, twin % corners, dofs, simplices.shift)
+
+    def __getitem__(self, rows: slice | Ints) -> "Batch":
+        facet = None if self.facet is None else self.facet[rows]
+        dofs = {count: values[rows] for count, values in self.dofs.items()}
+        return Batch(self.pieces[rows], facet, dofs, self.shift, self.is_curved)
+
+    @property
+    def domain(self) -> Domain:
+        """What the integrand is a polynomial on."""
+        dim = self.pieces.x.shape[-1]
+        return Domain(dim if self.facet is None else dim - 1, dim, self.is_curved)
+
+    def evaluate(self, terminal: Any, order: int) -> np.ndarray:
+        """A terminal's gradient of that order, as an array of `Piecewise` in its UFL shape."""
+        if (
+            self.is_curved
+            and isinstance(terminal, uc.FacetNormal)
+            and self.facet is not None
+            and not order
+        ):
+            return self._padded_scalars(self._curved_normal)
+        doubts: Doubts = {}
+        truncation = None
+        if isinstance(terminal, ufl.Coefficient):
+            values, doubts, truncation = self._function(terminal, order)
+        else:
+            values = self._geometry(terminal)
+        if not (self.is_curved and order and values.shape[1] > 1):
+            for _ in range(order):
+                values = self._gradient(values)
+            return self._scalars(terminal, values, doubts, truncation)
+        # Each derivative is a polynomial over a power of the density.
+        power = 0
+        for _ in range(order):
+            values, power = self._curved_gradient(values, power)
+            values = self._padded(values)
+        weight = reduce(mul, [self._reciprocal_density] * power)
+        return self._scalars(terminal, values, doubts, truncation) * np.array(weight, dtype=object)
+
+    def _scalars(
+        self, terminal: Any, values: Floats, doubts: Doubts, truncation: Floats | None
+    ) -> np.ndarray:
+        """Polynomials on the cells, as `Piecewise` on the domain."""
+        dim = self.pieces.x.shape[-1]
+        if self.facet is not None and values.shape[1] > 1:
+            nodes = polynomials.facet_nodes(dim, polynomials.degree_of(dim, values.shape[1]))
+            values = values[np.arange(len(values))[:, None], nodes[self.facet]]
+        scalars = np.empty(values.shape[2:], dtype=object)
+        for index in np.ndindex(scalars.shape):
+            own = np.ascontiguousarray(values[:, :, *index])
+            # However little a datum varies, a later difference may leave nothing else of it.
+            if isinstance(terminal, ufl.Coefficient) and np.all(own == own[:, :1]):
+                own = own[:, :1]
+            scalar = scalars[index] = Piecewise.of(self.domain, own, doubts, truncation)
+            scalar.given = isinstance(terminal, uc.SpatialCoordinate) and not self.is_curved
+        return scalars
+
+    def _function(self, function: Any, order: int) -> tuple[Floats, Doubts, Floats | None]:
+        """Its values, and the truncation of its derivatives of that order."""
+        space, pieces, dofs = function.function_space, self.pieces, self.dofs[function.count()]
+        element, components = (
+            space.ufl_element().basix_element,
+            coefficients.block_of_component(space),
+        )
+        if isinstance(function, coefficients.LinearOnSimplices):
+            return dofs[np.arange(len(dofs))[:, None], pieces.corner][:, :, components], {}, None
+        values, inexact, truncation = coefficients.enclosed(element, dofs, pieces)
+        truncation = truncation + coefficients.skew_truncation(element, values, pieces, self.shift)
+        if order and truncation.any():
+            degree = polynomials.degree_of(self.domain.mesh_dim, values.shape[1])
+            truncation = truncation * coefficients.steepness(degree, pieces) ** order
+        name = f"the Function '{function.name}' on cells that are not parallelograms or boxes"
+        return values[:, :, components], {name: inexact} if inexact.any() else {}, truncation
+
+    def _geometry(self, terminal: Any) -> Floats:
+        x, hull = self.pieces.x, self.pieces.hull
+        rows, is_simplex = np.arange(len(x)), hull.shape[1] == x.shape[1]
+        match terminal:
+            case uc.SpatialCoordinate() if self.is_curved:
+                nodes = polynomials.nodes(x.shape[2], self.pieces.maps.order)
+                return (
+                    self._padded(x[:, :1] + nodes @ (x - x[:, :1]) + self.pieces.bend) + self.shift
+                )
+            case _ if self.is_curved:
+                pass
+            case uc.SpatialCoordinate():
+                return self._padded(x) + self.shift
+            case uc.FacetNormal() if self.facet is not None:
+                normal = Geometry.of(x).normals[rows, self.facet][:, None]
+                return self._padded(normal / np.linalg.norm(normal, axis=2, keepdims=True))
+            case uc.FacetArea() if self.facet is not None and (is_simplex or x.shape[2] == 2):
+                return Geometry.of(x).areas[rows, self.facet][:, None]
+            case uc.CellVolume() if is_simplex:
+                return Geometry.of(x).volume[:, None]
+            case uc.CellDiameter():
+                lengths = np.linalg.norm(hull[:, :, None] - hull[:, None], axis=3)
+                return degrees.largest(lengths)[:, None]
+        raise UnsupportedError(
+            f"{type(terminal).__name__} cannot be read in this integral. Interpolate it into a "
+            "DG Function, and use that."
+        )
+
+    def _gradient(self, values: Floats) -> Floats:
+        dim = self.pieces.x.shape[-1]
+        degree = polynomials.degree_of(dim, values.shape[1])
+        if degree == 0:
+            return np.zeros((*values.shape, len(self.shift)))
+        table = polynomials.lagrange_gradient(degree, polynomials.nodes(dim, degree - 1))
+        reference = np.moveaxis(polynomials.apply(table, values - values[:, :1]), 2, -1)
+        gradient = reference.reshape(len(values), -1, dim) @ Geometry.of(self.pieces.x).inverse
+        return self._padded(gradient.reshape(reference.shape))
+
+    def _curved_gradient(self, values: Floats, power: int) -> tuple[Floats, int]:
+        """The gradient of `values` over a power of the density, in the same form."""
+        maps, dim = self.pieces.maps, self.pieces.maps.dim
+        given = polynomials.degree_of(dim, values.shape[1])
+        nodes = polynomials.nodes(
+            dim, given - 1 + maps.cofactor_degree + bool(power) * maps.density_degree
+        )
+        flat = values.reshape(*values.shape[:2], -1)
+        slope = polynomials.apply(polynomials.lagrange_gradient(given, nodes), flat - flat[:, :1])
+        if power:
+            table = polynomials.lagrange_gradient(maps.density_degree, nodes)
+            rise = polynomials.apply(table, maps.nodal_density)[..., None]
+            slope *= maps.density(nodes)[..., None, None]
+            slope -= power * rise * (polynomials.lagrange(given, nodes) @ flat)[:, :, None]
+        gradient = slope.swapaxes(2, 3) @ maps.cofactors(maps.jacobian(nodes))
+        return gradient.reshape(len(values), len(nodes), *values.shape[2:], dim), power + 1 + bool(
+            power
+        )
+
+    @cached_property
+    def _reciprocal_density(self) -> Piecewise:
+        density = self._scalars(None, self.pieces.maps.nodal_density, {}, None).item()
+        return nonlinear.applied(np.reciprocal, lambda: "a gradient on curved cells", density)
+
+    @cached_property
+    def _curved_normal(self) -> list[Piecewise]:
+        assert self.facet is not None
+        pieces, degree = self.pieces, self.pieces.maps.cofactor_degree
+        normals, fine = (pieces.normals(self.facet, k * degree) for k in (1, 2))
+        squares = Piecewise.of(self.domain, np.sum(fine**2, axis=2))
+        half = Piecewise.of(self.domain, np.full((1, 1), -0.5))
+        scale = nonlinear.applied(np.power, lambda: "the normal of a curved facet", squares, half)
+        straight = Geometry.of(pieces.x).normals[np.arange(len(pieces)), self.facet]
+        straight /= np.linalg.norm(straight, axis=1, keepdims=True)
+        # A bent cell may lie on either side of its straight simplex's facet.
+        straight *= np.sign(np.sum(straight * normals[:, 0], axis=1, keepdims=True))
+        return [
+            select(
+                pieces.facet(self.facet).is_curved,
+                Piecewise.of(self.domain, np.ascontiguousarray(normals[..., i])) * scale,
+                Piecewise.of(self.domain, straight[:, i, None]),
+            )
+            for i in range(normals.shape[2])
+        ]
+
+    def _padded_scalars(self, vector: list[Piecewise]) -> np.ndarray:
+        zeros = [Piecewise.of(self.domain, np.zeros((1, 1)))] * (len(self.shift) - len(vector))
+        return np.array(vector + zeros, dtype=object)
+
+    def _padded(self, vectors: Floats) -> Floats:
+        """With a zero z component, if the mesh is plane but stored with three coordinates."""
+        if vectors.shape[-1] == len(self.shift):
+            return vectors
+        return np.concatenate([vectors, np.zeros_like(vectors[..., :1])], axis=-1)

@@ -1,0 +1,1 @@
+"""The process around a call: its memory, its signals and its clock."""

@@ -1,0 +1,1 @@
+"""The iterations on the interface, and their coarse problems."""

@@ -1,0 +1,25 @@
+"""Sets up BDD or FETI on a decomposition, and frees their PETSc objects afterwards."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.options import Options
+from dolfinx_ddgoal.parallel.exchanges import together
+from dolfinx_ddgoal.parallel.forests import star_forests
+from dolfinx_ddgoal.runtime.timing import stage
+from dolfinx_ddgoal.solvers.interface.bdd import BDD
+from dolfinx_ddgoal.solvers.interface.feti import FETI
+from dolfinx_ddgoal.solvers.local.problems import LocalProblems
+
+
+@contextmanager
+def interface_solver(subdomains: Subdomains, options: Options) -> Iterator[BDD | FETI]:
+    """The solver at iteration zero. Collective."""
+    prefix = options.petsc_options_prefix
+    # Freeing a parallel solver is collective, so after a failure the ranks meet first.
+    with ExitStack() as stack, star_forests(), together(subdomains.comm):
+        with stage("factor"):
+            local = LocalProblems(stack, subdomains, prefix)
+            solver = (BDD if options.method == "bdd" else FETI)(stack, local, prefix)
+        yield solver

@@ -1,0 +1,1 @@
+"""The Dirichlet and Neumann problems on the subdomains of one rank."""

@@ -1,0 +1,221 @@
+"""Each tuned kernel against a plain NumPy statement of its problem."""
+
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+
+from dolfinx_ddgoal.kernels.compiled import cellwise
+from dolfinx_ddgoal.kernels.dense import least_norm, solve_positive
+from dolfinx_ddgoal.kernels.small import positive_inverse
+from dolfinx_ddgoal.recovery.problem import GluedMesh
+from dolfinx_ddgoal.recovery.stars import passes
+from dolfinx_ddgoal.recovery.stars.sweeps import Stars
+from dolfinx_ddgoal.recovery.stress_space.cell_problems import CellProblems, flexibilities
+from dolfinx_ddgoal.solvers import petsc
+from dolfinx_ddgoal.solvers.cholesky.factor import Cholesky
+from dolfinx_ddgoal.solvers.fields import admissible_fields
+from dolfinx_ddgoal.solvers.local import factors
+from dolfinx_ddgoal.solvers.local.constrained import ConstrainedSolver, restricted
+
+from solver_tools import block, case_of, comm, inner_solver, solve_one
+
+BLOCKS = [(2, 1, False), (2, 2, True), (2, 3, False), (3, 1, True), (3, 2, False)]
+
+
+def cell_problems(dim, degree, rollers):
+    """The local problems of a small mesh, and their sources after one iteration."""
+    case = block(5 - dim, dim=dim, degree=degree, rollers=rollers, modulus=lambda x: 1 + 9 * x[0])
+    with inner_solver(case, subdomains=3) as (subdomains, solver):
+        solver.cg.step()
+        mesh = GluedMesh(subdomains, subdomains.nested, degree)
+        return CellProblems(mesh), mesh.unbalanced(admissible_fields(solver, mesh.cut))
+
+
+def plain_flexibility(problems, cell):
+    """The energy of unit tractions on a cell, once the bubbles have lowered it all they can."""
+    reference, maps, dim = problems.reference, problems.maps, problems.mesh.cells.dim
+    metric = np.kron(maps.metric[cell], np.eye(reference.lift.shape[1] // maps.metric.shape[1]))
+    moments = np.eye(problems.mesh.moments.per_facet)
+    stresses = np.kron(np.eye(dim + 1), np.kron(maps.pull[cell], moments)).T @ reference.tractions
+    coupling = reference.bubbles @ metric @ stresses.T
+    inner = reference.bubbles @ metric @ reference.bubbles.T
+    return stresses @ metric @ stresses.T - coupling.T @ np.linalg.solve(inner, coupling)
+
+
+def plain_star(problems, vertex, gradient, imbalance):
+    """The cells around a vertex, and the minimiser of ½ tᵀAt + gᵀt under all their constraints."""
+    mesh = problems.mesh
+    cells, corners = np.nonzero(mesh.vertices == vertex)
+    dim, moments = mesh.cells.dim, mesh.moments
+    shape = (len(cells), dim + 1, dim, moments.per_facet)
+    unknown = np.eye(np.prod(shape)).reshape(*shape, -1)
+    work = moments.work(1)[moments.in_body :].reshape(dim + 1, -1, dim + 1)
+    balance, conditions = [], []
+    for a, (cell, corner) in enumerate(zip(cells, corners, strict=True)):
+        modes = mesh.cells.physics.rigid_modes(mesh.cells.x[cell] - mesh.cells.x[cell, corner])
+        balance.append(np.einsum("fmn,nir,fimu->ru", work, modes, unknown[a]))
+        for facet in range(dim + 1):
+            other, side = divmod(mesh.facets.opposite[cell, facet], dim + 1)
+            if facet == corner:
+                conditions.extend(unknown[a, facet])
+            elif other >= 0:
+                conditions.extend(unknown[a, facet] + unknown[list(cells).index(other), side])
+            else:
+                conditions.extend(unknown[a, facet, ~mesh.cells.fixed[cell, facet]])
+    allowed = scipy.linalg.null_space(np.vstack(conditions))
+    R, b = np.vstack(balance) @ allowed, np.hstack(imbalance[cells, corners]).T
+    balanced = allowed @ np.linalg.lstsq(R, -b, rcond=1e-10)[0]
+    free = allowed @ scipy.linalg.null_space(R, rcond=1e-10)
+    A = scipy.linalg.block_diag(*(plain_flexibility(problems, cell) for cell in cells))
+    slope = np.hstack(gradient[cells]).T + A @ balanced
+    t = balanced - free @ np.linalg.solve(free.T @ A @ free, free.T @ slope)
+    return cells, t.reshape(len(cells), -1, t.shape[1]).transpose(0, 2, 1)
+
+
+@pytest.mark.parametrize(("dim", "degree", "rollers"), BLOCKS)
+def test_cell_matrices(dim, degree, rollers):
+    problems, _ = cell_problems(dim, degree, rollers)
+    plain = np.array([plain_flexibility(problems, cell) for cell in range(5)])
+    tuned = np.empty(plain.shape)
+    maps = problems.maps
+    flexibilities(problems.reference, dim, maps.metric[:5], maps.pull[:5], np.arange(5), tuned)
+    assert np.abs(tuned - plain).max() < 1e-12 * np.abs(plain).max()
+
+
+@pytest.mark.parametrize(("dim", "degree", "rollers"), BLOCKS)
+def test_star_problems(dim, degree, rollers):
+    problems, sources = cell_problems(dim, degree, rollers)
+    mesh, gradient = problems.mesh, problems.energy(sources)[1]
+    imbalance, tuned = passes.vertex_imbalance(mesh, sources), Stars(problems, lambda: None)
+    vertices = mesh.vertices.ravel()[tuned.halo.corners[tuned.halo.starts[:-1]]]
+    for vertex in vertices[:: 1 if dim == 2 else 4]:
+        cells, plain = plain_star(problems, vertex, gradient, imbalance)
+        tractions, after = np.zeros(gradient.shape), gradient.copy()
+        tuned.sweep(tuned.region(vertices == vertex), tractions, after, imbalance)
+        # The penalty moves the minimiser by about its inverse.
+        assert np.abs(tractions[cells] - plain).max() < 1e-4 * np.abs(sources).max()
+        for cell in cells:
+            effect = tractions[cell] @ plain_flexibility(problems, cell)
+            assert np.abs(after[cell] - gradient[cell] - effect).max() < 1e-11 * gradient.max()
+
+
+@pytest.mark.parametrize(("m", "n"), [(2, 2), (4, 3), (1, 1), (6, 6), (13, 9)])
+@pytest.mark.parametrize("nodes", [1, 3, 4, 7, 8, 18])
+def test_cellwise_products(m, n, nodes):
+    rng = np.random.default_rng(n)
+    matrices = rng.random((5, n, m)).transpose(0, 2, 1)
+    field = rng.random((5, 2, n, 2 * nodes))[..., ::2]
+    assert cellwise(matrices, field) == pytest.approx(matrices[:, None] @ field, rel=1e-14)
+
+
+@pytest.mark.mpi
+def test_sums_across_facets():
+    with inner_solver(block(2, dim=3), subdomains=3) as (subdomains, _):
+        facets, rng = subdomains.mesh.facets, np.random.default_rng(comm.rank)
+    values = rng.random((*facets.opposite.shape, 2, 3, 8))[..., ::2]
+    weights = rng.random((*facets.opposite.shape, 3))
+    plain = (values + facets.across(values)) * weights[:, :, None, :, None]
+    facets.sum_across(values, weights)
+    assert values == pytest.approx(plain, rel=1e-14)
+
+
+@pytest.mark.parametrize("rank", [3, 6])
+def test_least_norm(rank):
+    rng = np.random.default_rng(rank)
+    rows = rng.standard_normal((6, rank)) @ rng.standard_normal((rank, 9))
+    right, found = rng.standard_normal((2, 9)) @ rows.T, np.empty((2, 9))
+    least_norm(rows.copy(), 9, right.copy(), 1e-10, found)
+    assert found == pytest.approx(right @ np.linalg.pinv(rows, rcond=1e-10).T)
+
+
+@pytest.mark.parametrize("n", [1, 6, 20])
+def test_small_definite_systems(n):
+    rng = np.random.default_rng(n)
+    roots, right = rng.standard_normal((4, n, 2 * n)), rng.standard_normal((4, 3, n))
+    matrices, found = roots @ roots.transpose(0, 2, 1), right.copy()
+    solve_positive(matrices.copy(), found)
+    assert found == pytest.approx(right @ np.linalg.inv(matrices), abs=1e-11)
+    assert positive_inverse(matrices) == pytest.approx(np.linalg.inv(matrices), abs=1e-11)
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("kind", ["nd", "amd", "metisnd"])
+def test_sparse_factors(seed, kind, monkeypatch):
+    """From many small trees to one dense block, with held and with condensed dofs."""
+    ordering = petsc.ordering
+    monkeypatch.setattr(petsc, "ordering", lambda _, *graph: ordering(kind, *graph))
+    rng, block, nodes = np.random.default_rng(seed), 1 + seed % 3, 90
+    links = rng.random((nodes, nodes)) < (0.005, 0.02, 0.05, 0.3)[seed % 4]
+    K = np.kron(links, np.ones((block, block))) * rng.standard_normal((nodes * block,) * 2)
+    K += K.T + np.diag(1 + np.abs(K + K.T).sum(axis=1))
+    constrained = rng.random(len(K)) < 0.2
+    is_last = np.repeat(rng.random(nodes) < 0.2 * (seed > 5), block) & ~constrained
+    b, i = np.flatnonzero(is_last), np.flatnonzero(~constrained & ~is_last)
+    forces = rng.standard_normal((len(K), 1 + seed))
+    plain, inverse = np.zeros(forces.shape), np.linalg.inv(K[np.ix_(i, i)])
+    plain[i] = inverse @ forces[i]
+    tuned = Cholesky(sp.csr_array(K), constrained, block, b)
+    assert tuned(forces) == pytest.approx(plain, abs=1e-12)
+    S = K[np.ix_(b, b)] - K[np.ix_(b, i)] @ inverse @ K[np.ix_(i, b)]
+    assert tuned.schur_complement() == pytest.approx(S, abs=1e-11)
+
+
+def test_an_entry_of_round_off_needs_no_mirror_image():
+    rng = np.random.default_rng(0)
+    K = np.eye(40) + 1e-20 * (rng.random((40, 40)) < 0.1)
+    assert Cholesky(sp.csr_array(K), np.zeros(40, dtype=bool))(K) == pytest.approx(np.eye(40))
+
+
+def test_petsc_takes_over_when_a_pivot_is_not_positive():
+    K, constrained = np.array([[1.0, 2.0], [2.0, 1.0]]), np.zeros(2, dtype=bool)
+    with pytest.raises(np.linalg.LinAlgError):
+        Cholesky(sp.csr_array(K), constrained)
+    with ExitStack() as stack:
+        assert ConstrainedSolver(stack, sp.csr_array(K), constrained, "test_")(K) == pytest.approx(
+            np.eye(2)
+        )
+
+
+@pytest.mark.parametrize("upper", [False, True])
+def test_restricted_matrices(upper):
+    rng = np.random.default_rng(1)
+    matrix = rng.standard_normal((30, 30)) * (rng.random((30, 30)) < 0.3) + np.eye(30)
+    kept = rng.random(30) < 0.8
+    constrained = ~kept | (rng.random(30) < 0.2)
+    plain = np.where(np.outer(~constrained, ~constrained) | np.eye(30, dtype=bool), matrix, 0)[
+        kept
+    ][:, kept]
+    tuned = restricted(sp.csr_array(matrix), kept, constrained, upper=upper).toarray()
+    assert np.array_equal(tuned, np.triu(plain) if upper else plain)
+
+
+@pytest.mark.parametrize("kind", [factors.Factors, factors.CondensedFactors])
+@pytest.mark.parametrize("rollers", [False, True])
+def test_local_factors(kind, rollers):
+    case = block(6, degree=2, rollers=rollers)
+    with inner_solver(case, subdomains=4) as (subdomains, _), ExitStack() as stack:
+        tuned, K = kind(stack, subdomains, "test_"), subdomains.space.stiffness.toarray()
+        b, free = subdomains.transfer.boundary, np.flatnonzero(~subdomains.constrained)
+        i = np.setdiff1d(free, b)
+        S = K[np.ix_(b, b)] - K[np.ix_(b, i)] @ np.linalg.solve(K[np.ix_(i, i)], K[np.ix_(i, b)])
+        u = np.random.default_rng(0).standard_normal((len(K), 2)) * ~subdomains.constrained[:, None]
+        assert tuned.schur(u[b]) == pytest.approx(S @ u[b], abs=1e-10)
+        assert S @ tuned.flexibility(S @ u[b]) == pytest.approx(S @ u[b], abs=1e-9)
+        assert (K @ tuned.neumann(K @ u))[free] == pytest.approx((K @ u)[free], abs=1e-9)
+
+
+@pytest.mark.mpi
+def test_passing_over_quiet_stars_costs_little_width(monkeypatch):
+    case, balanced = case_of("gamma", n=16), []
+    # Or the run over all stars would make fewer sweeps, because they cost more.
+    monkeypatch.setattr(passes, "_MANY_CELLS", np.inf)
+    balance = Stars.balance
+    monkeypatch.setattr(Stars, "balance", lambda *given: balanced.append(1) or balance(*given))
+    tuned = solve_one(case, "uy")
+    assert balanced
+    monkeypatch.setattr(Stars, "touching", lambda self, _: np.diff(self.halo.starts) > 0)
+    assert tuned.guaranteed
+    assert tuned.half_width == pytest.approx(solve_one(case, "uy").half_width, rel=0.01)

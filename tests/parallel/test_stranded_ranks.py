@@ -1,0 +1,31 @@
+"""Ranks that wait inside a library for one that has failed do not wait for ever."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+SCRIPT = """
+from mpi4py import MPI
+from dolfinx_ddgoal.core import agreement, guard
+
+agreement.STRANDED_SECONDS = 0.2
+with guard.guarded(MPI.COMM_WORLD) as comm, guard.library_call(comm):
+    MPI.COMM_WORLD.allreduce(1 / comm.rank)
+"""
+
+
+def test_the_rank_that_failed_shows_why_and_aborts_the_job():
+    root = Path(__file__).parents[2]
+    run = subprocess.run(
+        [root / "scripts/mpirun", "2", sys.executable, "-c", SCRIPT],
+        cwd=root,
+        env=os.environ,  # without what MPI has added behind Python's back
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
+    assert run.returncode != 0
+    assert "ZeroDivisionError" in run.stderr
+    assert "Rank 0 raised this" in run.stderr

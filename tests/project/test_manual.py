@@ -1,0 +1,223 @@
+"""The manual's code runs as written and is right, its links resolve, and no public name is lost."""
+
+import contextlib
+import dataclasses
+import inspect
+import json
+import re
+import textwrap
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
+
+import dolfinx_ddgoal as ddg
+from dolfinx_ddgoal.gallery.elasticity import Isotropic
+
+from api_tools import parameters, walk
+from solver_tools import comm, integral, plain_solution
+
+ROOT = Path(__file__).parents[2]
+PUBLIC = dict(walk(ddg))
+PAGES = [
+    "README.md",
+    "CONTRIBUTING.md",
+    *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md")),
+]
+FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
+
+
+def read(page):
+    return (ROOT / page).read_text(encoding="utf-8")
+
+
+def blocks(page):
+    """A page's Python blocks, compiled so that a traceback gives their lines in the page."""
+    text = read(page)
+    return [
+        compile("\n" * text.count("\n", 0, block.start(2)) + block[2], ROOT / page, "exec")
+        for block in FENCE.finditer(text)
+        if block[1] == "python"
+    ]
+
+
+def run(code, **names):
+    for block in code:
+        exec(block, names)
+    return names
+
+
+@pytest.fixture(autouse=True)
+def reports_without_pictures(monkeypatch):
+    """They take seconds, and test_html_report.py looks at them."""
+    monkeypatch.setattr("dolfinx_ddgoal.presentation.report.content._can_draw", lambda comm: False)
+
+
+@pytest.fixture(scope="module")
+def plate():
+    """The tutorial's goals by plain dolfinx, at degree 4 on a grid graded to the corners."""
+    E, nu, towards_corner = 210e3, 0.3, 12.5 * 0.4 ** np.arange(10, 0, -1)
+    xs = np.r_[0, towards_corner, np.arange(12.5, 200, 12.5), 200 - towards_corner[:-4:-1], 200]
+    ys = np.r_[0, towards_corner, 12.5, 25, 37.5, 50 - towards_corner[::-1], 50]
+    counts = len(xs) - 1, len(ys) - 1
+    msh = mesh.create_rectangle(comm, [(0, 0), counts], counts, mesh.CellType.quadrilateral)
+    for axis, lines in enumerate((xs, ys)):
+        msh.geometry.x[:, axis] = lines[np.rint(msh.geometry.x[:, axis]).astype(int)]
+    V = fem.functionspace(msh, ("Lagrange", 4, (2,)))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    hooke = E / (1 - nu**2) * ufl.as_matrix([[1, nu, 0], [nu, 1, 0], [0, 0, (1 - nu) / 2]])
+
+    def strain(w):
+        return ufl.as_vector([w[0].dx(0), w[1].dx(1), w[0].dx(1) + w[1].dx(0)])
+
+    on_tip = ufl.conditional(ufl.FacetNormal(msh)[0] > 0.5, 1.0, 0.0)
+    in_gauge = ufl.conditional(ufl.And(x[0] < 25, x[1] > 37.5), 1.0, 0.0)
+    uh = LinearProblem(
+        ufl.dot(hooke * strain(u), strain(v)) * ufl.dx(degree=8),
+        -10 * on_tip * v[1] * ufl.ds,
+        bcs=[
+            fem.dirichletbc(np.zeros(2), fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+        ],
+        petsc_options={"ksp_type": "preonly", "pc_type": "lu"},
+        petsc_options_prefix="manual_",
+    ).solve()
+    return {
+        "deflection": integral(on_tip * uh[1] * ufl.ds) / 50,
+        "stress": integral(in_gauge * (hooke * strain(uh))[0] * ufl.dx) / (25 * 12.5),
+    }
+
+
+def assert_certifies(result, exact, rtol):
+    assert result.guaranteed and result.converged
+    assert result.lower <= exact <= result.upper
+    assert result.half_width <= rtol * abs(result.value)
+
+
+def test_the_readme(tmp_path):
+    case = ddg.gallery.holed_plate(order=3)
+    sigma, v = Isotropic.of(case.msh).stress, ufl.TestFunction(case.V)
+    with contextlib.chdir(tmp_path):
+        result = run(blocks("README.md"), **vars(case), sigma=sigma, v=v)["result"]
+    quoted = re.search(r"lies in \[(\S+), (\S+)\]", read("README.md"))
+    assert_certifies(result, (float(quoted[1]) + float(quoted[2])) / 2, 1e-2)
+    assert "goal lies in [" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_tutorial(plate, shared_folder):
+    with contextlib.chdir(shared_folder):
+        names = run(blocks("docs/tutorial.md"))
+    assert_certifies(names["coarse"], plate["deflection"], 1e-2)
+    assert_certifies(names["result"], plate["deflection"], 1e-5)
+    for name, exact in plate.items():
+        assert_certifies(names["results"][name], exact, 1e-3)
+    quoted = re.search(r"about −(\S+) mm, give or take (\S+)\.", read("docs/tutorial.md"))
+    centre, radius = -float(quoted[1]), float(quoted[2])
+    assert centre - radius <= names["coarse"].lower and names["coarse"].upper <= centre + radius
+
+    saved = json.loads((shared_folder / "stress" / "result.json").read_text())
+    assert saved["lower"] <= plate["stress"] <= saved["upper"]
+    assert "stress lies in [" in (shared_folder / "plate.html").read_text(encoding="utf-8")
+
+
+def test_the_stages():
+    names = run(blocks("docs/stages.md"))
+    case = names["case"]
+    plain = plain_solution(case).x.array
+    assert names["solution"].u.x.array == pytest.approx(plain, abs=1e-6)
+    assert not names["rough"].converged
+    for solution, found in (("rough", "before"), ("solution", "after")):
+        u = names[solution].u
+        energy, work = integral(ufl.action(ufl.action(case.a, u), u)), integral(case.L(u))
+        error = np.sqrt(case.references["compliance"].value - 2 * work + energy)
+        assert error <= names[found].bound <= 1.5 * error
+    assert 0 < comm.allreduce(len(names["marked"])) < 50
+
+
+def test_the_contributors_goal_and_physics(tmp_path):
+    names = run(blocks("CONTRIBUTING.md"))
+    case, odd = names["torsion"](), np.arange(1, 200, 2)
+    exact = 1 / 3 - 64 / np.pi**5 * np.sum(np.tanh(odd * np.pi / 2) / odd**5.0)
+    assert case.references["J"].value == pytest.approx(exact, abs=1e-9)
+    goal = names["Larger"](-case.L, case.goals["J"])
+    result = ddg.solve(case.a, case.L, goal, bcs=case.bcs, rtol=1e-4)
+    assert_certifies(result, exact, 1e-4)
+    result.save(tmp_path)
+    assert "the larger of two" in str(ddg.load(tmp_path))
+
+
+def test_the_other_pages_have_valid_python():
+    for page in PAGES:
+        blocks(page)
+
+
+def sections(page):
+    """The text under each heading, subsections included, by the heading's anchor."""
+    text = FENCE.sub("", read(page))
+    headings = list(re.finditer(r"^(#+) (.*)$", text, re.MULTILINE))
+    found = {}
+    for i, heading in enumerate(headings):
+        end = next((h.start() for h in headings[i + 1 :] if h[1] <= heading[1]), len(text))
+        anchor = re.sub(r"[^\w\- ]", "", heading[2].lower()).replace(" ", "-")
+        found[anchor] = text[heading.start() : end]
+    return found
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_relative_links_resolve(page):
+    for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", FENCE.sub("", read(page))):
+        path, _, anchor = link.partition("#")
+        target = (ROOT / page).parent / path if path else ROOT / page
+        assert target.exists(), link
+        assert not anchor or anchor in sections(target), link
+
+
+def test_the_readme_lists_every_page():
+    table = sections("README.md")["documentation"]
+    assert [page for page in PAGES[1:] if f"]({page})" not in table] == []
+
+
+def test_the_files_that_the_architecture_names_exist():
+    for path in re.findall(r"`([\w/]+\.py)`", read("docs/architecture.md") + read(PAGES[1])):
+        assert (ROOT / path).exists() or (ROOT / "dolfinx_ddgoal" / path).exists(), path
+
+
+def test_the_released_names_and_parameters_remain():
+    for line in read("tests/data/released/public_names.txt").splitlines():
+        name, *released = line.split("; ")
+        assert name in PUBLIC
+        present = parameters(PUBLIC[name])
+        positional = [own for own in released if not own.startswith("*")]
+        assert present[: len(positional)] == positional, name
+        assert set(released) <= set(present), name
+        assert all("=" in own for own in set(present) - set(released)), name
+
+
+def test_the_docstrings_explain_every_keyword_of_solve_and_every_field():
+    keywords = inspect.signature(ddg.solve).parameters
+    assert set(keywords) <= set(re.findall(r"\w+", ddg.solve.__doc__))
+    for name, item in PUBLIC.items():
+        if dataclasses.is_dataclass(item) and inspect.isclass(item):
+            words = re.findall(r"\w+", " ".join(base.__doc__ for base in item.__mro__))
+            fields = {field.name for field in dataclasses.fields(item) if field.name[0] != "_"}
+            assert fields <= set(words), name
+
+
+@pytest.fixture(scope="module")
+def tutorial():
+    """The names that the examples take from the tutorial."""
+    names = run(blocks("docs/tutorial.md")[:2])
+    return names | {"result": names["coarse"]}
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if inspect.isfunction(PUBLIC[name])])
+def test_the_example_in_a_docstring(name, tutorial, tmp_path, capsys):
+    _, found, code = inspect.getdoc(PUBLIC[name]).partition("\nExample:\n")
+    assert found and name.rpartition(".")[2] in code
+    with contextlib.chdir(tmp_path):
+        run([textwrap.dedent(code)], **tutorial)
+    plt.close("all")
+    assert not re.search(r"\b(NO|False|nan)\b", capsys.readouterr().out)
