@@ -4,7 +4,7 @@ import importlib
 import re
 import warnings
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
@@ -135,13 +135,21 @@ def mesh_on_ranks(
     return mesh.create_mesh(comm, cells, domain, x, destinations if comm.size > 1 else None)
 
 
-def create_entities(msh: "Mesh", degree: int) -> None:
-    """Create the edges and faces that carry the dofs of a Lagrange space. Collective.
+def functionspace(msh: "Mesh", element: Any) -> "FunctionSpace":
+    """As `fem.functionspace`, for a Lagrange element, continuous or not. Collective.
 
-    Left to `functionspace`, dolfinx 0.11 does so in a thread, where a failed allocation aborts.
+    The edges and faces that carry dofs are created first. Left to itself, dolfinx 0.11 does so in
+    a thread, where a failed allocation aborts.
     """
+    from dolfinx import fem
+
+    if isinstance(element, tuple):
+        degree = 0 if element[0] == "DG" else element[1]
+    else:
+        degree = 0 if element.discontinuous else element.degree
     for dim in range(1, min(degree, msh.topology.dim)):
         msh.topology.create_entities(dim)
+    return fem.functionspace(msh, element)
 
 
 def refine_in_place(msh: "Mesh", edges: np.ndarray | None) -> tuple["Mesh", np.ndarray]:

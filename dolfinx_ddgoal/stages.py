@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.adaptivity.loop import caveats_of
 from dolfinx_ddgoal.bounds import continuity
 from dolfinx_ddgoal.bounds.certificate import Certificate
@@ -170,7 +171,7 @@ def energy_error(
         # Each cell takes its share, so that the squares still sum to that of the bound.
         count = model.comm.allreduce(len(squares))
         squares = squares * (bound / distance) ** 2 if distance else squares + bound**2 / count
-        constants = fem.functionspace(model.space.mesh, ("DG", 0))
+        constants = compat.functionspace(model.space.mesh, ("DG", 0))
         cell_error = on_users_cells(constants, cells, squares, "cell_error")
         np.sqrt(cell_error.x.array, out=cell_error.x.array)
         return EnergyBound(bound=bound, cell_error=cell_error, caveats=caveats)

@@ -29,8 +29,7 @@ def assemble(
         rows: the row of each of its cells in `integrals`.
     """
     cells, physics = integrals.cells, integrals.physics
-    compat.create_entities(msh, degree)
-    V = fem.functionspace(msh, _element(physics, degree))
+    V = compat.functionspace(msh, _element(physics, degree))
     is_curved, is_graded = cells.is_curved[rows], np.zeros(len(rows), dtype=bool)
     hooke = [cells.hooke[rows]]
     if (graded := integrals.moduli.graded) is not None:

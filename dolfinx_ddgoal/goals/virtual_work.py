@@ -120,7 +120,7 @@ def _lifting(
     # curved cells, a rotation has the degree of the geometry.
     is_linear = not (motion.spin.any() and simplices.pieces.bend.shape[1])
     degree = 1 if is_linear else space.mesh.ufl_domain().ufl_coordinate_element().degree
-    own_space = fem.functionspace(space.mesh, ("Lagrange", degree, tuple(space.value_shape)))
+    own_space = compat.functionspace(space.mesh, ("Lagrange", degree, tuple(space.value_shape)))
     kind = coefficients.LinearOnSimplices if is_linear else fem.Function
     w = kind(own_space, name="virtual displacement")
     ghosts = Ghosts(comm, own_space.dofmap.index_map)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import mesh
 
 from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.fem import polynomials
@@ -39,8 +39,7 @@ def build_curved_mesh(comm: MPI.Comm, vertices: Ints, nodes: Floats) -> tuple[me
         return straight, rows
     # A Lagrange space numbers the nodes that neighbours share.
     degree = polynomials.degree_of(dim, nodes.shape[1])
-    compat.create_entities(straight, degree)
-    V = fem.functionspace(straight, ("Lagrange", degree, (gdim,)))
+    V = compat.functionspace(straight, ("Lagrange", degree, (gdim,)))
     index_map, dofs = V.dofmap.index_map, V.dofmap.list
     points = np.empty((index_map.size_local + index_map.num_ghosts, gdim))
     points[dofs] = nodes[rows]

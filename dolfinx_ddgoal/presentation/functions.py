@@ -53,8 +53,9 @@ class OutputMesh:
         degree = polynomials.degree_of(self._cells.dim, field.shape[1])
         if degree not in self._spaces:
             shape = self._model.space.value_shape
-            compat.create_entities(self.msh, degree)
-            self._spaces[degree] = fem.functionspace(self.msh, ("Lagrange", degree, tuple(shape)))
+            self._spaces[degree] = compat.functionspace(
+                self.msh, ("Lagrange", degree, tuple(shape))
+            )
         function = fem.Function(self._spaces[degree], name=name)
         if self._is_users:
             self._model.write(self._cells, field, function)
@@ -104,7 +105,7 @@ class OutputMesh:
             discontinuous=True,
             shape=(dim,) if cells.physics.is_scalar else (dim, dim),
         )
-        function = fem.Function(fem.functionspace(msh, element), name="admissible_stress")
+        function = fem.Function(compat.functionspace(msh, element), name="admissible_stress")
         _fill(function, rows, values.reshape(len(cells) * (dim + 1), *values.shape[2:]))
         return function
 
@@ -130,7 +131,7 @@ class OutputMesh:
 
     @cached_property
     def _constants(self) -> fem.FunctionSpace:
-        return fem.functionspace(self.msh, ("DG", 0))
+        return compat.functionspace(self.msh, ("DG", 0))
 
 
 def on_users_cells(

@@ -14,6 +14,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.decomposition.rigid_modes import find_kernels
 from dolfinx_ddgoal.decomposition.space import TornSpace
 from dolfinx_ddgoal.decomposition.subdomains import constrained_dofs, node_modes
@@ -100,7 +101,7 @@ def _assemble_loads(V: fem.FunctionSpace, degree: int, density: Floats) -> Float
     """∫ density·v as `(dofs, columns)`, for a density `(cells, columns, components, nodes)`."""
     shape = V.ufl_element().reference_value_shape or None
     broken = basix.ufl.element("P", V.mesh.basix_cell(), degree, shape=shape, discontinuous=True)
-    residual = fem.Function(fem.functionspace(V.mesh, broken))
+    residual = fem.Function(compat.functionspace(V.mesh, broken))
     L = fem.form(ufl.inner(residual, ufl.TestFunction(V)) * ufl.dx, jit_options=jit_options())
     values = residual.x.array.reshape(-1, density.shape[2])
     vectors = []
