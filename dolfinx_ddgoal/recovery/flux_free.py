@@ -8,6 +8,7 @@ Then σ̂ = σ_N + Σ Hε(e_i), which balances the load against that degree only
 
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import basix.ufl
 import numpy as np
@@ -39,6 +40,7 @@ _BATCH_ENTRIES = 2**24
 class DisplacementStress:
     """The `Recovered` stress of cell-wise nodal values `(cells, columns, strains, nodes)`."""
 
+    is_strict: ClassVar[bool] = False
     values: Floats
     dim: int
     degree: int

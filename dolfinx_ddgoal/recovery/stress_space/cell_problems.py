@@ -1,7 +1,7 @@
 """The stress of least complementary energy that balances a cell's sources."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -19,6 +19,10 @@ _SLIVER = 20.0
 
 class Recovered(Protocol):
     """τ = σ̂ − σ_N, produced a few cells at a time because it is large."""
+
+    @property
+    def is_strict(self) -> bool:
+        """Whether σ̂ is built to balance the load exactly, as a guarantee needs."""
 
     @property
     def degree(self) -> int:
@@ -121,6 +125,7 @@ def flexibilities(
 class StrictStress:
     """The `Recovered` stress of sources that leave every cell in equilibrium."""
 
+    is_strict: ClassVar[bool] = True
     problems: CellProblems
     sources: Floats
 
