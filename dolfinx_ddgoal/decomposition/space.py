@@ -8,8 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from dolfinx_ddgoal.decomposition.spring_matrix import assemble_springs
-from dolfinx_ddgoal.decomposition.stiffness import assemble
+from dolfinx_ddgoal.decomposition.stiffness import assemble, assemble_springs
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells, Load
 from dolfinx_ddgoal.fem.integrals import CellIntegrals
@@ -60,12 +59,14 @@ class TornSpace:
         self.geometry = self.integrals.geometry
         self.blocks: list[_Block] = []
         self.function_spaces: list[fem.FunctionSpace] = []
-        matrices = []
+        matrices, springs = [], []
         self.num_nodes = 0
         for own in np.unique(degrees).tolist():
             index = np.flatnonzero(degrees == own)
             msh, rows = build_mesh(MPI.COMM_SELF, vertices[index], cells.x[index])
             V, matrix = assemble(msh, own, self.integrals, index[rows])
+            if any(len(kind.cell) for kind in self.integrals.moduli.springs):
+                springs.append(assemble_springs(V, self.integrals, index[rows]))
             if keep_meshes:
                 self.function_spaces.append(V)
             dofmap = V.dofmap.list
@@ -78,12 +79,8 @@ class TornSpace:
             self.stiffness = matrices[0]
         else:
             self.stiffness = sp.block_diag([sp.csr_array((0, 0)), *matrices], format="csr")
-        self.springs: sp.csr_array | None = None
-        if any(len(own.cell) for own in self.integrals.moduli.springs):
-            self.springs = sum(
-                assemble_springs(self.integrals, own.degree, own.cells, own.nodes, self.num_dofs)
-                for own in self.blocks
-            )
+        self.springs = sp.block_diag(springs, format="csr") if springs else None
+        if springs:
             self.stiffness = self.stiffness + self.springs
         self.node_cell = np.empty(self.num_nodes, dtype=np.int64)
         self.node_point = np.empty((self.num_nodes, cells.dim + 1))

@@ -1,4 +1,4 @@
-"""The stiffness matrix of a torn mesh, assembled by dolfinx. Nothing here communicates."""
+"""The stiffness and the springs of a torn mesh, assembled by dolfinx. Nothing communicates."""
 
 from functools import cache
 
@@ -63,6 +63,31 @@ def assemble(
     return V, sp.csr_array(matrix.to_scipy().tocsr(copy=True))
 
 
+def assemble_springs(V: fem.FunctionSpace, integrals: CellIntegrals, rows: Ints) -> sp.csr_array:
+    """∫ u·k v on a space from `assemble`, over the cells and the sides that have springs."""
+    msh, physics, size = V.mesh, integrals.physics, V.dofmap.index_map.size_local * V.dofmap.bs
+    matrix, place = sp.csr_array((size, size)), np.full(len(integrals.cells), -1)
+    place[rows] = np.arange(len(rows))
+    for springs in integrals.moduli.springs:
+        cell, facet = place[springs.cell], springs.facet
+        count = polynomials.count(physics.dim, springs.degree)
+        kind = fem.IntegralType.cell if facet is None else fem.IntegralType.exterior_facet
+        entities = np.column_stack([cell] if facet is None else [cell, facet]).astype(np.int32)
+        # k differs between the sides of a cell, so a coefficient holds it on one side at a time.
+        side = np.zeros_like(cell) if facet is None else facet
+        for own in (np.flatnonzero((side == f) & (cell >= 0)) for f in np.unique(side[cell >= 0])):
+            compiled, k = _spring_form(physics, V.ufl_element().degree, springs.degree, kind)
+            values = np.zeros((len(rows), count, *k.ufl_shape))
+            values[cell[own, None], springs.nodes(springs.degree)[own]] = springs.k[own]
+            listed, data = (
+                {kind: [(_LISTED, entities[own].ravel())]},
+                {k: _function(msh, k, values)},
+            )
+            form = fem.create_form(compiled, [V, V], msh, listed, data, {})
+            matrix += sp.csr_array(fem.assemble_matrix(form).to_scipy().tocsr())
+    return matrix
+
+
 def _function(msh: mesh.Mesh, coefficient: ufl.Coefficient, values: Floats) -> fem.Function:
     function = fem.Function(fem.functionspace(msh, coefficient.ufl_element()), dtype=np.float64)
     dofmap = function.function_space.dofmap
@@ -82,25 +107,12 @@ def _form(
     """
     dim, basis = physics.dim, physics.strain_basis
     cell = polynomials.CELL_TYPES[dim]
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
-    V = ufl.FunctionSpace(domain, _element(physics, degree))
-
-    def coefficient(degree: int, shape: tuple[int, ...]) -> ufl.Coefficient:
-        element = basix.ufl.element(
-            "Lagrange",
-            cell,
-            degree,
-            basix.LagrangeVariant.gll_warped,
-            shape=shape,
-            discontinuous=True,
-        )
-        return ufl.Coefficient(ufl.FunctionSpace(domain, element))
-
-    data = [coefficient(material, (len(basis), len(basis)))]
+    V = _space(physics, degree)
+    data = [_coefficient(V, material, (len(basis), len(basis)))]
     gradients = [ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))]
     weight, dx = 1, ufl.dx
     if order > 1:
-        data.append(coefficient(order, (dim,)))
+        data.append(_coefficient(V, order, (dim,)))
         deformation = ufl.Identity(dim) + ufl.grad(data[1])
         gradients = [ufl.dot(gradient, ufl.inv(deformation)) for gradient in gradients]
         weight = abs(ufl.det(deformation))
@@ -120,6 +132,30 @@ def _form(
 
     a = weight * ufl.inner(data[0] * strain(gradients[0]), strain(gradients[1])) * dx
     return fem.compile_form(MPI.COMM_SELF, a, {"scalar_type": np.float64}, jit_options()), data
+
+
+@cache
+def _spring_form(
+    physics: Physics, degree: int, material: int, kind: fem.IntegralType
+) -> tuple[fem.forms.CompiledForm, ufl.Coefficient]:
+    """∫ u·k v on listed cells or sides, compiled once for all meshes, and its coefficient k."""
+    V = _space(physics, degree)
+    k = _coefficient(V, material, (physics.components,) * 2)
+    ku = (k[0, 0] if physics.is_scalar else k) * ufl.TrialFunction(V)
+    measure = ufl.dx if kind == fem.IntegralType.cell else ufl.ds
+    a = ufl.inner(ku, ufl.TestFunction(V)) * measure(_LISTED)
+    return fem.compile_form(MPI.COMM_SELF, a, {"scalar_type": np.float64}, jit_options()), k
+
+
+def _space(physics: Physics, degree: int) -> ufl.FunctionSpace:
+    shape = basix.ufl.element("P", polynomials.CELL_TYPES[physics.dim], 1, shape=(physics.dim,))
+    return ufl.FunctionSpace(ufl.Mesh(shape), _element(physics, degree))
+
+
+def _coefficient(V: ufl.FunctionSpace, degree: int, shape: tuple[int, ...]) -> ufl.Coefficient:
+    cell, variant = V.ufl_element().cell_type, basix.LagrangeVariant.gll_warped
+    element = basix.ufl.element("P", cell, degree, variant, shape=shape, discontinuous=True)
+    return ufl.Coefficient(ufl.FunctionSpace(V.ufl_domain(), element))
 
 
 def _element(physics: Physics, degree: int) -> basix.ufl._ElementBase:
