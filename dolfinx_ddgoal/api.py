@@ -137,8 +137,7 @@ def solve_goals(
                 print(text.progress_line(index, named), flush=True)
             if callback is not None:
                 # The callback may communicate, so all ranks enter it or none.
-                failures.check(model.comm)
-                with failures.users_code():
+                with failures.users_code(model.comm):
                     callback(named)
 
         run = Run(model, placed, options, Budget(model.comm, options.time_limit, started), report)

@@ -13,7 +13,7 @@ from dolfinx import fem, mesh
 from dolfinx_ddgoal.errors import TooLargeError
 from dolfinx_ddgoal.goals.protocol import PlacedGoal, as_goal
 from dolfinx_ddgoal.options import Options
-from dolfinx_ddgoal.parallel.failures import guarded
+from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader import Model, read_model
 from dolfinx_ddgoal.reader.model import goal_names
 from dolfinx_ddgoal.runtime import interrupts
@@ -26,7 +26,7 @@ def collective_call(*forms: Any) -> Iterator[None]:
     """Guard a call on the ranks of the forms' mesh, and explain a lack of memory."""
     comm = _comm_of(forms)
     try:
-        with guarded(comm) if comm.size > 1 else interrupts.gated(waits_for_ranks=False):
+        with together(comm) if comm.size > 1 else interrupts.gated(waits_for_ranks=False):
             yield
     except Exception as error:
         if not is_out_of_memory(error):

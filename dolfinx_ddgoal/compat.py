@@ -170,5 +170,5 @@ def refine_in_place(msh: "Mesh", edges: np.ndarray | None) -> tuple["Mesh", np.n
         msh, marked, partitioner=None, option=mesh.RefinementOption.parent_cell
     )
     # dolfinx lists the parents in the order that the new cells had before it renumbered them.
-    first = msh.comm.scan(len(parent_cell)) - len(parent_cell)
+    first = fine.topology.index_map(fine.topology.dim).local_range[0]
     return fine, np.asarray(parent_cell)[fine.topology.original_cell_index - first]

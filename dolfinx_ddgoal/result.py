@@ -5,7 +5,7 @@ from os import PathLike
 from typing import TYPE_CHECKING
 
 from dolfinx_ddgoal.errors import InputError
-from dolfinx_ddgoal.parallel.failures import guarded
+from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.presentation.io.record_file import read_record
 from dolfinx_ddgoal.presentation.plots.model import draw_model
 from dolfinx_ddgoal.presentation.plots.panels import VIEW, axes_for
@@ -80,7 +80,7 @@ def plot_model(
         ddg.plot_model(result).figure.savefig("model.png")
     """
     subject = subject_of(result)
-    with guarded(subject.scene.comm):
+    with together(subject.scene.comm):
         ax = axes_for(result, ax, (7.5, 6))
         draw_model(ax, {printable(result.name): subject}, view)
     return ax
@@ -101,7 +101,7 @@ def plot_stress(
         ddg.plot_stress(result).figure.savefig("stress.png")
     """
     subject = subject_of(result)
-    with guarded(subject.scene.comm):
+    with together(subject.scene.comm):
         ax = axes_for(result, ax, (7.5, 6))
         draw_stress(ax, {printable(result.name): (result, subject)}, view)
     return ax

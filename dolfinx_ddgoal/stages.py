@@ -23,6 +23,7 @@ from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.fem import limits, polynomials
 from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.options import Options
+from dolfinx_ddgoal.parallel.failures import library_call
 from dolfinx_ddgoal.presentation.functions import on_users_cells
 from dolfinx_ddgoal.recovery.admissible import EquilibriumCheck
 from dolfinx_ddgoal.solvers.fields import continuous_displacement
@@ -111,7 +112,8 @@ def solve_linear(
             while cg.is_above(target) and cg.iterations < max_iterations:
                 cg.step()
             field = parts.space.values(continuous_displacement(solver))[:, 0].transpose(0, 2, 1)
-        u = fem.Function(model.space, name="u") if u is None else u
+        with library_call(model.comm):
+            u = fem.Function(model.space, name="u") if u is None else u
         model.write(layout.mesh.cells, model.pinned(layout.mesh.cells, field), u)
         return LinearSolution(
             u=u,
@@ -171,7 +173,8 @@ def energy_error(
         # Each cell takes its share, so that the squares still sum to that of the bound.
         count = model.comm.allreduce(len(squares))
         squares = squares * (bound / distance) ** 2 if distance else squares + bound**2 / count
-        constants = compat.functionspace(model.space.mesh, ("DG", 0))
+        with library_call(model.comm):
+            constants = compat.functionspace(model.space.mesh, ("DG", 0))
         cell_error = on_users_cells(constants, cells, squares, "cell_error")
         np.sqrt(cell_error.x.array, out=cell_error.x.array)
         return EnergyBound(bound=bound, cell_error=cell_error, caveats=caveats)

@@ -1,4 +1,4 @@
-"""Ending a run early, on all ranks together: by the clock, by Ctrl-C or for want of memory."""
+"""Ending a run early, on all ranks together: by the clock, by a signal or for want of memory."""
 
 import time
 from types import FrameType
@@ -37,7 +37,7 @@ def reason_to_stop(error: BaseException) -> str | None:
 
 
 class Budget:
-    """The clock, and a flag that the first Ctrl-C sets. `check` shares them between the ranks."""
+    """The clock, and a flag that the first signal sets. `check` shares them between the ranks."""
 
     def __init__(self, comm: MPI.Comm, seconds: float | None, started: float) -> None:
         self._comm, self._seconds, self._started = comm, seconds, started
@@ -62,8 +62,8 @@ class Budget:
             )
 
     def catch_interrupts(self) -> None:
-        """Until the call ends, let Ctrl-C do no more than abandon a step."""
-        interrupts.hold(instead_of_default=self._on_interrupt)
+        """Until the call ends, let Ctrl-C and SIGTERM do no more than abandon a step."""
+        interrupts.hold(self._on_interrupt)
 
     def _on_interrupt(self, number: int, frame: FrameType | None) -> None:
         if self.interrupted:

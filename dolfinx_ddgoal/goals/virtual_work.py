@@ -13,6 +13,7 @@ from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats
 from dolfinx_ddgoal.parallel.exchanges import total
+from dolfinx_ddgoal.parallel.failures import checked, library_call
 from dolfinx_ddgoal.reader.loads import functionals, pullback
 from dolfinx_ddgoal.reader.mesh import coefficients, measures
 from dolfinx_ddgoal.reader.mesh.ghosts import Ghosts
@@ -91,7 +92,7 @@ def virtual_work(
     if not forms.arguments_of(L, functionals.LOAD):
         return work
     # A load that is written with `u` means its values when `solve` is called, not the solution.
-    views = functionals.views_of(u, L.coefficients(), space.mesh.comm)
+    views = functionals.views_of(u, L.coefficients(), checked(space.mesh.comm))
     data = {f: functionals.PresentValues(f.function_space, f.x, name=f.name) for f in views}
     load = ufl.Form(forms.with_tags(L.integrals()))
     return work - ufl.replace(load, dict.fromkeys(L.arguments(), w) | data)
@@ -120,9 +121,10 @@ def _lifting(
     # curved cells, a rotation has the degree of the geometry.
     is_linear = not (motion.spin.any() and simplices.pieces.bend.shape[1])
     degree = 1 if is_linear else space.mesh.ufl_domain().ufl_coordinate_element().degree
-    own_space = compat.functionspace(space.mesh, ("Lagrange", degree, tuple(space.value_shape)))
-    kind = coefficients.LinearOnSimplices if is_linear else fem.Function
-    w = kind(own_space, name="virtual displacement")
+    with library_call(comm):
+        own_space = compat.functionspace(space.mesh, ("Lagrange", degree, tuple(space.value_shape)))
+        kind = coefficients.LinearOnSimplices if is_linear else fem.Function
+        w = kind(own_space, name="virtual displacement")
     ghosts = Ghosts(comm, own_space.dofmap.index_map)
     on_facets = np.array(own_space.ufl_element().basix_element.entity_closure_dofs[dim - 1])
 

@@ -14,6 +14,7 @@ from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints, chunks, unique_rows
 from dolfinx_ddgoal.mesh.topology import Facets, fans
 from dolfinx_ddgoal.parallel.exchanges import Sharing, offset
+from dolfinx_ddgoal.parallel.failures import library_call
 
 
 def build_mesh(comm: MPI.Comm, vertices: Ints, x: Floats) -> tuple[mesh.Mesh, Ints]:
@@ -27,7 +28,9 @@ def build_mesh(comm: MPI.Comm, vertices: Ints, x: Floats) -> tuple[mesh.Mesh, In
     if comm.size > 1:
         sharing = Sharing(comm, vertices.ravel()[first])
         inverse, points = sharing.number[inverse], points[sharing.owner == comm.rank]
-    msh = compat.mesh_in_place(comm, inverse.reshape(vertices.shape).astype(np.int64), points)
+    cells = inverse.reshape(vertices.shape).astype(np.int64)
+    with library_call(comm):
+        msh = compat.mesh_in_place(comm, cells, points)
     return msh, np.asarray(msh.topology.original_cell_index) - offset(comm, len(vertices))
 
 
@@ -39,12 +42,14 @@ def build_curved_mesh(comm: MPI.Comm, vertices: Ints, nodes: Floats) -> tuple[me
         return straight, rows
     # A Lagrange space numbers the nodes that neighbours share.
     degree = polynomials.degree_of(dim, nodes.shape[1])
-    V = compat.functionspace(straight, ("Lagrange", degree, (gdim,)))
+    with library_call(comm):
+        V = compat.functionspace(straight, ("Lagrange", degree, (gdim,)))
     index_map, dofs = V.dofmap.index_map, V.dofmap.list
     points = np.empty((index_map.size_local + index_map.num_ghosts, gdim))
     points[dofs] = nodes[rows]
     cells = index_map.local_to_global(dofs.ravel()).reshape(dofs.shape)
-    msh = compat.mesh_in_place(comm, cells, points[: index_map.size_local], V.ufl_element())
+    with library_call(comm):
+        msh = compat.mesh_in_place(comm, cells, points[: index_map.size_local], V.ufl_element())
     return msh, rows[np.asarray(msh.topology.original_cell_index) - offset(comm, len(vertices))]
 
 
@@ -106,11 +111,13 @@ def refine(comm: MPI.Comm, cells: Cells, marked: Bools) -> tuple[Cells, Lineage]
     """Halve the edges of the marked cells, and others to stay conforming. Collective."""
     dim = cells.dim
     msh, rows = build_mesh(comm, cells.vertices, cells.x)
-    msh.topology.create_entities(1)
-    msh.topology.create_connectivity(dim, 1)
+    with library_call(comm):
+        msh.topology.create_entities(1)
+        msh.topology.create_connectivity(dim, 1)
     chosen = np.flatnonzero(marked[rows]).astype(np.int32)
     edges = mesh.compute_incident_entities(msh.topology, chosen, dim, 1)
-    fine, parent = compat.refine_in_place(msh, edges)
+    with library_call(comm):
+        fine, parent = compat.refine_in_place(msh, edges)
     parent = rows[parent]
 
     points = compat.geometry_nodes(fine)[: len(parent)]

@@ -1,6 +1,5 @@
 """Exchanges between ranks. Every call here is collective, and a rank may hold no rows."""
 
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints, ranges, unique_rows
-from dolfinx_ddgoal.parallel import forests
-from dolfinx_ddgoal.parallel.failures import guarded
-
-# A route that has made this many exchanges is likely to make many more, and gets a star forest.
-_HABITUAL = 6
+from dolfinx_ddgoal.parallel.failures import together as together
 
 
 @dataclass
@@ -26,11 +21,6 @@ class Traffic:
 
 
 traffic = Traffic()
-
-
-def together(comm: MPI.Comm) -> AbstractContextManager[MPI.Comm]:
-    """Raise on every rank, at the end of a block, if any rank meets an exception in it."""
-    return guarded(comm)
 
 
 def total(comm: MPI.Comm, values: Any, op: MPI.Op = MPI.SUM) -> Any:
@@ -58,8 +48,6 @@ class Route:
         self._sent = np.bincount(destination, minlength=comm.size).astype(np.int64)
         self._received = np.empty_like(self._sent)
         comm.Alltoall(self._sent, self._received)
-        self._exchanges = 0
-        self._forest: forests.Forest | None = None
         # The messages and the rows that go to other ranks, forward and backward.
         away = (np.delete(counts, comm.rank) for counts in (self._sent, self._received))
         self._away = [(int(np.count_nonzero(counts)), int(counts.sum())) for counts in away]
@@ -89,21 +77,11 @@ class Route:
         width = rows.itemsize * int(np.prod(rows.shape[1:]))
         if not width:
             return arrived
-        self._exchanges += 1
-        if self._forest is not None and not self._forest.is_alive:
-            self._exchanges, self._forest = 0, None
-        if self._forest is None and self._exchanges > _HABITUAL and forests.are_allowed():
-            self._forest = forests.Forest(self.comm, self._sent, self._received)
         # Counting in rows keeps large messages within MPI's 32-bit counts.
         row = MPI.BYTE.Create_contiguous(width).Commit()
         try:
-            if self._forest is not None:
-                (self._forest.to_leaves if is_backward else self._forest.to_roots)(
-                    row, rows, arrived
-                )
-            else:
-                sent, received = (self._sent, self._received)[:: -1 if is_backward else 1]
-                self.comm.Alltoallv([rows, sent, row], [arrived, received, row])
+            sent, received = (self._sent, self._received)[:: -1 if is_backward else 1]
+            self.comm.Alltoallv([rows, sent, row], [arrived, received, row])
         finally:
             row.Free()
         messages, count = self._away[is_backward]

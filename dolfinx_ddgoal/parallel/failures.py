@@ -1,81 +1,84 @@
 """An exception on one rank ends a collective call on all of them.
 
-Inside `guarded`, all communication starts with `check`, which raises if a rank has failed. The code
-of the package need not call it: `mesh.comm` is a communicator whose collectives do, and so do the
-collective routines of dolfinx in `_DOLFINX_COLLECTIVES`. Both are put back when the call ends.
-Other libraries are entered through `library_call`. On one rank none of this happens.
+Inside `together`, the ranks ask each other "has anyone failed?" before they communicate. The
+collectives of a `checked` communicator ask by themselves, and those of dolfinx and PETSc are
+entered through `library_call`. A rank that has failed answers from the end of the block that its
+exception has reached. If the others never ask, they are stranded, and it aborts the job.
 """
 
-import functools
+import sys
 import threading
+import time
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx import fem, la, mesh
+import numpy as np
 
-from dolfinx_ddgoal.parallel.agreement import Agreement
+from dolfinx_ddgoal import errors
+from dolfinx_ddgoal.parallel.failures import checked, library_call
 from dolfinx_ddgoal.runtime import interrupts
+from dolfinx_ddgoal.runtime.memory import is_out_of_memory
 
-_MPI_COLLECTIVES = (
-    *("Allgather", "Allgatherv", "Allreduce", "Alltoall", "Alltoallv", "Alltoallw", "Barrier"),
-    *("Bcast", "Exscan", "Gather", "Gatherv", "Reduce", "Reduce_scatter", "Reduce_scatter_block"),
-    *("Scan", "Scatter", "Scatterv", "Create", "Create_dist_graph", "Create_dist_graph_adjacent"),
-    *("Dup", "Split", "Split_type", "allgather", "allreduce", "alltoall", "barrier", "bcast"),
-    *("exscan", "gather", "reduce", "scan", "scatter"),
-)
-# Where each routine is, and how to find its communicator from its first arguments. All ranks must
-# call it, and through that owner: `from dolfinx.fem import functionspace` escapes the check.
-_DOLFINX_COLLECTIVES: tuple[tuple[Any, str, Callable[..., MPI.Comm]], ...] = (
-    (mesh, "create_mesh", lambda comm, *_: comm),
-    (mesh, "refine", lambda msh, *_: msh.comm),
-    (mesh.Topology, "create_entities", lambda topology, *_: topology.comm),
-    (mesh.Topology, "create_connectivity", lambda topology, *_: topology.comm),
-    (mesh.Topology, "create_entity_permutations", lambda topology, *_: topology.comm),
-    (fem, "functionspace", lambda msh, *_: msh.comm),
-    (fem.Function, "__init__", lambda _, space, *__: space.mesh.comm),
-    (la.Vector, "scatter_forward", lambda vector, *_: vector.index_map.comm),
-    (la.Vector, "scatter_reverse", lambda vector, *_: vector.index_map.comm),
-)
+# How long a rank that failed waits for the others: these seconds, and this many times the age of
+# the call, since they may be in the middle of a factorisation.
+PATIENCE_SECONDS, _PATIENCE_BY_AGE = 60.0, 10.0
+# After a failure inside a collective routine, they answer at once or never.
+STRANDED_SECONDS = 20.0
+_NOBODY = _INNERMOST = np.iinfo(np.int32).max
 
 
-class _Call(threading.local):
-    agreement: Agreement | None = None
+@dataclass
+class _Call:
+    """`comm` carries only its questions, and `stranding` has left a library's collective."""
+
+    comm: MPI.Comm
+    started: float = field(default_factory=time.monotonic)
+    depth: int = 0
+    stranding: BaseException | None = None
 
 
-_call = _Call()
+class _Thread(threading.local):
+    call: _Call | None = None
 
 
-class CheckedComm(MPI.Intracomm):
-    """The same communicator, whose collectives `check` first. Outside a call it is a plain one."""
+_thread = _Thread()
 
 
 @contextmanager
-def guarded(comm: MPI.Comm) -> Iterator[MPI.Comm]:
+def together(comm: MPI.Comm) -> Iterator[None]:
     """A block that all ranks leave together, with an exception if any of them meets one.
 
     A rank keeps its own exception. The others get the same one if it is a `DDGoalError`, and
     otherwise an `OtherRankError`. Blocks nest: put one inside a `try` or a `with` whose handler
     communicates or frees a parallel object.
-
-    Yields:
-        The communicator to use in the block. `mesh.comm` serves as well.
     """
     if comm.size == 1:
-        yield comm
+        yield
         return
     with ExitStack() as stack:
-        agreement = _agreement_for(comm) or stack.enter_context(_outermost(comm))
-        agreement.depth += 1
+        if (call := _call_on(comm)) is None:
+            stack.enter_context(interrupts.gated(waits_for_ranks=True))
+            call = _Call(unchecked(comm).Dup())
+            stack.callback(call.comm.Free)
+            stack.callback(setattr, call, "stranding", None)
+            stack.callback(setattr, _thread, "call", _thread.call)
+            _thread.call = call
+        call.depth += 1
         error: BaseException | None = None
         try:
-            yield checked(comm)
+            yield
         except BaseException as caught:
             error = caught
-        error = agreement.leave(error)
-        agreement.depth -= 1
+        # Go on answering until no rank is in a deeper block.
+        deepest = _INNERMOST
+        while deepest > call.depth:
+            error, deepest = _ask(call, error, call.depth)
+        call.depth -= 1
         if error is not None:
             try:
                 raise error
@@ -83,9 +86,32 @@ def guarded(comm: MPI.Comm) -> Iterator[MPI.Comm]:
                 del error  # or a cycle through this frame would keep the failed work in memory
 
 
+@contextmanager
+def library_call(comm: MPI.Comm) -> Iterator[None]:
+    """A block that communicates inside a library, so that all ranks must enter it or none."""
+    call = _check(comm)
+    try:
+        yield
+    except BaseException as error:
+        if call is not None:
+            call.stranding = error
+        raise
+
+
+@contextmanager
+def users_code(comm: MPI.Comm) -> Iterator[None]:
+    """A block, such as a callback, that all ranks enter or none, and that is outside the call."""
+    _check(comm)
+    call, _thread.call = _thread.call, None
+    try:
+        yield
+    finally:
+        _thread.call = call
+
+
 def checked(comm: MPI.Comm) -> MPI.Comm:
-    """The communicator as a `CheckedComm`, unless it has one rank."""
-    return CheckedComm(comm) if comm.size > 1 else comm
+    """The same communicator, whose collectives are each a `library_call`."""
+    return _CheckedComm(comm) if comm.size > 1 else comm
 
 
 def unchecked(comm: MPI.Comm) -> MPI.Comm:
@@ -93,76 +119,88 @@ def unchecked(comm: MPI.Comm) -> MPI.Comm:
     return MPI.Intracomm(comm)
 
 
-def check(comm: MPI.Comm) -> None:
-    """Raise if another rank has failed. Collective."""
-    if agreement := _agreement_for(comm):
+def _checking(collective: Callable[..., Any]) -> Callable[..., Any]:
+    def method(comm: MPI.Comm, *arguments: Any, **keywords: Any) -> Any:
+        with library_call(comm):
+            return collective(comm, *arguments, **keywords)
+
+    return method
+
+
+_COLLECTIVES = (
+    *("Allgather", "Allgatherv", "Allreduce", "Alltoall", "Alltoallv", "Barrier", "Bcast", "Dup"),
+    *("Exscan", "Gather", "Gatherv", "Reduce", "Scan", "Scatter", "Scatterv", "Split", "allgather"),
+    *("allreduce", "alltoall", "barrier", "bcast", "exscan", "gather", "reduce", "scan", "scatter"),
+)
+_CheckedComm = type(
+    "CheckedComm",
+    (MPI.Intracomm,),
+    {name: _checking(getattr(MPI.Intracomm, name)) for name in _COLLECTIVES},
+)
+
+
+def _call_on(comm: MPI.Comm) -> _Call | None:
+    """This thread's call, if it has just the ranks of the communicator."""
+    call = _thread.call
+    return call if call is not None and call.comm.Compare(comm) != MPI.UNEQUAL else None
+
+
+def _check(comm: MPI.Comm) -> _Call | None:
+    """Raise if another rank has failed. Otherwise all ranks are here."""
+    if (call := _call_on(comm)) is not None:
         interrupts.deliver()
-        agreement.check()
+        if (failure := _ask(call, None, _INNERMOST)[0]) is not None:
+            raise failure
+    return call
 
 
-@contextmanager
-def library_call(comm: MPI.Comm) -> Iterator[None]:
-    """A block that communicates inside a library, so that all ranks must enter it or none."""
-    check(comm)
-    try:
-        yield
-    except BaseException as error:
-        if agreement := _agreement_for(comm):
-            agreement.stranding = error
-        raise
+def _ask(call: _Call, error: BaseException | None, depth: int) -> tuple[BaseException | None, int]:
+    """What this rank has to raise, and the greatest depth of any rank."""
+    comm = call.comm
+    # A rank that only passes on another's failure comes after those that know the cause.
+    place = comm.rank + comm.size * isinstance(error, errors.OtherRankError)
+    answer = np.array([_NOBODY if error is None else place, -depth], dtype=np.int32)
+    request = comm.Iallreduce(MPI.IN_PLACE, answer, MPI.MIN)
+    if error is None:
+        request.Wait()
+    else:
+        _wait_or_abort(call, request, error)
+    if answer[0] != _NOBODY:
+        root = int(answer[0]) % comm.size
+        told = comm.bcast(_for_others(error, root) if comm.rank == root else None, root)
+        # Our own errors are the same on all ranks: that of the lowest rank that has one.
+        if comm.rank != root and (error is None or (_is_ours(error) and _is_ours(told))):
+            error = told
+    return error, -int(answer[1])
 
 
-@contextmanager
-def users_code() -> Iterator[None]:
-    """A block, such as a callback, in which nothing is checked and Ctrl-C acts at once."""
-    agreement, _call.agreement = _call.agreement, None
-    try:
-        with interrupts.allowed(at_once=True):
-            yield
-    finally:
-        _call.agreement = agreement
+def _wait_or_abort(call: _Call, request: MPI.Request, error: BaseException) -> None:
+    since = time.monotonic()
+    patience = PATIENCE_SECONDS + _PATIENCE_BY_AGE * (since - call.started)
+    while not request.Test():
+        waited = time.monotonic() - since
+        if waited > (STRANDED_SECONDS if error is call.stranding else patience):
+            print(
+                "".join(traceback.format_exception(error))
+                + f"Rank {call.comm.rank} raised this, and the other ranks have not answered "
+                f"for {waited:.0f} s. They must be waiting for it inside a library or a "
+                "callback, so dolfinx_ddgoal aborts the job.",
+                file=sys.stderr,
+                flush=True,
+            )
+            time.sleep(0.3)  # mpiexec drops what it has not yet forwarded
+            call.comm.Abort(1)
+        time.sleep(min(waited / 10, 0.01))
 
 
-def _agreement_for(comm: MPI.Comm) -> Agreement | None:
-    agreement = _call.agreement
-    return agreement if agreement is not None and agreement.covers(comm) else None
+def _is_ours(error: BaseException) -> bool:
+    return isinstance(error, errors.DDGoalError) and not isinstance(error, errors.OtherRankError)
 
 
-@contextmanager
-def _outermost(comm: MPI.Comm) -> Iterator[Agreement]:
-    with interrupts.gated(waits_for_ranks=True), ExitStack() as stack:
-        agreement = Agreement(comm)
-        stack.callback(agreement.close)
-        stack.callback(setattr, agreement, "stranding", None)
-        stack.callback(setattr, _call, "agreement", _call.agreement)
-        _call.agreement = agreement
-        for owner, name, replacement in _replacements():
-            stack.callback(setattr, owner, name, getattr(owner, name))
-            setattr(owner, name, replacement)
-        yield agreement
-
-
-def _replacements() -> Iterator[tuple[Any, str, Any]]:
-    plain_comm = mesh.Mesh.comm.fget
-
-    def comm_of(msh: mesh.Mesh) -> MPI.Comm:
-        return plain_comm(msh) if _call.agreement is None else checked(plain_comm(msh))
-
-    yield mesh.Mesh, "comm", property(comm_of)
-    for owner, name, find_comm in _DOLFINX_COLLECTIVES:
-        yield owner, name, _checking(getattr(owner, name), find_comm)
-
-
-def _checking(routine: Callable[..., Any], find_comm: Callable[..., MPI.Comm]) -> Any:
-    @functools.wraps(routine)
-    def checking(*arguments: Any, **keywords: Any) -> Any:
-        if _call.agreement is None:
-            return routine(*arguments, **keywords)
-        with library_call(find_comm(*arguments, *keywords.values())):
-            return routine(*arguments, **keywords)
-
-    return checking
-
-
-for _name in _MPI_COLLECTIVES:
-    setattr(CheckedComm, _name, _checking(getattr(MPI.Intracomm, _name), lambda comm, *_: comm))
+def _for_others(error: Any, rank: int) -> errors.DDGoalError:
+    if isinstance(error, errors.DDGoalError):
+        return error
+    text = f"Rank {rank} raised {traceback.format_exception_only(error)[0].strip()}"
+    if isinstance(error, KeyboardInterrupt):
+        return errors.OtherRankInterrupted(text)
+    return (errors.OtherRankOutOfMemory if is_out_of_memory(error) else errors.OtherRankError)(text)

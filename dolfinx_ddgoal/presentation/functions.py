@@ -7,6 +7,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.decomposition.tearing import TornMesh
@@ -18,6 +19,7 @@ from dolfinx_ddgoal.fem.maps import Maps
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints
 from dolfinx_ddgoal.mesh.refinement import build_curved_mesh, restrict
 from dolfinx_ddgoal.parallel.exchanges import Route, offset
+from dolfinx_ddgoal.parallel.failures import checked, library_call
 from dolfinx_ddgoal.presentation.io.nodal import StressLaw, node_positions
 from dolfinx_ddgoal.reader import Model
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
@@ -53,10 +55,8 @@ class OutputMesh:
         degree = polynomials.degree_of(self._cells.dim, field.shape[1])
         if degree not in self._spaces:
             shape = self._model.space.value_shape
-            self._spaces[degree] = compat.functionspace(
-                self.msh, ("Lagrange", degree, tuple(shape))
-            )
-        function = fem.Function(self._spaces[degree], name=name)
+            self._spaces[degree] = _space(self.msh, ("Lagrange", degree, tuple(shape)))
+        function = _function(self._spaces[degree], name)
         if self._is_users:
             self._model.write(self._cells, field, function)
         else:
@@ -67,7 +67,7 @@ class OutputMesh:
         """One number per cell, as DG0."""
         if self._is_users:
             return on_users_cells(self._constants, self._cells, values, name)
-        function = fem.Function(self._constants, name=name)
+        function = _function(self._constants, name)
         _fill(function, self._rows, values[:, None, None])
         return function
 
@@ -105,7 +105,7 @@ class OutputMesh:
             discontinuous=True,
             shape=(dim,) if cells.physics.is_scalar else (dim, dim),
         )
-        function = fem.Function(compat.functionspace(msh, element), name="admissible_stress")
+        function = _function(_space(msh, element), "admissible_stress")
         _fill(function, rows, values.reshape(len(cells) * (dim + 1), *values.shape[2:]))
         return function
 
@@ -131,18 +131,19 @@ class OutputMesh:
 
     @cached_property
     def _constants(self) -> fem.FunctionSpace:
-        return compat.functionspace(self.msh, ("DG", 0))
+        return _space(self.msh, ("DG", 0))
 
 
 def on_users_cells(
     constants: fem.FunctionSpace, cells: Cells, values: np.ndarray, name: str
 ) -> fem.Function:
     """The sum of `values` over the cells within each of the user's, in a DG0 space."""
-    function = fem.Function(constants, name=name)
-    route = Route(constants.mesh.comm, cells.origin[:, 0])
+    function = _function(constants, name)
+    route = Route(checked(constants.mesh.comm), cells.origin[:, 0])
     dofs = constants.dofmap.list[route.forward(cells.origin[:, 1]), 0]
     np.add.at(function.x.array, dofs, route.forward(values))
-    function.x.scatter_forward()
+    with library_call(function.function_space.mesh.comm):
+        function.x.scatter_forward()
     return function
 
 
@@ -158,11 +159,22 @@ def true_prestress(cells: Cells) -> Floats:
     return prestress @ gradient.swapaxes(2, 3) / stretch[..., None, None]
 
 
+def _space(msh: Mesh, element: object) -> fem.FunctionSpace:
+    with library_call(msh.comm):
+        return compat.functionspace(msh, element)
+
+
+def _function(space: fem.FunctionSpace, name: str) -> fem.Function:
+    with library_call(space.mesh.comm):
+        return fem.Function(space, name=name)
+
+
 def _fill(function: fem.Function, rows: Ints, values: Floats) -> None:
     """Set nodal values `(cells, nodes, block)`; cell i of the mesh is their row `rows[i]`."""
     dofmap = function.function_space.dofmap
     function.x.array.reshape(-1, dofmap.bs)[dofmap.list] = _padded(values[rows], dofmap.bs)
-    function.x.scatter_forward()
+    with library_call(function.function_space.mesh.comm):
+        function.x.scatter_forward()
 
 
 def _padded(values: Floats, width: int) -> Floats:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 from dolfinx import fem
 
 from dolfinx_ddgoal.errors import DDGoalError, InputError
-from dolfinx_ddgoal.parallel.failures import guarded
+from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.presentation import text
 from dolfinx_ddgoal.presentation.io import files
 from dolfinx_ddgoal.presentation.io.nodal import StressLaw
@@ -87,7 +87,7 @@ class Result(ResultNumbers, RecordWithFields):
         Example:
             print(result.admissible_stress().ufl_shape)
         """
-        with guarded(self.u.function_space.mesh.comm):
+        with together(self.u.function_space.mesh.comm):
             return self._stress(adjoint)
 
     def save(self, folder: str | PathLike[str]) -> None:
@@ -96,7 +96,7 @@ class Result(ResultNumbers, RecordWithFields):
         Example:
             result.save("plate")
         """
-        with guarded(self.u.function_space.mesh.comm):
+        with together(self.u.function_space.mesh.comm):
             files.save(self, self._law() if self._law else None, folder)
 
     def report(self, path: str | PathLike[str]) -> None:
@@ -129,7 +129,7 @@ def subject_of(result: Result) -> Subject:
 def write_report(results: Sequence[Result], path: str | PathLike[str]) -> None:
     """The report on some results of one run. Collective."""
     subjects = [subject_of(result) for result in results]
-    with guarded(subjects[0].scene.comm):
+    with together(subjects[0].scene.comm):
         if not isinstance(path, str | PathLike):
             raise InputError(
                 f"A {type(path).__name__} is not a path. Give one such as report.html."

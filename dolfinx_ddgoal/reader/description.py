@@ -19,6 +19,7 @@ from dolfinx_ddgoal.fem.cells import Cells, FreeBody
 from dolfinx_ddgoal.fem.moduli import Springs
 from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.parallel.exchanges import total
+from dolfinx_ddgoal.parallel.failures import checked
 from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
 from dolfinx_ddgoal.reader.supports import dirichlet
@@ -151,12 +152,12 @@ def of_data(
         for place, names in places.items()
         if names
     ]
-    return space.mesh.comm.bcast("; ".join(phrases) or "no Functions")
+    return checked(space.mesh.comm).bcast("; ".join(phrases) or "no Functions")
 
 
 def increment_note(space: fem.FunctionSpace, a: Any, L: Any, u: Any) -> tuple[str, ...]:
     """A note if the load depends on a state that the solution would be added to."""
-    states, comm = _states(a, u), space.mesh.comm
+    states, comm = _states(a, u), checked(space.mesh.comm)
     for function in _functions(L):
         if any(function is state for state in states):
             dofmap = function.function_space.dofmap

@@ -12,6 +12,7 @@ from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints, chunks, unique_rows
 from dolfinx_ddgoal.parallel.exchanges import Route, together, total
+from dolfinx_ddgoal.parallel.failures import library_call
 from dolfinx_ddgoal.reader.materials.hooke import OUT_OF_PLANE
 from dolfinx_ddgoal.reader.mesh import coefficients
 from dolfinx_ddgoal.reader.mesh.ghosts import Ghosts
@@ -72,7 +73,8 @@ def write(simplices: Simplices, cells: Cells, values: Floats, function: fem.Func
     array = function.x.array.reshape(-1, space.dofmap.index_map_bs)
     array[:, values.shape[2] :] = 0.0
     array[space.dofmap.list[: len(at_dofs)], : values.shape[2]] = at_dofs
-    function.x.scatter_forward()
+    with library_call(simplices.comm):
+        function.x.scatter_forward()
 
 
 def _from_same_cells(

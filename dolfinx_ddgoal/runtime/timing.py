@@ -15,10 +15,10 @@ _since = 0.0
 
 def _switch() -> None:
     global _since
-    if _running:
-        seconds[_running[-1]] += clock() - _since
+    for name in _running[-1:]:  # a copy, since another thread may end its stage
+        seconds[name] += clock() - _since
         for observer in observers:
-            observer(_running[-1])
+            observer(name)
     _since = clock()
 
 

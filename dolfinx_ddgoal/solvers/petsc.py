@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints
-from dolfinx_ddgoal.parallel.failures import guarded, library_call, unchecked
+from dolfinx_ddgoal.parallel.failures import library_call, together, unchecked
 from dolfinx_ddgoal.runtime.memory import is_out_of_memory
 
 # MUMPS's ICNTL numbers, and values for them.
@@ -248,7 +248,7 @@ class _ShellContext:
         self, _: PETSc.Mat, product: PETSc.Mat, kind: str, *operands: PETSc.Mat
     ) -> None:
         try:
-            with guarded(self.comm):
+            with together(self.comm):
                 columns = operands[1].getDenseArray(readonly=True).copy(order="F")
                 product.getDenseArray()[:] = self.action(columns)
         except BaseException as error:

@@ -191,7 +191,7 @@ def test_ctrl_c_on_one_rank_leaves_the_best_interval(how):
     # A shell starts a background job with Ctrl-C ignored, and `gmsh.initialize` makes it fatal.
     before = signal.SIG_DFL if "gmsh" in how else signal.default_int_handler
     handler = signal.signal(signal.SIGINT, before)
-    result = solve_one(case_of("gamma"), "uy", rtol=1e-9, callback=interrupt)
+    result = solve_one(case_of("gamma"), "uy", rtol=1e-9, max_dofs=20_000, callback=interrupt)
     assert signal.signal(signal.SIGINT, handler) is before
     assert_stopped(result, "interrupted")
     assert len(result.steps) == 3

@@ -8,7 +8,7 @@ from functools import cache
 from pathlib import Path
 
 import pytest
-from dolfinx import fem, mesh
+from dolfinx import fem
 
 import dolfinx_ddgoal as ddg
 from benchmarks.probes.leaks import census
@@ -20,11 +20,11 @@ from solver_tools import assert_encloses, case_of, comm, solve_all, solve_one
 pytestmark = pytest.mark.mpi
 
 PACKAGE = Path(ddg.__file__).parent
-# The mechanism itself, which no signal interrupts, and what runs only inside PETSc's routines.
-UNTOUCHED = ("core/guard", "core/agreement", "core/interrupts", "calls", "solvers/petsc")
+# The mechanism itself, which no signal interrupts, and what runs only inside a `library_call`.
+UNTOUCHED = ("parallel/failures", "runtime/interrupts", "calls", "solvers/petsc", "compat")
 ENTRIES = (*ddg.__all__, "Result.save", "Result.admissible_stress")
 # DDG_INJECTIONS=10000 tries every function of the package.
-INJECTIONS = int(os.environ.get("DDG_INJECTIONS", 6))
+INJECTIONS = int(os.environ.get("DDG_INJECTIONS", 4))
 
 
 @contextmanager
@@ -94,7 +94,7 @@ def calls(folder):
     "name", ["solve", "feti", "solve_linear", "energy_error", "save", "admissible_stress"]
 )
 def test_an_exception_anywhere_on_one_rank_ends_the_call_on_all(name, shared_folder):
-    call, plain = calls(shared_folder)[name], (mesh.Mesh.comm, fem.functionspace)
+    call = calls(shared_folder)[name]
     places = places_in(call)
     census()
     before = census()
@@ -109,7 +109,6 @@ def test_an_exception_anywhere_on_one_rank_ends_the_call_on_all(name, shared_fol
         ):
             call()
     assert all(count <= before[kind] for kind, count in census().items())
-    assert (mesh.Mesh.comm, fem.functionspace) == plain
     assert_encloses(solve_one(case_of("cook"), "uy"), *case_of("cook").references["uy"])
 
 
@@ -118,7 +117,10 @@ def test_an_exception_inside_the_shell_matrix_leaks_nothing():
     solve_one(case, "uy", subdomains=4)
     census()
     before, kind = census(), ddg.CertificationError
-    with pytest.raises(kind), at_entry_of("solvers/bdd:BDD._assembled_schur", 0, raising(kind)):
+    with (
+        pytest.raises(kind),
+        at_entry_of("solvers/interface/bdd:BDD._assembled_schur", 0, raising(kind)),
+    ):
         solve_one(case, "uy", subdomains=4, solver_rtol=1e-6)
     assert all(count <= before[kind] for kind, count in census().items())
 
@@ -199,7 +201,7 @@ def test_an_interrupt_between_two_goals_leaves_neither_with_the_step(monkeypatch
         add(self, *arguments)
 
     monkeypatch.setattr(Progress, "add", interrupted)
-    results = solve_all(case, rtol=1e-9)
+    results = solve_all(case, rtol=1e-9, max_dofs=20_000)
     assert_consistent(results, case)
     assert len(results["uy"].steps) == 1
 

@@ -7,10 +7,10 @@ from pathlib import Path
 
 SCRIPT = """
 from mpi4py import MPI
-from dolfinx_ddgoal.core import agreement, guard
+from dolfinx_ddgoal.parallel import failures
 
-agreement.STRANDED_SECONDS = 0.2
-with guard.guarded(MPI.COMM_WORLD) as comm, guard.library_call(comm):
+failures.STRANDED_SECONDS = 0.2
+with failures.together(MPI.COMM_WORLD), failures.library_call(MPI.COMM_WORLD):
     MPI.COMM_WORLD.allreduce(1 / comm.rank)
 """
 
@@ -25,6 +25,7 @@ def test_the_rank_that_failed_shows_why_and_aborts_the_job():
         capture_output=True,
         text=True,
         timeout=120,
+        start_new_session=True,  # the launcher ends an aborted job by process group
     )
     assert run.returncode != 0
     assert "ZeroDivisionError" in run.stderr

@@ -25,16 +25,22 @@ from dolfinx_ddgoal.solvers import petsc
 from solver_tools import assert_encloses, case_of, comm, solve_one
 
 GIB = 2**30
+# Ends a run at a few hundred MB, should the limit under test fail to.
+MAX_DOFS = 100_000
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="the limits are read from /proc")
 
 
 @contextmanager
 def address_space(more):
-    """Let the last rank map only that many more bytes."""
+    """Let the last rank map only that many more bytes, and the others 512 MiB."""
+    if sys.platform != "linux":
+        pytest.skip("the limit is set from /proc")
     before = resource.getrlimit(resource.RLIMIT_AS)
     size = 1024 * int(re.search(r"VmSize:\s*(\d+)", Path("/proc/self/status").read_text())[1])
-    if comm.rank == comm.size - 1:
-        resource.setrlimit(resource.RLIMIT_AS, (size + more, before[1]))
+    size += more if comm.rank == comm.size - 1 else GIB // 2
+    if before[0] != resource.RLIM_INFINITY:
+        size = min(size, before[0])
+    resource.setrlimit(resource.RLIMIT_AS, (size, before[1]))
     try:
         yield
     finally:
@@ -51,7 +57,7 @@ def run_out_of_memory():
 
     loop.shortage = layout.shortage = lambda *_: None
     with address_space(20 * 2**20):
-        result = solve_one(case, "uy", rtol=1e-11, degree=2)
+        result = solve_one(case, "uy", rtol=1e-11, degree=2, max_dofs=MAX_DOFS)
     assert_encloses(result, *case.references["uy"])
     assert not result.converged
     assert len(result.steps) > 1
@@ -68,7 +74,7 @@ def run_out_of_memory():
 def test_under_an_address_space_limit_the_last_interval_comes_back(ranks):
     root = Path(__file__).parents[2]
     launcher = [root / "scripts/mpirun", str(ranks)] if ranks > 1 else []
-    script = "import sys; sys.path[:0] = ['tests']; from test_memory import *; run_out_of_memory()"
+    script = "import sys; sys.path[:0] = ['tests', 'tests/runtime']; from test_memory import *; run_out_of_memory()"
     run = subprocess.run(
         [*launcher, sys.executable, "-m", "mpi4py", "-c", script],
         cwd=root,
@@ -85,7 +91,7 @@ def test_under_an_address_space_limit_the_last_interval_comes_back(ranks):
 def test_refinement_stops_before_a_mesh_that_would_not_fit(monkeypatch):
     case = case_of("gamma")
     monkeypatch.setattr(memory, "rooms", lambda: [memory.Room(4 * 2**20, "here", "node")])
-    result = solve_one(case, "uy", rtol=1e-9, degree=2)
+    result = solve_one(case, "uy", rtol=1e-9, degree=2, max_dofs=MAX_DOFS)
     assert_encloses(result, *case.references["uy"])
     assert not result.converged
     assert "of memory, and 4 MiB is free here" in result.notes[0]
@@ -98,12 +104,12 @@ def test_refinement_stops_before_a_mesh_that_would_not_fit(monkeypatch):
 def test_a_refinement_that_cannot_fit_is_refused_at_once(monkeypatch):
     case = case_of("gamma")
     monkeypatch.setattr(memory, "rooms", lambda: [memory.Room(8 * GIB, "here", "node")])
+    assert_encloses(solve_one(case, "uy", subdomains=1, refine={0: 1}), *case.references["uy"])
     started = time.perf_counter()
     figures = r"1.5e\+07 unknowns.* GiB of memory, and 8.0 GiB is free here. Use fewer levels"
-    with pytest.raises(ddg.UnsupportedError, match=figures):
+    with address_space(GIB // 2), pytest.raises(ddg.UnsupportedError, match=figures):
         solve_one(case, "uy", subdomains=1, refine={0: 7})
     assert time.perf_counter() - started < 30
-    assert_encloses(solve_one(case, "uy", subdomains=1, refine={0: 1}), *case.references["uy"])
 
 
 @pytest.mark.mpi
@@ -186,6 +192,8 @@ def test_mumps_gets_more_workspace_when_its_estimate_was_too_small(kind):
 def test_a_limit_on_the_memory_of_mumps_ends_the_refinement():
     case = case_of("gamma")
     with petsc_option("capped_dirichlet_mat_mumps_icntl_23", 1):
-        result = solve_one(case, "uy", rtol=1e-11, petsc_options_prefix="capped_")
+        result = solve_one(
+            case, "uy", rtol=1e-11, max_dofs=MAX_DOFS, petsc_options_prefix="capped_"
+        )
     assert_encloses(result, *case.references["uy"])
     assert "memory" in result.notes[0]

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from dolfinx_ddgoal.errors import DDGoalError, InputError
 from dolfinx_ddgoal.parallel.exchanges import together
+from dolfinx_ddgoal.parallel.failures import checked
 from dolfinx_ddgoal.presentation.io import nodal, record_file, vtk_files
 from dolfinx_ddgoal.presentation.io.nodal import StressLaw
 from dolfinx_ddgoal.presentation.record import RecordWithFields
@@ -27,7 +28,7 @@ def save(result: RecordWithFields, law: StressLaw | None, folder: str | os.PathL
     Raises:
         DDGoalError: on every rank, if any rank cannot write.
     """
-    comm = result.u.function_space.mesh.comm
+    comm = checked(result.u.function_space.mesh.comm)
     target, drafts = Path(folder), []
     with ExitStack() as cleanup:
         with _writing(comm, target):
@@ -98,7 +99,7 @@ def _draft_in(place: Path) -> Iterator[Path]:
 
 
 def _write_fields(result: RecordWithFields, law: StressLaw | None, folder: Path) -> None:
-    comm = result.u.function_space.mesh.comm
+    comm = checked(result.u.function_space.mesh.comm)
     vtk_files.write(folder, nodal.piece_of(result, law), comm.rank, comm.size)
 
 

@@ -9,6 +9,7 @@ from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.mesh.topology import match_sides
+from dolfinx_ddgoal.parallel.failures import checked, library_call
 
 # Neighbouring faces whose normals have a smaller cosine meet at an edge of the body.
 CREASE = 0.8
@@ -73,7 +74,7 @@ def gather(subdomain: fem.Function, values: Floats, view: tuple[float, float]) -
     vertices = np.asarray(msh.geometry.input_global_indices)[nodes]
     ascending = np.take_along_axis(local, np.argsort(vertices, axis=1), axis=1)
     x = _along_edges(msh, cells, ascending[:, polynomials.facet_vertices(2)]) @ axes.T
-    parts = msh.comm.gather(
+    parts = checked(msh.comm).gather(
         (x, np.sort(vertices, axis=1), normals, cell_values(subdomain)[cells], values[cells])
     )
     return None if parts is None else _assemble(*map(np.concatenate, zip(*parts, strict=True)))
@@ -101,7 +102,8 @@ def camera(elevation: float, azimuth: float) -> Floats:
 def _near_side(msh: mesh.Mesh, eye: Floats) -> tuple[Ints, Ints, Floats]:
     """The boundary facets that face the eye: their cells, corners there and outward normals."""
     topology = msh.topology
-    topology.create_connectivity(2, 3)
+    with library_call(msh.comm):
+        topology.create_connectivity(2, 3)
     facets = mesh.exterior_facet_indices(topology)
     facet_cells = topology.connectivity(2, 3)
     cells = facet_cells.array[facet_cells.offsets[facets]]

@@ -13,6 +13,7 @@ from dolfinx_ddgoal.fem import limits, polynomials
 from dolfinx_ddgoal.fem.bernstein import bernstein_basis
 from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints, chunks
+from dolfinx_ddgoal.parallel.failures import checked
 from dolfinx_ddgoal.reader.mesh.ghosts import Ghosts
 from dolfinx_ddgoal.reader.mesh.shapes import corner_weights, patterns
 from dolfinx_ddgoal.reader.mesh.simplices import Pieces, Simplices
@@ -29,7 +30,7 @@ def owners_values(function: fem.Function) -> Floats:
 
     The user's array is left as it is.
     """
-    comm, x = function.function_space.mesh.comm, function.x
+    comm, x = checked(function.function_space.mesh.comm), function.x
     if comm.size == 1:
         return x.array
     return Ghosts(comm, x.index_map).from_owners(x.array.reshape(-1, x.block_size)).ravel()

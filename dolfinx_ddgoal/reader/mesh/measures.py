@@ -9,6 +9,7 @@ from dolfinx.mesh import MeshTags
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints
 from dolfinx_ddgoal.parallel.exchanges import together, total
+from dolfinx_ddgoal.parallel.failures import library_call
 from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.mesh.ghosts import Ghosts
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
@@ -133,7 +134,8 @@ def _spread(simplices: Simplices, tags: MeshTags, values: np.ndarray) -> np.ndar
         return marked[simplices.parent]
     # As in dolfinx, the rank that owns a facet says what its tag is.
     marked = Ghosts(simplices.comm, index_map).from_owners(marked)
-    topology.create_connectivity(dim, dim - 1)
+    with library_call(simplices.comm):
+        topology.create_connectivity(dim, dim - 1)
     facets = topology.connectivity(dim, dim - 1).array.reshape(-1, _facets_per_cell(simplices))
     return simplices.on_sides(marked[facets])
 

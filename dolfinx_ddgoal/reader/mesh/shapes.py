@@ -13,6 +13,7 @@ from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.fem import limits, polynomials
 from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints, ratio, row_codes
 from dolfinx_ddgoal.parallel.exchanges import together, total
+from dolfinx_ddgoal.parallel.failures import checked
 from dolfinx_ddgoal.reader.mesh import connectivity
 from dolfinx_ddgoal.reader.messages import point
 
@@ -61,7 +62,7 @@ def read_shapes(mesh: Mesh, x: Floats, shift: Floats, parent: Ints, corner: Ints
     Args:
         x: `(cells, geometry nodes, dim)`, less `shift`.
     """
-    comm, dim = mesh.comm, x.shape[-1]
+    comm, dim = checked(mesh.comm), x.shape[-1]
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element
     reference = np.asarray(basix.geometry(element.cell_type))
     straight = np.zeros((len(parent), 0, dim))

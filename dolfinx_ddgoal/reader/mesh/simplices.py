@@ -19,6 +19,7 @@ from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints
 from dolfinx_ddgoal.mesh.distortion import refuse_inverted
 from dolfinx_ddgoal.mesh.topology import Facets
 from dolfinx_ddgoal.parallel.exchanges import together, total
+from dolfinx_ddgoal.parallel.failures import checked
 from dolfinx_ddgoal.reader.mesh import connectivity
 from dolfinx_ddgoal.reader.mesh.ghosts import Ghosts
 from dolfinx_ddgoal.reader.mesh.shapes import corner_weights, read_shapes
@@ -180,7 +181,7 @@ _SIMPLICES_PER_CELL = {"triangle": 1, "tetrahedron": 1, "quadrilateral": 2, "hex
 
 def read_mesh(mesh: Mesh) -> Simplices:
     """Check the mesh and split it. Collective."""
-    comm, dim = mesh.comm, mesh.topology.dim
+    comm, dim = checked(mesh.comm), mesh.topology.dim
     cell_type = _cell_type(mesh)
     num_corners = len(basix.geometry(cell_type))
     owned = mesh.topology.index_map(dim).size_local
@@ -252,7 +253,7 @@ def _shift(mesh: Mesh) -> Floats:
         if not np.isfinite(x).all():
             raise InputError("A coordinate of the mesh is NaN or infinite. Repair the mesh.")
     extremes = np.stack([-x.min(axis=1, initial=np.inf), x.max(axis=1, initial=-np.inf)])
-    low, high = total(mesh.comm, extremes, MPI.MAX) * [[-1], [1]]
+    low, high = total(checked(mesh.comm), extremes, MPI.MAX) * [[-1], [1]]
     extent = high - low
     shift = np.where(np.abs(low) > 8 * extent.max(), low, 0.0)
     if mesh.geometry.dim > mesh.topology.dim:

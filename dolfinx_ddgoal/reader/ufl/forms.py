@@ -20,6 +20,7 @@ from dolfinx_ddgoal.errors import DDGoalError, InputError, UnsupportedError
 from dolfinx_ddgoal.fem import limits
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints, chunks
 from dolfinx_ddgoal.parallel.exchanges import together
+from dolfinx_ddgoal.parallel.failures import checked
 from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.mesh import coefficients, measures
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
@@ -177,7 +178,7 @@ def _check_size(space: fem.FunctionSpace, dim: int) -> None:
             f"{limits.MAX_DEGREE[dim]}. Use a lower degree, and `rtol` for accuracy."
         )
     size = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
-    size = space.mesh.comm.allreduce(size, MPI.MAX)
+    size = checked(space.mesh.comm).allreduce(size, MPI.MAX)
     if size > limits.MAX_DOFS_PER_RANK[dim]:
         raise UnsupportedError(
             f"One rank has {size:,} unknowns, and the limit in {dim}D is "

@@ -6,7 +6,6 @@ from contextlib import ExitStack, contextmanager
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.options import Options
 from dolfinx_ddgoal.parallel.exchanges import together
-from dolfinx_ddgoal.parallel.forests import star_forests
 from dolfinx_ddgoal.runtime.timing import stage
 from dolfinx_ddgoal.solvers.interface.bdd import BDD
 from dolfinx_ddgoal.solvers.interface.feti import FETI
@@ -18,7 +17,7 @@ def interface_solver(subdomains: Subdomains, options: Options) -> Iterator[BDD |
     """The solver at iteration zero. Collective."""
     prefix = options.petsc_options_prefix
     # Freeing a parallel solver is collective, so after a failure the ranks meet first.
-    with ExitStack() as stack, star_forests(), together(subdomains.comm):
+    with ExitStack() as stack, together(subdomains.comm):
         with stage("factor"):
             local = LocalProblems(stack, subdomains, prefix)
             solver = (BDD if options.method == "bdd" else FETI)(stack, local, prefix)
