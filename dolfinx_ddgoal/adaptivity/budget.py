@@ -1,7 +1,9 @@
 """Ending a run early, on all ranks together: by the clock, by a signal or for want of memory."""
 
 import time
+from collections.abc import Callable
 from types import FrameType
+from typing import TypeVar
 
 from mpi4py import MPI
 
@@ -9,6 +11,7 @@ from dolfinx_ddgoal.errors import OtherRankInterrupted, TooCurvedError, TooLarge
 from dolfinx_ddgoal.runtime import interrupts
 from dolfinx_ddgoal.runtime.memory import is_out_of_memory
 
+T = TypeVar("T")
 _NONE, _TIME, _INTERRUPT = range(3)
 _INTERRUPTED = "The run was interrupted before the tolerance was met."
 
@@ -60,6 +63,16 @@ class Budget:
             raise Stopped(
                 f"The time_limit of {self._seconds:g} s passed before the tolerance was met."
             )
+
+    def within(self, step: Callable[[], T]) -> T:
+        """Take a step. A signal to the whole job may break it, by killing a form's compiler."""
+        try:
+            return step()
+        except Exception as error:
+            interrupts.deliver()
+            if self.interrupted:
+                raise Stopped(_INTERRUPTED) from error
+            raise
 
     def catch_interrupts(self) -> None:
         """Until the call ends, let Ctrl-C and SIGTERM do no more than abandon a step."""

@@ -105,7 +105,7 @@ class Run:
                     if not (options.is_adaptive and any(goal.is_open for goal in self.goals)):
                         return
                     self._budget.check()
-                    state = self._step()
+                    state = self._budget.within(self._step)
             except BaseException as error:
                 if (reason := reason_to_stop(error)) is None:
                     raise

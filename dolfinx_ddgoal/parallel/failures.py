@@ -20,7 +20,6 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_ddgoal import errors
-from dolfinx_ddgoal.parallel.failures import checked, library_call
 from dolfinx_ddgoal.runtime import interrupts
 from dolfinx_ddgoal.runtime.memory import is_out_of_memory
 

@@ -74,7 +74,8 @@ def run_out_of_memory():
 def test_under_an_address_space_limit_the_last_interval_comes_back(ranks):
     root = Path(__file__).parents[2]
     launcher = [root / "scripts/mpirun", str(ranks)] if ranks > 1 else []
-    script = "import sys; sys.path[:0] = ['tests', 'tests/runtime']; from test_memory import *; run_out_of_memory()"
+    script = "import sys; sys.path[:0] = ['tests', 'tests/runtime']\n"
+    script += "from test_memory import *; run_out_of_memory()"
     run = subprocess.run(
         [*launcher, sys.executable, "-m", "mpi4py", "-c", script],
         cwd=root,

@@ -9,6 +9,8 @@ from contextlib import contextmanager
 
 import pytest
 
+from dolfinx_ddgoal.adaptivity import loop
+
 from solver_tools import assert_encloses, case_of, comm, solve_one
 
 pytestmark = pytest.mark.mpi
@@ -56,7 +58,7 @@ def test_sigterm_ends_a_run_with_its_interval(handler):
         if handler == "raises":
             raise KeyboardInterrupt
 
-    for ranks in {range(comm.size): 0, range(comm.size - 1, comm.size): 0}:
+    for ranks in [range(comm.size), [comm.size - 1]][: comm.size]:
         handled.clear()
         with handling_sigterm(None if handler == "default" else own):
             result = terminated_at_second_step(ranks)
@@ -64,6 +66,15 @@ def test_sigterm_ends_a_run_with_its_interval(handler):
         assert not result.converged
         assert "interrupted" in result.notes[0]
         assert handled == [signal.SIGTERM] * (handler != "default" and comm.rank in ranks)
+
+
+def test_a_step_that_the_signal_breaks_loses_nothing(monkeypatch):
+    def killed_compiler(*_):
+        signal.raise_signal(signal.SIGTERM)
+        raise RuntimeError("The compiler was killed.")
+
+    monkeypatch.setattr(loop, "refined_layout", killed_compiler)
+    assert "interrupted" in terminated_at_second_step([]).notes[0]
 
 
 def test_an_ignored_sigterm_stays_ignored():
