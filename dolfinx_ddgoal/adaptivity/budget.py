@@ -71,7 +71,7 @@ class Budget:
         except Exception as error:
             interrupts.deliver()
             if self.interrupted:
-                raise Stopped(_INTERRUPTED) from error
+                raise KeyboardInterrupt from error
             raise
 
     def catch_interrupts(self) -> None:

@@ -11,7 +11,7 @@ from dolfinx_ddgoal.parallel import failures
 
 failures.STRANDED_SECONDS = 0.2
 with failures.together(MPI.COMM_WORLD), failures.library_call(MPI.COMM_WORLD):
-    MPI.COMM_WORLD.allreduce(1 / comm.rank)
+    MPI.COMM_WORLD.allreduce(1 / MPI.COMM_WORLD.rank)
 """
 
 
