@@ -62,8 +62,7 @@ def test_a_mesh_that_counts_as_fine_starts_at_the_users_degree(monkeypatch):
 
 
 def test_a_degree_that_would_not_fit_is_not_chosen(monkeypatch):
-    room = memory.rooms()[0]
-    monkeypatch.setattr(memory, "rooms", lambda: [memory.Room(2e6 / comm.size, room.limit, None)])
+    monkeypatch.setattr(memory, "rooms", lambda: [memory.Room(2e6 / comm.size, "here", None)])
     assert gamma(rtol=0.5).options["degree"] == 1
 
 

@@ -3,16 +3,20 @@
 import os
 import signal
 import sys
+import traceback
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
+from mpi4py import MPI
+
 import pytest
-from dolfinx import fem
+from dolfinx import fem, la, mesh
 
 import dolfinx_ddgoal as ddg
 from benchmarks.probes.leaks import census
 from dolfinx_ddgoal.adaptivity.progress import Progress
+from dolfinx_ddgoal.parallel import failures
 from dolfinx_ddgoal.runtime import interrupts
 
 from solver_tools import assert_encloses, case_of, comm, solve_all, solve_one
@@ -110,6 +114,47 @@ def test_an_exception_anywhere_on_one_rank_ends_the_call_on_all(name, shared_fol
             call()
     assert all(count <= before[kind] for kind, count in census().items())
     assert_encloses(solve_one(case_of("cook"), "uy"), *case_of("cook").references["uy"])
+
+
+def test_the_ranks_ask_for_failures_before_every_collective_of_dolfinx(monkeypatch, shared_folder):
+    """Injected exceptions sample the places. This sees each use of a mesh's own communicator."""
+    if comm.size == 1:
+        pytest.skip("one rank asks nothing")
+    every, check, asker, unasked = calls(shared_folder), failures._check, [None], set()
+
+    def asking(ranks):
+        asker[0] = sys._getframe(3)  # the frame that has `with library_call`
+        return check(ranks)
+
+    def spy(routine, ranks_of):
+        def spying(*arguments, **keywords):
+            frames = [frame for frame, _ in traceback.walk_stack(sys._getframe())]
+            caller = sys._getframe(1).f_code
+            is_ours = caller.co_filename.startswith(str(PACKAGE))
+            if is_ours and ranks_of(*arguments).size > 1 and asker[0] not in frames:
+                unasked.add(caller.co_qualname)
+            return routine(*arguments, **keywords)
+
+        return spying
+
+    names = [name for name in failures._COLLECTIVES if name != "Dup"]
+    spies = {name: spy(getattr(MPI.Intracomm, name), lambda own, *_: own) for name in names}
+    spying_comm, plain = type("Spy", (MPI.Intracomm,), spies), mesh.Mesh.comm.fget
+    monkeypatch.setattr(mesh.Mesh, "comm", property(lambda msh: spying_comm(plain(msh))))
+    monkeypatch.setattr(failures, "_check", asking)
+    for owner, name, ranks_of in [
+        (mesh, "create_mesh", lambda ranks, *_: ranks),
+        (mesh, "refine", lambda msh, *_: msh.comm),
+        (mesh.Topology, "create_entities", lambda topology, *_: topology.comm),
+        (mesh.Topology, "create_connectivity", lambda topology, *_: topology.comm),
+        (fem, "functionspace", lambda msh, *_: msh.comm),
+        (fem.Function, "__init__", lambda _, space, *__: space.mesh.comm),
+        (la.Vector, "scatter_forward", lambda vector: vector.index_map.comm),
+    ]:
+        monkeypatch.setattr(owner, name, spy(getattr(owner, name), ranks_of))
+    for call in every.values():
+        call()
+    assert not unasked
 
 
 def test_an_exception_inside_the_shell_matrix_leaks_nothing():
