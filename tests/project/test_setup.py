@@ -2,6 +2,9 @@
 
 import shutil
 import subprocess
+import sys
+import tomllib
+from itertools import chain
 from pathlib import Path
 
 import pytest
@@ -99,3 +102,40 @@ def test_the_users_own_environment_is_never_removed(checkout):
     assert "does not load in .conda" in checkout.set_up()
     assert python.exists()
     assert checkout.calls == []
+
+
+def missing(root, modules, *extras):
+    """What the script prints for a Python that has only the standard library and one folder."""
+    command = [sys.executable, "-S", root / "scripts/missing_requirements.py", *extras]
+    return subprocess.check_output(command, env={"PYTHONPATH": str(modules)}, text=True).split()
+
+
+def test_a_bare_python_lacks_all_our_requirements(tmp_path):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    assert missing(ROOT, tmp_path, *extras) == [*project["dependencies"], *chain(*extras.values())]
+
+
+def test_only_modules_of_a_wrong_version_are_replaced(checkout):
+    cases = [  # the requirement, pip's record, the module's text, and whether that will do
+        ("equal>=1.13.0", "1.13", "", True),
+        ("newer>=1.9", "1.13.0rc1", "", True),
+        ("older>=1.13", "1.9.3", "", False),
+        ("patched~=0.17.8", "0.17.10", "", True),
+        ("beyond~=0.17.8", "0.18.0", "", False),
+        ("pytest-plugin>=3.8", "3.7", "", False),
+        ("unrecorded>=4.13", None, "__version__ = '4.15.0'", True),
+        ("outdated>=4.13", None, "__version__ = '4.9'", False),
+        ("misrecorded>=2", "0.0.0", "__version__ = '2.1'", True),
+        ("silent>=2", None, "raise OSError('no libGLU')", True),
+    ]
+    root = checkout.root
+    for requirement, recorded, text, _ in cases:
+        name = requirement.partition("=")[0][:-1]
+        (root / f"{name.removeprefix('pytest-')}.py").write_text(text)
+        if recorded:
+            record = root / f"{name.replace('-', '_')}-{recorded}.dist-info"
+            record.mkdir()
+            (record / "METADATA").write_text(f"Name: {name}\nVersion: {recorded}\n")
+    (root / "pyproject.toml").write_text(f"project.dependencies = {[c[0] for c in cases]}")
+    assert missing(root, root) == [case[0] for case in cases if not case[-1]]
