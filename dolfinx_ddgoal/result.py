@@ -11,7 +11,8 @@ from dolfinx_ddgoal.presentation.plots.model import draw_model
 from dolfinx_ddgoal.presentation.plots.panels import VIEW, axes_for
 from dolfinx_ddgoal.presentation.plots.stress import draw_stress
 from dolfinx_ddgoal.presentation.record import numbers_of
-from dolfinx_ddgoal.presentation.results import Result, ResultNumbers, subject_of, write_report
+from dolfinx_ddgoal.presentation.results import Result, ResultNumbers, write_report
+from dolfinx_ddgoal.presentation.scene import subject_of
 from dolfinx_ddgoal.presentation.text import printable
 
 if TYPE_CHECKING:

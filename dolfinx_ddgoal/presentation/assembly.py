@@ -26,7 +26,7 @@ def results_of(
     layout, certificate = run.layout, run.outcome.certificate
     cells, stress = layout.mesh.cells, certificate.stress
     is_users = not model.is_split and total(model.comm, len(cells) - model.num_simplices) == 0
-    output = OutputMesh(model, layout.mesh, stress.mesh.integrals, is_users=is_users)
+    output = OutputMesh(model, layout.mesh, is_users=is_users)
     fields = certificate.u_D.transpose(1, 0, 3, 2)
     forward = model.pinned(cells, fields[0])
     if u is not None:
@@ -40,9 +40,7 @@ def results_of(
         for eta in np.sqrt(ratio(squares, squares.sum(axis=0))).T
     ]
     cell_errors = np.sqrt(certificate.cell_total.T)
-    scene = Scene(
-        model, stress.mesh.cells, output.vertices, forward, stress.mesh.integrals.moduli.graded
-    )
+    scene = Scene(model, stress.mesh.cells, output, forward, stress.mesh.integrals.moduli.graded)
     shared = {
         "num_dofs": run.num_dofs,
         "iterations": run.outcome.iterations,
@@ -50,7 +48,6 @@ def results_of(
         "eta": etas[0],
         "options": options.as_json() | {"degree": layout.degree, "max_dofs": run.max_dofs},
         "includes_round_off": True,
-        "_law": output.stress_law,
         "u": output.displacement(forward, "u"),
         "cell_error": output.per_cell(cell_errors[0], "cell_error"),
         "subdomain": output.per_cell(layout.names[cells.tag], "subdomain"),

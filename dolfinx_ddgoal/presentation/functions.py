@@ -13,14 +13,11 @@ from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.decomposition.tearing import TornMesh
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells
-from dolfinx_ddgoal.fem.geometry import Geometry
-from dolfinx_ddgoal.fem.integrals import CellIntegrals
-from dolfinx_ddgoal.fem.maps import Maps
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints
 from dolfinx_ddgoal.mesh.refinement import build_curved_mesh, restrict
 from dolfinx_ddgoal.parallel.exchanges import Route, offset
 from dolfinx_ddgoal.parallel.failures import checked, library_call
-from dolfinx_ddgoal.presentation.io.nodal import StressLaw, node_positions
+from dolfinx_ddgoal.presentation.io.nodal import node_positions
 from dolfinx_ddgoal.reader import Model
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
 from dolfinx_ddgoal.recovery.stress_space import split
@@ -30,14 +27,11 @@ class OutputMesh:
     """The mesh last used, in dolfinx. Refined subdomains are detached along their interfaces.
 
     Args:
-        integrals: of the cells of `mesh`, with their whole loads.
         is_users: the solved cells are the user's, whose mesh then serves.
     """
 
-    def __init__(
-        self, model: Model, mesh: TornMesh, integrals: CellIntegrals, *, is_users: bool
-    ) -> None:
-        cells, self._graded = integrals.cells, integrals.moduli.graded
+    def __init__(self, model: Model, mesh: TornMesh, *, is_users: bool) -> None:
+        cells = mesh.cells
         self._model, self._cells, self._is_users = model, cells, is_users
         self.vertices = mesh.glued_vertices(mesh.is_refined)
         self._spaces: dict[int, fem.FunctionSpace] = {}
@@ -70,6 +64,15 @@ class OutputMesh:
         function = _function(self._constants, name)
         _fill(function, self._rows, values[:, None, None])
         return function
+
+    def cell_values(self, function: fem.Function) -> Floats:
+        """The inverse of `per_cell`."""
+        dofs, origin = function.function_space.dofmap.list[:, 0], self._cells.origin
+        values = function.x.array[dofs]
+        if not self._is_users:
+            return values[np.argsort(self._rows)]
+        route = Route(self._model.comm, origin[:, 0])
+        return route.backward(values[route.forward(origin[:, 1])])
 
     def admissible_stress(self, stress: AdmissibleStress, column: int) -> fem.Function:
         """σ̂ of one column, discontinuous, on the barycentric split."""
@@ -109,25 +112,18 @@ class OutputMesh:
         _fill(function, rows, values.reshape(len(cells) * (dim + 1), *values.shape[2:]))
         return function
 
-    def stress_law(self) -> StressLaw:
-        """The material and the load's prestress, on the owned cells of `msh`."""
+    def rearranged(self, values: Floats) -> Floats:
+        """Polynomials `(cells, nodes, ...)` on the owned cells of `msh`, in their vertex order."""
         cells, dim = self._cells, self._cells.dim
-        hooke = cells.hooke[:, None]
-        if (graded := self._graded) is not None:
-            hooke = np.repeat(hooke, graded.hooke.shape[1], axis=1)
-            hooke[graded.rows] = graded.hooke
-        arrays = hooke, true_prestress(cells)
         if not self._is_users:
-            return StressLaw(*(array[self._rows] for array in arrays))
+            return values[self._rows]
         route = Route(self._model.comm, cells.origin[:, 0])
         order = np.argsort(route.forward(cells.origin[:, 1]))
-        hooke, prestress, x = (route.forward(array)[order] for array in (*arrays, cells.x))
-        if max(hooke.shape[1], prestress.shape[1]) > 1:
-            # The user's cells list the same vertices in another order.
-            theirs = node_positions(self.msh, np.eye(dim + 1))[..., :dim] - self._model.shift[:dim]
-            nearest = np.linalg.norm(theirs[:, :, None] - x[:, None], axis=3).argmin(axis=2)
-            hooke, prestress = (restrict(x, np.eye(dim + 1)[nearest]) for x in (hooke, prestress))
-        return StressLaw(hooke, prestress)
+        values, x = (route.forward(array)[order] for array in (values, cells.x))
+        # The user's cells list the same vertices in another order.
+        theirs = node_positions(self.msh, np.eye(dim + 1))[..., :dim] - self._model.shift[:dim]
+        nearest = np.linalg.norm(theirs[:, :, None] - x[:, None], axis=3).argmin(axis=2)
+        return restrict(values, np.eye(dim + 1)[nearest])
 
     @cached_property
     def _constants(self) -> fem.FunctionSpace:
@@ -145,18 +141,6 @@ def on_users_cells(
     with library_call(function.function_space.mesh.comm):
         function.x.scatter_forward()
     return function
-
-
-def true_prestress(cells: Cells) -> Floats:
-    """The load's prestress on the cells as they are bent, interpolated."""
-    prestress = cells.loads[0].prestress
-    if cells.bend is None or not prestress.any():
-        return prestress
-    maps, straight = Maps.of(cells.x, cells.bend), Geometry.of(cells.x)
-    nodes = polynomials.nodes(cells.dim, cells.loads[0].degrees[1])
-    gradient = maps.jacobian(nodes) @ straight.inverse[:, None]
-    stretch = maps.density(nodes) / straight.volume[:, None]
-    return prestress @ gradient.swapaxes(2, 3) / stretch[..., None, None]
 
 
 def _space(msh: Mesh, element: object) -> fem.FunctionSpace:

@@ -1,4 +1,4 @@
-"""What a result contains. The text, the plots and the files are made from this alone."""
+"""What a result contains. The text and `result.json` are made from this alone."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields

@@ -11,11 +11,10 @@ from dolfinx_ddgoal.errors import DDGoalError, InputError
 from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.presentation import text
 from dolfinx_ddgoal.presentation.io import files
-from dolfinx_ddgoal.presentation.io.nodal import StressLaw
 from dolfinx_ddgoal.presentation.plots import panels
 from dolfinx_ddgoal.presentation.record import Record, RecordWithFields, numbers_of
 from dolfinx_ddgoal.presentation.report import content
-from dolfinx_ddgoal.presentation.scene import Subject
+from dolfinx_ddgoal.presentation.scene import Subject, subject_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,7 +70,6 @@ class Result(ResultNumbers, RecordWithFields):
     """
 
     _stress: Callable[[bool], fem.Function]
-    _law: Callable[[], StressLaw] | None = None
     _subject: Subject | None = None
 
     def admissible_stress(self, *, adjoint: bool = False) -> fem.Function:
@@ -97,7 +95,7 @@ class Result(ResultNumbers, RecordWithFields):
             result.save("plate")
         """
         with together(self.u.function_space.mesh.comm):
-            files.save(self, self._law() if self._law else None, folder)
+            files.save(self, subject_of(self).scene.output_stress(), folder)
 
     def report(self, path: str | PathLike[str]) -> None:
         """Write one HTML file for a reviewer, as `dolfinx_ddgoal.report` does. Collective.
@@ -114,16 +112,6 @@ class Result(ResultNumbers, RecordWithFields):
     def __copy__(self) -> Self:
         # Without this, `copy.copy` would follow `__reduce__` and drop the fields.
         return replace(self)
-
-
-def subject_of(result: Result) -> Subject:
-    """What a result has kept of its run."""
-    if not isinstance(result, Result) or result._subject is None:
-        raise InputError(
-            f"A {type(result).__name__} has no model to show. Pass a Result as `solve` returned "
-            "it: a loaded or unpickled one has only the numbers."
-        )
-    return result._subject
 
 
 def write_report(results: Sequence[Result], path: str | PathLike[str]) -> None:

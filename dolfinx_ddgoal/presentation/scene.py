@@ -1,4 +1,4 @@
-"""What a result keeps of its run, to draw the model and the stress on demand."""
+"""What a result keeps of its run, to draw and save the model and the stress on demand."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,8 +7,10 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells, Load
+from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.fem.maps import Maps
 from dolfinx_ddgoal.fem.moduli import Graded, Moduli
 from dolfinx_ddgoal.goals.gauges.balls import Gauge
@@ -16,9 +18,10 @@ from dolfinx_ddgoal.goals.gauges.reading import InGauge
 from dolfinx_ddgoal.goals.peak.stress_map import StressMap
 from dolfinx_ddgoal.goals.protocol import Goal
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints, chunks
-from dolfinx_ddgoal.presentation.functions import true_prestress
+from dolfinx_ddgoal.mesh.topology import Facets
+from dolfinx_ddgoal.presentation.functions import OutputMesh
 from dolfinx_ddgoal.presentation.io import nodal
-from dolfinx_ddgoal.presentation.plots.shapes import Shapes
+from dolfinx_ddgoal.presentation.plots.shapes import Shapes, Surface
 from dolfinx_ddgoal.reader import Model
 
 
@@ -27,13 +30,14 @@ class Scene:
     """A run. The results of all its goals share it.
 
     Attributes:
-        cells, vertices: the mesh last used, with its whole loads, and its global vertex numbers.
+        cells: the mesh last used, with its whole loads.
+        output: that mesh in dolfinx.
         u: `(cells, nodes, components)` the solution on it.
     """
 
     model: Model
     cells: Cells
-    vertices: Ints
+    output: OutputMesh
     u: Floats
     graded: Graded | None
 
@@ -41,6 +45,12 @@ class Scene:
     def comm(self) -> MPI.Comm:
         """That of the user's mesh."""
         return self.model.comm
+
+    def skin(self) -> tuple[Shapes, Surface]:
+        """What shows the mesh last used: this rank's triangles, and all on rank 0. Collective."""
+        vertices = self.output.vertices
+        skin = Shapes.skin(self.cells, Facets(self.comm, vertices))
+        return skin, Surface.of(self.comm, skin, vertices, self.model.shift)
 
     @cached_property
     def loads(self) -> tuple[Load, ...]:
@@ -68,41 +78,74 @@ class Scene:
             )
         return values
 
-    def stress(self, shapes: Shapes, points: Floats, own: StressMap | None) -> Floats:
+    def von_mises(self, shapes: Shapes, points: Floats, own: StressMap | None) -> Floats:
         """The von Mises value of the computed stress, or its length, `(shapes, points)`.
 
         Collective. With a peak's `own` stress, it is NaN outside that peak's region.
         """
-        cells, physics = self.cells, self.cells.physics
-        if own is None:
-            initial = -np.tensordot(true_prestress(cells), physics.strain_basis, ((2, 3), (1, 2)))
-            slope, inside = cells.hooke, np.ones(len(cells), dtype=bool)
-        else:
-            own = own.on(self.comm, cells)
-            slope, initial, inside = own.slope, own.initial, own.inside
+        cells = self.cells
+        own = None if own is None else own.on(self.comm, cells)
+        inside = True if own is None else own.inside[shapes.rows]
         values = np.full((len(shapes.rows), len(points)), np.nan)
         for corners in np.unique(shapes.corners, axis=0):
             at = points @ np.eye(cells.dim + 1)[corners]
-            table = polynomials.lagrange(polynomials.degree_of(cells.dim, initial.shape[1]), at)
-            chosen = np.flatnonzero((shapes.corners == corners).all(axis=1) & inside[shapes.rows])
+            chosen = np.flatnonzero((shapes.corners == corners).all(axis=1) & inside)
             for part in chunks(len(chosen), 9 * len(points)):
-                rows = shapes.rows[chosen[part]]
-                strain, factor = self._strain(rows, at), slope[rows]
-                if self.graded is not None:
-                    # There a peak's map acts on the stress.
-                    varies, index = self.graded.among(rows)
-                    law = self.graded.applied(index, at, strain[varies, None].swapaxes(2, 3))
-                    strain[varies] = law[:, 0].swapaxes(1, 2)
-                    if own is None:
-                        factor[varies] = np.eye(physics.num_strains)
-                vector = strain @ factor.swapaxes(1, 2) + table @ initial[rows]
-                if own is None and not physics.is_scalar:
-                    tensor = np.tensordot(vector, physics.strain_basis, 1)
-                    padding = [(0, 0)] * 2 + [(0, 3 - cells.dim)] * 2
-                    values[chosen[part]] = nodal.equivalent(np.pad(tensor, padding))
+                vector = self._stress(shapes.rows[chosen[part]], at, own)
+                if own is None:
+                    values[chosen[part]] = nodal.equivalent(self._in_3d(vector))
                 else:
                     values[chosen[part]] = np.linalg.norm(vector, axis=2)
         return values
+
+    def output_stress(self) -> Floats:
+        """The computed stress, interpolated on the owned cells of `output.msh`. Collective.
+
+        It is `(cells, nodes, 3, 3)`, or `(cells, nodes, 1, 3)` for diffusion.
+        """
+        cells = self.cells
+        order = self.output.msh.ufl_domain().ufl_coordinate_element().degree
+        degree = max(order, polynomials.degree_of(cells.dim, self.u.shape[1]))
+        nodes, rows = polynomials.nodes(cells.dim, degree), np.arange(len(cells))
+        vector = np.empty((len(cells), len(nodes), cells.physics.num_strains))
+        for part in chunks(len(cells), 9 * len(nodes)):
+            vector[part] = self._stress(rows[part], nodes, None)
+        return self._in_3d(self.output.rearranged(vector))
+
+    def _in_3d(self, vector: Floats) -> Floats:
+        """A stress in the strain basis as a tensor, or a flux as a row. A plane's z terms are 0."""
+        physics = self.cells.physics
+        basis, missing = physics.strain_basis, 3 - physics.dim
+        padding = [(0, 0), (0, 0 if physics.is_scalar else missing), (0, missing)]
+        return np.tensordot(vector, np.pad(basis, padding), 1)
+
+    def _stress(self, rows: Ints, points: Floats, own: StressMap | None) -> Floats:
+        """H ε(u) less the prestress, or a peak's own stress: `(rows, points, components)`."""
+        cells, strain = self.cells, self._strain(rows, points)
+        slope = (cells.hooke if own is None else own.slope)[rows]
+        initial = -self._prestress[rows] if own is None else own.initial[rows]
+        if self.graded is not None:
+            # There a peak's map acts on the stress.
+            varies, index = self.graded.among(rows)
+            law = self.graded.applied(index, points, strain[varies, None].swapaxes(2, 3))
+            strain[varies] = law[:, 0].swapaxes(1, 2)
+            if own is None:
+                slope[varies] = np.eye(cells.physics.num_strains)
+        table = polynomials.lagrange(polynomials.degree_of(cells.dim, initial.shape[1]), points)
+        return strain @ slope.swapaxes(1, 2) + table @ initial
+
+    @cached_property
+    def _prestress(self) -> Floats:
+        """The load's, in the strain basis, interpolated on the cells as they are bent."""
+        cells, load = self.cells, self.cells.loads[0]
+        prestress = load.prestress
+        if cells.bend is not None and prestress.any():
+            maps, straight = Maps.of(cells.x, cells.bend), Geometry.of(cells.x)
+            nodes = polynomials.nodes(cells.dim, load.degrees[1])
+            gradient = maps.jacobian(nodes) @ straight.inverse[:, None]
+            stretch = maps.density(nodes) / straight.volume[:, None]
+            prestress = prestress @ gradient.swapaxes(2, 3) / stretch[..., None, None]
+        return np.tensordot(prestress, cells.physics.strain_basis, ((2, 3), (1, 2)))
 
     def _strain(self, rows: Ints, points: Floats) -> Floats:
         cells = self.cells
@@ -132,3 +175,13 @@ class Subject:
         """The gauges that the goal reads."""
         found = (own.gauge for own in self.goal.columns() if isinstance(own, InGauge))
         return list(dict.fromkeys(found))
+
+
+def subject_of(result: object) -> Subject:
+    """What a result has kept of its run."""
+    if (subject := getattr(result, "_subject", None)) is None:
+        raise InputError(
+            f"A {type(result).__name__} has no model to show. Pass a Result as `solve` returned "
+            "it: a loaded or unpickled one has only the numbers."
+        )
+    return subject

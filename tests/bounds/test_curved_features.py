@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from plot_tools import area, painted
 from vtk_tools import arrays_of, points_of, read_grid
 from vtkmodules.vtkFiltersGeneral import vtkTessellatorFilter
 from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
@@ -13,7 +14,6 @@ from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal import gallery, goals
 from dolfinx_ddgoal.gallery.regions import cell_tags
-from dolfinx_ddgoal.presentation.plots import picture
 
 from curved_tools import (
     LONG,
@@ -199,13 +199,11 @@ def test_plots_follow_the_curve(cell):
     figure = result.plot()
     figure.canvas.draw()
     plt.close(figure)
-    seen = picture.gather(result.subdomain, picture.cell_values(result.cell_error), (89.999, -90))
+    ax = ddg.plot_error_map(result, view=(89.999, -90))
+    plt.close(ax.figure)
     if comm.rank == 0:
-        x, y = np.moveaxis(seen.corners, 2, 0)
-        areas = np.sum(x * np.roll(y, 1, axis=1) - y * np.roll(x, 1, axis=1), axis=1) / 2
-        assert np.abs(areas).sum() == pytest.approx(
-            np.pi / 4 * (3 if b.dim == 2 else 1.56), rel=5e-3
-        )
+        expected = np.pi / 4 * (3 if b.dim == 2 else 1.56)
+        assert area(painted(ax)[0]) == pytest.approx(expected, rel=5e-3)
 
 
 def dented(depth):

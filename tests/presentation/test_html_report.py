@@ -14,14 +14,13 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from matplotlib.collections import TriMesh
 from matplotlib.quiver import Quiver
+from plot_tools import area, eye, painted
 
 import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.gallery.elasticity import Isotropic, displacements
 from dolfinx_ddgoal.gallery.regions import boundary_measure, plane, roller
-from dolfinx_ddgoal.presentation.plots import picture
 
 from browser_tools import opened
 from solver_tools import case_of, comm, solve_one
@@ -49,17 +48,6 @@ def plate():
 
 def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
-
-
-def painted(ax):
-    """The corners of the drawn triangles, and their colours."""
-    (skin,) = (own for own in ax.collections if isinstance(own, TriMesh))
-    grid = skin._triangulation
-    return np.column_stack([grid.x, grid.y])[grid.triangles], skin.get_facecolor()[grid.triangles]
-
-
-def area(corners):
-    return np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 2
 
 
 @pytest.mark.mpi
@@ -120,7 +108,7 @@ def test_a_solid_hides_its_far_side():
     supports = [f"u_{axis} fixed at 0" for axis in "xyz"]
     assert legend(model) == ["E = 7, ν = 0.25", *supports, "traction, up to 3", "facets of goal"]
     assert legend(stress) == ["highest value drawn, 3: not certified"]
-    shadow = picture.camera(*np.radians([20, 30]))[2].sum()
+    shadow = eye((20, 30)).sum()
     assert area(painted(model)[0]) == pytest.approx(shadow)
     # The three supports are behind, and the loaded face is in front.
     tints = [patch.get_facecolor()[3] for patch in model.patches if not patch.get_hatch()]

@@ -8,6 +8,7 @@ import resource
 import signal
 import sys
 from fractions import Fraction
+from functools import cache
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -16,18 +17,18 @@ from mpi4py import MPI
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from plot_tools import area, eye, length, painted
 from vtk_tools import arrays_of, cells_of, points_of, read_grid
 
+import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal import compat, gallery
 from dolfinx_ddgoal.bounds.records import Checks, ErrorSplit, Iteration, Step
-from dolfinx_ddgoal.errors import DDGoalError, InputError
 from dolfinx_ddgoal.presentation import rounding, text
-from dolfinx_ddgoal.presentation.io import files, vtk_files
-from dolfinx_ddgoal.presentation.plots import panels, picture
-from dolfinx_ddgoal.result import Result
+from dolfinx_ddgoal.presentation.io import vtk_files
 
 comm = MPI.COMM_WORLD
 FORMAT_1 = Path(__file__).parents[1] / "data" / "result_format_1.json"
@@ -37,9 +38,15 @@ def parallel(test):
     return pytest.mark.mpi(pytest.mark.two_ranks(test))
 
 
-def made_up(V=None, **changes):
-    """A result whose fields are simple functions of position."""
-    V = V or gallery.gamma().V
+@cache
+def example_of(name, n):
+    case = getattr(gallery, name)(n)
+    return made_up(ddg.solve(case.a, case.L, case.L, bcs=case.bcs, quiet=True))
+
+
+def made_up(solved):
+    """The result with other numbers, and with fields that are simple functions of position."""
+    V = solved.u.function_space
     dim = V.mesh.geometry.dim
     cellwise = fem.functionspace(V.mesh, ("DG", 0))
 
@@ -84,14 +91,15 @@ def made_up(V=None, **changes):
         "cell_error": field(cellwise, lambda x: 1 + x[0]),
         "adjoint_cell_error": field(cellwise, lambda x: 1 + x[1]),
         "subdomain": field(cellwise, lambda x: 1.0 * (x[0] > 1)),
-        "_stress": None,
+        "description": (),
+        "includes_round_off": False,
     }
-    return Result(**(members | changes))
+    return dataclasses.replace(solved, **members)
 
 
 @pytest.fixture(scope="module")
 def result():
-    return made_up()
+    return example_of("gamma", 4)
 
 
 @pytest.fixture(autouse=True)
@@ -202,62 +210,56 @@ def test_progress_line(result):
 # Plots
 
 
-def lengths(sides):
-    return np.linalg.norm(sides[:, 1] - sides[:, 0], axis=1)
-
-
-def areas(corners):
-    return np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 2
-
-
 @parallel
 def test_outlines_follow_subdomains_and_not_ranks(result):
-    seen = picture.gather(result.subdomain, picture.cell_values(result.cell_error), (0, 0))
-    assert (seen is None) == (comm.rank > 0)
-    if seen:
-        assert areas(seen.corners).sum() == pytest.approx(7)
-        np.testing.assert_allclose(seen.values, 1 + seen.corners[:, :, 0].mean(axis=1))
-        assert lengths(seen.sides[seen.outlined]).sum() == pytest.approx(16 + 2 * 1)
+    ax = ddg.plot_error_map(result, problem="forward", limits=(1, 5))
+    assert bool(ax.collections) == (comm.rank == 0)
+    if comm.rank == 0:
+        corners, colours = painted(ax)
+        assert area(corners) == pytest.approx(7)
+        assert length(ax, "black") == pytest.approx(16 + 1)
+        # The cells are halves of squares of side 1/4, and their error is 1 + x at their centre.
+        square, inside = np.divmod(4 * corners.mean(axis=1), 1)
+        centre = (square[:, 0] + np.where(inside[:, 0] > inside[:, 1], 2, 1) / 3) / 4
+        expected = plt.get_cmap("viridis")(np.log(1 + centre) / np.log(5))
+        np.testing.assert_allclose(colours[:, 0], expected, atol=0.012)
 
 
 @parallel
-def test_only_the_near_side_of_a_solid_is_gathered():
-    solid = made_up(gallery.bracket3d(2).V)
-    elevation, azimuth = np.radians(view := (30, -60))
-    eye = np.cos(elevation) * np.array([np.cos(azimuth), np.sin(azimuth), np.tan(elevation)])
-    seen = picture.gather(solid.subdomain, picture.cell_values(solid.cell_error), view)
-    if seen:
-        assert len(seen.values) == 8 * (2 + 2 + 3)
-        assert areas(seen.corners).sum() == pytest.approx(np.abs(eye) @ [2, 2, 3])
-        assert seen.creased.any()
+def test_only_the_near_side_of_a_solid_is_drawn():
+    view = (30, -60)
+    ax = ddg.plot_error_map(example_of("bracket3d", 1), view=view)
+    if comm.rank == 0:
+        assert area(painted(ax)[0]) == pytest.approx(np.abs(eye(view)) @ [2, 2, 3])
+        assert length(ax, "white") > 0
 
 
 @parallel
-@pytest.mark.parametrize("case", [gallery.poisson_l, gallery.bracket3d])
+@pytest.mark.parametrize("case", [("poisson_l", 2), ("bracket3d", 1)])
 def test_every_rank_may_save_the_figure(case, shared_folder):
-    figure = made_up(case(2).V, name="cost in $ per $^").plot()
+    figure = dataclasses.replace(example_of(*case), name="cost in $ per $^").plot()
     figure.savefig(shared_folder / f"{comm.rank}.png", dpi=40)
     comm.barrier()
     assert [path.name for path in shared_folder.iterdir()] == ["0.png"]
     assert len(figure.axes) == 4
-    assert len(figure.axes[3].collections) == (comm.rank == 0)
+    assert bool(figure.axes[3].collections) == (comm.rank == 0)
 
 
 def test_panels_draw_the_result_on_the_given_axes(result):
     interval, iterations, subdomains = plt.subplots(3)[1]
-    assert panels.plot_interval(result, interval) is interval
+    assert ddg.plot_interval(result, interval) is interval
     ends = np.array(interval.collections[0].get_segments())[:, :, 1] + result.value
     np.testing.assert_allclose(ends, [(step.lower, step.upper) for step in result.steps])
-    panels.plot_iterations(result, iterations)
+    ddg.plot_iterations(result, iterations)
     assert list(iterations.lines[0].get_ydata()) == [1.0, 0.1, 0.004]
     assert iterations.lines[1].get_xydata().tolist() == [[0, 0.08], [2, 0.07]]
-    panels.plot_subdomains(result, subdomains)
+    ddg.plot_subdomains(result, subdomains)
     assert [bar.get_height() for bar in subdomains.patches] == [0.6, 0.8, 1.0, 0.0]
 
 
 def test_of_many_subdomains_the_largest_are_shown(result):
     shares = {tag: 1 / (1 + abs(tag - 500.25)) for tag in range(1000)}
-    ax = panels.plot_subdomains(dataclasses.replace(result, eta=shares, adjoint_eta=shares))
+    ax = ddg.plot_subdomains(dataclasses.replace(result, eta=shares, adjoint_eta=shares))
     assert [int(label.get_text()) for label in ax.get_xticklabels()] == list(range(491, 511))
 
 
@@ -280,10 +282,10 @@ def test_an_exact_result_prints_and_plots(result):
 
 
 def test_plot_errors_name_their_cause(result, monkeypatch):
-    with pytest.raises(InputError, match="'dual'"):
-        panels.plot_error_map(result, problem="dual")
+    with pytest.raises(ddg.InputError, match="'dual'"):
+        ddg.plot_error_map(result, problem="dual")
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(DDGoalError, match="needs matplotlib"):
+    with pytest.raises(ddg.DDGoalError, match="needs matplotlib"):
         result.plot()
 
 
@@ -326,10 +328,10 @@ def test_record_is_format_1(result, shared_folder):
 
 
 @parallel
-@pytest.mark.parametrize("case", [gallery.gamma, gallery.poisson_l, gallery.bracket3d])
+@pytest.mark.parametrize("case", [("gamma", 4), ("poisson_l", 2), ("bracket3d", 1)])
 def test_fields_read_back(case, shared_folder):
-    V = case(4).V
-    made_up(V).save(shared_folder)
+    example_of(*case).save(shared_folder)
+    V = example_of(*case).u.function_space
     dim = V.mesh.geometry.dim
     size = dim if V.value_shape else 1
     grid = read_grid(shared_folder)
@@ -357,10 +359,13 @@ def test_arrays_of_several_compressed_blocks_read_back(result, tmp_path, monkeyp
 def test_ranks_without_cells_save_and_plot(shared_folder):
     count = int(comm.rank == comm.size - 1)
     msh = compat.mesh_in_place(comm, np.array([[0, 1, 2]])[:count], np.eye(3, 2)[: 3 * count])
-    lonely = made_up(fem.functionspace(msh, ("Lagrange", 1, (2,))))
+    V = fem.functionspace(msh, ("Lagrange", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = (ufl.dot(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx
+    lonely = ddg.solve(a, v * ufl.dx, v * ufl.dx, quiet=True)
     lonely.save(shared_folder)
     assert read_grid(shared_folder).GetNumberOfCells() == 1
-    assert len(panels.plot_error_map(lonely).collections) == (comm.rank == 0)
+    assert bool(ddg.plot_error_map(lonely).collections) == (comm.rank == 0)
 
 
 def test_numbers_that_json_lacks_become_strings(result, tmp_path):
@@ -407,7 +412,7 @@ def test_what_stands_in_the_way_is_kept(result, tmp_path, mine):
     (tmp_path / mine).parent.mkdir(parents=True, exist_ok=True)
     (tmp_path / mine).write_text("mine")
     before = contents(tmp_path)
-    with pytest.raises(DDGoalError, match="could not save"):
+    with pytest.raises(ddg.DDGoalError, match="could not save"):
         result.save(tmp_path)
     assert contents(tmp_path) == before
 
@@ -422,7 +427,7 @@ def test_earlier_fields_outlive_a_disk_that_fails_half_way(result, tmp_path, mon
         return replace(source, destination)
 
     monkeypatch.setattr(Path, "replace", replace_twice)
-    with pytest.raises(DDGoalError, match="They are in .*earlier"):
+    with pytest.raises(ddg.DDGoalError, match="They are in .*earlier"):
         dataclasses.replace(result, u=result.adjoint).save(tmp_path)
     assert set(before.values()) <= set(contents(tmp_path).values())
 
@@ -432,7 +437,7 @@ def test_earlier_fields_outlive_a_disk_that_fails_half_way(result, tmp_path, mon
 def test_failed_save_leaves_earlier_files_whole(result, shared_folder, monkeypatch, fault):
     result.save(shared_folder)
     before = contents(shared_folder)
-    write_fields, replace = files._write_fields, Path.replace
+    write_fields, replace = vtk_files.write, Path.replace
 
     def write_with_little_room(*arguments):
         limits = resource.getrlimit(resource.RLIMIT_FSIZE)
@@ -452,8 +457,8 @@ def test_failed_save_leaves_earlier_files_whole(result, shared_folder, monkeypat
     if fault == "rename":
         monkeypatch.setattr(Path, "replace", replace_all_but_the_record)
     elif comm.rank == comm.size - 1:
-        monkeypatch.setattr(files, "_write_fields", write_with_little_room)
-    with pytest.raises(DDGoalError, match="could not save.*(too large|read-only)"):
+        monkeypatch.setattr(vtk_files, "write", write_with_little_room)
+    with pytest.raises(ddg.DDGoalError, match="could not save.*(too large|read-only)"):
         dataclasses.replace(result, name="second", u=result.adjoint).save(shared_folder)
     assert contents(shared_folder) == before
 
@@ -461,5 +466,5 @@ def test_failed_save_leaves_earlier_files_whole(result, shared_folder, monkeypat
 @parallel
 def test_a_file_in_place_of_the_folder_is_an_error_on_every_rank(result, shared_folder):
     (shared_folder / "taken").touch()
-    with pytest.raises(DDGoalError, match="could not save the result in .*taken"):
+    with pytest.raises(ddg.DDGoalError, match="could not save the result in .*taken"):
         result.save(shared_folder / "taken")

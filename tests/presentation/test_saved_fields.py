@@ -15,7 +15,7 @@ from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 
 import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal.fem import polynomials
-from dolfinx_ddgoal.presentation.io import vtk_cells
+from dolfinx_ddgoal.presentation.io import nodal
 
 comm = MPI.COMM_WORLD
 
@@ -64,7 +64,7 @@ def test_nodes_are_in_vtks_order(dim, kind, degree):
     cell.GetPointIds().SetNumberOfIds(count)
     cell.GetPoints().SetNumberOfPoints(count)
     cell.Initialize()
-    for i, node in enumerate(vtk_cells.nodes(dim, degree)):
+    for i, node in enumerate(nodal.vtk_nodes(dim, degree)):
         weights = np.empty(count)
         cell.InterpolateFunctions([*node[1:], 0][:3], weights)
         np.testing.assert_allclose(weights, np.eye(count)[i], atol=1e-9)

@@ -10,20 +10,23 @@ from pathlib import Path
 from mpi4py import MPI
 
 from dolfinx_ddgoal.errors import DDGoalError, InputError
+from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.parallel.exchanges import together
 from dolfinx_ddgoal.parallel.failures import checked
 from dolfinx_ddgoal.presentation.io import nodal, record_file, vtk_files
-from dolfinx_ddgoal.presentation.io.nodal import StressLaw
 from dolfinx_ddgoal.presentation.record import RecordWithFields
 
 _FIELD_FOLDER = "result_fields"
 _EARLIER = "earlier"
 
 
-def save(result: RecordWithFields, law: StressLaw | None, folder: str | os.PathLike[str]) -> None:
+def save(result: RecordWithFields, stress: Floats, folder: str | os.PathLike[str]) -> None:
     """Write `result.json` and our files in `result_fields/`, where all ranks see them. Collective.
 
     They replace those of an earlier call only once every rank has written everything.
+
+    Args:
+        stress: as for `nodal.piece_of`.
 
     Raises:
         DDGoalError: on every rank, if any rank cannot write.
@@ -39,7 +42,7 @@ def save(result: RecordWithFields, law: StressLaw | None, folder: str | os.PathL
                 drafts = [cleanup.enter_context(_draft_in(place)) for place in places]
         record_draft, field_draft = comm.bcast(drafts)
         with _writing(comm, target):
-            _write_fields(result, law, field_draft)
+            vtk_files.write(field_draft, nodal.piece_of(result, stress), comm.rank, comm.size)
             if comm.rank == 0:
                 text = record_file.record_text(
                     result, comm.size, f"{_FIELD_FOLDER}/{vtk_files.INDEX}"
@@ -96,11 +99,6 @@ def _draft_in(place: Path) -> Iterator[Path]:
         if is_new:
             with suppress(OSError):
                 place.rmdir()  # succeeds only if nothing was saved
-
-
-def _write_fields(result: RecordWithFields, law: StressLaw | None, folder: Path) -> None:
-    comm = checked(result.u.function_space.mesh.comm)
-    vtk_files.write(folder, nodal.piece_of(result, law), comm.rank, comm.size)
 
 
 def _publish(record_draft: Path, field_draft: Path, ranks: int) -> None:

@@ -1,4 +1,8 @@
-"""VTK's XML files for an unstructured grid in pieces. Arrays are compressed, in base64."""
+"""VTK's XML files for an unstructured grid in pieces. Arrays are compressed, in base64.
+
+dolfinx's own writers do not serve. `vtkhdf` calls every field "u", and takes a second one for the
+next time step. `VTKFile` raises nothing on a full disk, and leaves a file cut short.
+"""
 
 import base64
 import re

@@ -11,7 +11,6 @@ from scipy.spatial import KDTree
 
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.mesh.topology import match_sides
-from dolfinx_ddgoal.presentation.plots import picture
 from dolfinx_ddgoal.presentation.plots.shapes import Surface, lattice
 
 if TYPE_CHECKING:
@@ -22,6 +21,8 @@ if TYPE_CHECKING:
 _DEPTH, _GAP, _ARROW = 3e-3, 0.05, 0.09
 _FAINT = 0.3
 _MOST_MESH_LINES = 3_000
+# Neighbouring faces whose normals have a smaller cosine meet at an edge of the body.
+_CREASE = 0.8
 
 
 class Canvas:
@@ -30,8 +31,9 @@ class Canvas:
     def __init__(self, ax: "Axes", surface: Surface, view: tuple[float, float]) -> None:
         self.ax, self.dim, self._surface = ax, surface.x.shape[2], surface
         self.size = float(np.linalg.norm(np.ptp(surface.x, axis=(0, 1))))
-        self._camera = np.eye(3)[:, :2] if self.dim == 2 else picture.camera(*np.radians(view))
+        self._camera = np.eye(3)[:, :2] if self.dim == 2 else _camera(*np.radians(view))
         self._legend: dict[str, Any] = {}
+        self.faces_the_eye = self._seen(surface.normals[:, : self.dim])[:, 2] >= 0
 
         count, points = surface.x.shape[:2]
         own = lattice(2, surface.strokes)[1]
@@ -49,26 +51,43 @@ class Canvas:
             triangles = triangles[front[np.argsort(corners[front, :, 2].mean(axis=1))]]
         self._triangles = triangles
 
-    def paint(self, colours: Floats) -> None:
-        """Fill the part, given RGBA at each point of its surface, and draw its edges."""
+    def paint(self, colours: Floats, *, shaded: bool = True) -> None:
+        """Fill the part, given RGBA at each point of its surface."""
         from matplotlib import collections, tri
 
         colours = np.broadcast_to(colours, (*self._surface.x.shape[:2], 4)).reshape(-1, 4).copy()
-        colours[:, :3] *= self._light[:, None]
+        if shaded:
+            colours[:, :3] *= self._light[:, None]
         mesh = tri.Triangulation(self._points[:, 0], self._points[:, 1], self._triangles)
-        self.ax.add_collection(collections.TriMesh(mesh, facecolors=colours, rasterized=True))
+        # To measure the skin, matplotlib would make a path of each triangle, which is slow.
+        skin = collections.TriMesh(mesh, facecolors=colours, rasterized=True, in_layout=False)
+        self.ax.add_collection(skin, autolim=False)
         self.ax.update_datalim(self._points[:, :2])
 
+    def edges(self, regions: Floats | None = None) -> None:
+        """Draw the mesh, unless it is fine, and the edges of the part.
+
+        Args:
+            regions: a label for each triangle of the surface. Their visible outlines are then
+                drawn in black, and the other edges in white.
+        """
         surface = self._surface
         opposite = match_sides(surface.vertices)
-        cosines = np.einsum("ti,tfi->tf", surface.normals, surface.normals[opposite // 3])
-        once = opposite < np.arange(opposite.size).reshape(-1, 3)
-        is_edge = (opposite < 0) | (cosines < picture.CREASE)
+        neighbour, once = opposite // 3, opposite < np.arange(opposite.size).reshape(-1, 3)
+        cosines = np.einsum("ti,tfi->tf", surface.normals, surface.normals[neighbour])
+        is_edge = (opposite < 0) | (cosines < _CREASE)
         along = np.nonzero(lattice(2, surface.strokes)[0].T == 0)[1].reshape(3, -1)
+        sides = surface.x[:, along]
         if len(opposite) <= _MOST_MESH_LINES:
-            lines = surface.x[:, along][once & ~is_edge]
+            lines = sides[once & ~is_edge]
             self.lines(lines, hidden=False, color="black", alpha=0.15, lw=0.4, rasterized=True)
-        self.lines(surface.x[:, along][once & is_edge], color="black", lw=0.8)
+        if regions is None:
+            self.lines(sides[once & is_edge], color="black", lw=0.8)
+            return
+        outline = (opposite < 0) | (regions[neighbour] != regions[:, None])
+        outline |= self.faces_the_eye[neighbour] != self.faces_the_eye[:, None]
+        self.lines(sides[once & is_edge & ~outline], hidden=False, color="white", lw=0.6)
+        self.lines(sides[once & outline], hidden=False, color="black", lw=0.9)
 
     def lines(self, x: Floats, *, hidden: bool = True, **style: Any) -> None:
         """Lines through points, `(lines, points, dim)`. `hidden` draws the hidden parts too."""
@@ -244,3 +263,10 @@ class Canvas:
         nearer = np.sum(weights * arms[..., 2], axis=1) > _DEPTH * self.size
         hidden[point[nearer & (weights.min(axis=1) > -1e-9)]] = True
         return hidden
+
+
+def _camera(elevation: float, azimuth: float) -> Floats:
+    """Rows: rightwards, upwards and towards the eye. The z axis is upright."""
+    right = np.array([-np.sin(azimuth), np.cos(azimuth), 0])
+    eye = np.array([np.cos(azimuth), np.sin(azimuth), np.tan(elevation)]) * np.cos(elevation)
+    return np.array([right, np.cross(eye, right), eye])

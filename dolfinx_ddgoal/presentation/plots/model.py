@@ -61,6 +61,7 @@ class _Drawing:
             index = gathered(self._comm, found.index[self._skin.rows])
             if canvas:
                 canvas.paint(colors.to_rgba_array(_MATERIALS)[index, None])
+                canvas.edges()
                 for name, colour in zip(found.names, _MATERIALS, strict=False):
                     canvas.swatch(name, colour)
             return
@@ -72,6 +73,7 @@ class _Drawing:
         norm = colors.LogNorm if values.max() > 30 * values.min() else colors.Normalize
         scale = cm.ScalarMappable(norm(values.min(), 1.001 * values.max()), shades)
         canvas.paint(scale.to_rgba(values))
+        canvas.edges()
         canvas.colour_bar(scale, "mean eigenvalue of the material")
 
     def bodies(self) -> None:

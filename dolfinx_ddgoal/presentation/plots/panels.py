@@ -7,9 +7,12 @@ import numpy as np
 from dolfinx_ddgoal.compat import optional
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.kernels.arrays import Floats
+from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.presentation import rounding
-from dolfinx_ddgoal.presentation.plots import picture
+from dolfinx_ddgoal.presentation.plots.canvas import Canvas
+from dolfinx_ddgoal.presentation.plots.shapes import gathered
 from dolfinx_ddgoal.presentation.record import Record, RecordWithFields
+from dolfinx_ddgoal.presentation.scene import subject_of
 from dolfinx_ddgoal.presentation.text import printable
 
 if TYPE_CHECKING:
@@ -166,51 +169,40 @@ def plot_error_map(
     Example:
         ddg.plot_error_map(result, problem="forward")
     """
-    values, label = _cell_errors(result, problem)
+    with together(result.u.function_space.mesh.comm):
+        scene = subject_of(result).scene
+        values, label = _cell_errors(result, problem)
+        skin, surface = scene.skin()
+        tags = gathered(scene.comm, scene.output.cell_values(result.subdomain)[skin.rows])
+        values = gathered(scene.comm, values[skin.rows])
     ax = axes_for(result, ax)
-    seen = picture.gather(result.subdomain, values, view)
     ax.set(title="Error by cell", aspect="equal")
-    if seen is None:
+    if scene.comm.rank > 0:
         return ax
 
-    from matplotlib import cm, collections, colors
+    from matplotlib import cm, colors
 
-    positive = seen.values[np.isfinite(seen.values) & (seen.values > 0)]
+    canvas = Canvas(ax, surface, view)
     if limits is None:
+        positive = values[canvas.faces_the_eye & np.isfinite(values) & (values > 0)]
         top = float(positive.max()) if len(positive) else 1.0
         limits = float(np.clip(positive.min(initial=top), 1e-4 * top, 0.1 * top)), top
     scale = cm.ScalarMappable(colors.LogNorm(*limits), "viridis")
-    faces = scale.to_rgba(np.maximum(seen.values, limits[0]))
-
-    # A line follows its triangle in one collection, so that nearer triangles hide both.
-    triangle, side = np.nonzero(seen.outlined | seen.creased)
-    outline = seen.outlined[triangle, side]
-    flat = result.subdomain.function_space.mesh.topology.dim == 2
-    order = np.argsort(np.r_[np.arange(len(faces)), triangle + flat * len(faces)], kind="stable")
-    ink = np.where(outline[:, None], colors.to_rgba("black"), colors.to_rgba("white"))
-    mesh_ink = faces * [0.75, 0.75, 0.75, 1] if len(faces) < 5_000 else faces
-    shapes = collections.PolyCollection(
-        np.concatenate([seen.corners, seen.strokes(triangle, side)])[order],
-        facecolors=np.concatenate([faces, ink])[order],
-        edgecolors=np.concatenate([mesh_ink, ink])[order],
-        linewidths=np.r_[np.full(len(faces), 0.4), np.where(outline, 0.9, 0.6)][order],
-        joinstyle="round",
-        snap=False,
-        rasterized=True,
-    )
-    ax.add_collection(shapes)
+    canvas.paint(scale.to_rgba(np.maximum(values, limits[0]))[:, None], shaded=False)
+    canvas.edges(tags)
+    canvas.colour_bar(scale, label)
     ax.autoscale_view()
-    if not flat:
+    if canvas.dim == 3:
         ax.set_axis_off()
-    ax.figure.colorbar(scale, cax=ax.inset_axes((1.04, 0, 0.04, 1)), label=label)
     return ax
 
 
 def _cell_errors(result: RecordWithFields, problem: str) -> tuple[Floats, str]:
-    """The value of each owned cell, and what it means."""
+    """The value of each of the scene's cells, and what it means. Collective."""
+    cell_values = subject_of(result).scene.output.cell_values
     fields = {
-        "forward": (picture.cell_values(result.cell_error), result.forward_error.total),
-        "adjoint": (picture.cell_values(result.adjoint_cell_error), result.adjoint_error.total),
+        "forward": (cell_values(result.cell_error), result.forward_error.total),
+        "adjoint": (cell_values(result.adjoint_cell_error), result.adjoint_error.total),
     }
     if problem in fields:
         return fields[problem][0], f"{problem} error"

@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dolfinx_ddgoal.kernels.arrays import Floats
-from dolfinx_ddgoal.mesh.topology import Facets
 from dolfinx_ddgoal.presentation import rounding
 from dolfinx_ddgoal.presentation.plots.canvas import Canvas
 from dolfinx_ddgoal.presentation.plots.model import GOALS, mark_gauges
-from dolfinx_ddgoal.presentation.plots.shapes import Shapes, Surface, gathered, lattice
+from dolfinx_ddgoal.presentation.plots.shapes import gathered, lattice
 from dolfinx_ddgoal.presentation.record import Record
 from dolfinx_ddgoal.presentation.scene import Subject
 
@@ -33,9 +32,8 @@ def draw_stress(
     scene, comm = subjects[0].scene, subjects[0].scene.comm
     peaks = [subject.goal.stress_map for subject in subjects if subject.goal.stress_map]
     own = max(peaks, key=lambda peak: comm.allreduce(int(peak.inside.sum())), default=None)
-    skin = Shapes.skin(scene.cells, Facets(comm, scene.vertices))
-    surface = Surface.of(comm, skin, scene.vertices, scene.model.shift)
-    values = gathered(comm, scene.stress(skin, lattice(2, surface.strokes)[0], own))
+    skin, surface = scene.skin()
+    values = gathered(comm, scene.von_mises(skin, lattice(2, surface.strokes)[0], own))
     sizes = gathered(comm, skin.sizes)
 
     label = "von Mises stress"
@@ -52,6 +50,7 @@ def draw_stress(
     shades = colormaps["YlOrRd"].with_extremes(bad="0.85")
     scale = cm.ScalarMappable(colors.Normalize(0, top or 1.0), shades)
     canvas.paint(scale.to_rgba(values))
+    canvas.edges()
     canvas.colour_bar(scale, label, is_cut=top < highest)
     if np.isnan(values).any():
         canvas.swatch("outside the region of the peak", "0.85")
