@@ -226,6 +226,18 @@ def test_outlines_follow_subdomains_and_not_ranks(result):
 
 
 @parallel
+def test_the_error_map_of_a_refined_mesh_colours_the_right_cells():
+    case = gallery.poisson_l(2)
+    solved = ddg.solve(case.a, case.L, case.L, bcs=case.bcs, subdomains=3, refine={0: 1})
+    solved.cell_error.interpolate(lambda x: 4.0 ** np.sum(x > 0, axis=0))
+    ax = ddg.plot_error_map(solved, problem="forward", limits=(1, 16))
+    if comm.rank == 0:
+        corners, colours = painted(ax)
+        expected = plt.get_cmap("viridis")(np.sum(corners.mean(axis=1) > 0, axis=1) / 2)
+        np.testing.assert_allclose(colours[:, 0], expected, atol=0.012)
+
+
+@parallel
 def test_only_the_near_side_of_a_solid_is_drawn():
     view = (30, -60)
     ax = ddg.plot_error_map(example_of("bracket3d", 1), view=view)
