@@ -66,7 +66,8 @@ def solve(
             `enrich`, as much higher as gets there fastest.
         subdomains: a count, or cell tags. By default one per rank, and more on a large 3D mesh.
         method: "bdd" or "feti".
-        recovery: "star", "eet", or "flux_free", which is not guaranteed.
+        recovery: "star"; "ufl", the same star problems as UFL forms, which is slow and needs
+            straight cells; "eet"; or "flux_free", which is not guaranteed.
         refine: `{subdomain tag: levels}` of uniform refinement behind nested interfaces.
         enrich: `{subdomain tag: degree}`, not below `degree`, behind nested interfaces too.
         solver_rtol: iterate until √(r·z) has fallen by this factor, instead of the rule below.
@@ -79,7 +80,7 @@ def solve(
         callback: called on every rank with the `Step` of each mesh.
         quiet: print no progress line while refining.
         petsc_options_prefix: PETSc's options reach the solvers under this prefix followed by
-            `dirichlet_`, `neumann_`, `coarse_` or, for `flux_free`, `star_`.
+            `dirichlet_`, `neumann_`, `coarse_` or, for `ufl` and `flux_free`, `star_`.
 
     Raises:
         DDGoalError: on every rank, if the model cannot be certified or an argument is wrong.

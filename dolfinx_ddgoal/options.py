@@ -12,7 +12,7 @@ from dolfinx_ddgoal.errors import InputError
 
 _CHOICES = {
     "method": ("bdd", "feti"),
-    "recovery": ("star", "eet", "flux_free"),
+    "recovery": ("star", "ufl", "eet", "flux_free"),
     "refinement": ("conforming", "nested"),
 }
 

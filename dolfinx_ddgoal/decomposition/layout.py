@@ -47,9 +47,9 @@ class Layout:
         """
         degree = least_degree(cells, degree, options)
         _check_size(comm, cells, comm.allreduce(len(cells)) / comm.size, degree)
-        if cells.bend is not None and options.recovery == "flux_free":
+        if cells.bend is not None and options.recovery in ("ufl", "flux_free"):
             raise UnsupportedError(
-                'recovery="flux_free" does not work on curved cells. Use "star" or "eet".'
+                f'recovery="{options.recovery}" does not work on curved cells. Use "star" or "eet".'
             )
         cells = split_distorted(comm, cells)[0] if is_bounded else cells
         degree = first_degree(comm, cells, degree, options)

@@ -1,4 +1,4 @@
-"""The three recoveries behind one call."""
+"""The four recoveries behind one call."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -14,6 +14,7 @@ from dolfinx_ddgoal.recovery.flux_free import flux_free
 from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.recovery.stars.passes import StarRecovery
 from dolfinx_ddgoal.recovery.stress_space.cell_problems import CellProblems, Recovered
+from dolfinx_ddgoal.recovery.ufl_stars import UflStars
 from dolfinx_ddgoal.solvers.fields import Fields
 
 # The error before the cells are balanced, over the error after: a typical value, used to steer.
@@ -30,7 +31,7 @@ class Recoverer:
         self, subdomains: Subdomains, options: Options, checkpoint: Callable[[], None]
     ) -> None:
         self._options, self._space, self._checkpoint = options, subdomains.space, checkpoint
-        cut = subdomains.nested | (options.recovery != "star")
+        cut = subdomains.nested | (options.recovery not in ("star", "ufl"))
         self.mesh = GluedMesh(subdomains, cut, subdomains.space.degree)
 
     def __call__(self, fields: Fields, is_premature: Callable[[Floats], bool]) -> Recovered | None:
@@ -50,6 +51,9 @@ class Recoverer:
         forecast = total(self.mesh.comm, self._problems.discounted(energy).sum(axis=0))
         if is_premature(_FORECAST * np.sqrt(forecast)):
             return None
+        if self._options.recovery == "ufl":
+            prefix = self._options.petsc_options_prefix
+            return UflStars(self._problems, self._checkpoint, prefix)(sources)
         return self._stars(sources, energy, gradient)
 
     @cached_property
