@@ -9,6 +9,7 @@ dependencies:
   - fenics-dolfinx=0.11
   - petsc=*=real*
   - mpich
+  - libblas=*=*openblas # with BLIS, MUMPS takes three times as long
   - numba>=0.60
   - scipy>=1.13
   - matplotlib-base>=3.8

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import numpy as np
 
 from dolfinx_ddgoal.bounds.certificate import Certificate, certify
@@ -19,7 +17,6 @@ from dolfinx_ddgoal.solvers.fields import Fields, admissible_fields
 from dolfinx_ddgoal.solvers.interface.bdd import BDD
 from dolfinx_ddgoal.solvers.interface.feti import FETI
 from dolfinx_ddgoal.solvers.interface.setup import interface_solver
-from dolfinx_ddgoal.solvers.local.factors import CondensedFactors
 from dolfinx_ddgoal.solvers.local.problems import LocalProblems
 
 # On a mesh this fine, the solver's error starts far above the mesh's, and estimating the latter
@@ -154,6 +151,4 @@ def _first_guess(local: LocalProblems, solver_error: Floats) -> Floats:
     """The mesh's error before any estimate. Infinity asks for one at iteration zero."""
     if local.subdomains.num_dofs < _FINE_MESH_DOFS:
         return np.full(len(solver_error), np.inf)
-    # Dense iterations cost next to nothing, and a second estimate a great deal.
-    is_dense = isinstance(local.factors, CondensedFactors)
-    return solver_error / (1e4 if local.subdomains.comm.allreduce(is_dense, MPI.LAND) else 10)
+    return solver_error / 10

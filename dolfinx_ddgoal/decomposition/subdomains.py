@@ -31,8 +31,7 @@ class Subdomains:
         is_nested: whether there is such a piece on any rank.
         constrained: `(dofs,)` true on the support facets of the dof's own piece.
         pins: dofs that, once constrained too, make the Neumann problems regular.
-        boundary_pins, interface_pins: the same among `Transfer.boundary`, and among the entries
-            of an interface vector.
+        interface_pins: the same among the entries of an interface vector.
         is_whole_body: `(dofs,)` true in the pieces that have no interface.
         lifting: `(dofs,)` a continuous field with the prescribed values. The solvers add to it.
         loads: `(dofs, columns)`.
@@ -81,7 +80,6 @@ class Subdomains:
         dof_piece, modes = node_modes(space, kernels, piece, self.constrained)
         copy_piece, copy_modes = self._copy_modes(kernels)
         self.pins = kernels.pins(dof_piece, modes)
-        self.boundary_pins = kernels.pins(dof_piece[transfer.boundary], modes[transfer.boundary])
         self.interface_pins = kernels.pins(copy_piece, copy_modes)
         self.is_whole_body = ~np.isin(dof_piece, interface.piece)
         self._resisted = kernels.complement()

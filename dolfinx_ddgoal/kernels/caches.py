@@ -2,7 +2,8 @@
 
 import atexit
 import hashlib
-import inspect
+import os
+import pickle
 import re
 import shutil
 import sys
@@ -17,7 +18,7 @@ from mpi4py import MPI
 
 import numba
 from dolfinx import jit
-from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
+from numba.core import event
 
 from dolfinx_ddgoal.errors import DDGoalError
 
@@ -26,12 +27,20 @@ _DEFINES_KERNEL = re.compile(rb"^\s*@(\w+\.)*(inner_)?kernel\b|^from llvmlite", 
 _FORM_SECONDS = 300
 
 
-def kernel_cache(function: Callable) -> Any:
-    """What numba asks for a kernel's machine code before it compiles."""
+def cached(function: Callable, **options: Any) -> Any:
+    """`numba.njit`, with its machine code kept in a folder that is named after all the kernels.
+
+    That code contains the kernels that it calls, but numba watches only its own file.
+    """
+    package = sys.modules[function.__module__.partition(".")[0]]
+    folder, users = _kernel_folder(Path(package.__path__[0])), numba.config.CACHE_DIR
     try:
-        return _OnDisk(function)
-    except (RuntimeError, OSError):  # numba found no folder that it can write to
-        return _Nowhere()
+        numba.config.CACHE_DIR = str(folder)  # numba reads it only while it decorates
+        compiled = numba.njit(function, cache=folder is not None, **options)
+    finally:
+        numba.config.CACHE_DIR = users
+    _announcer.kernels[compiled] = folder is not None
+    return compiled
 
 
 def jit_options() -> dict[str, Any]:
@@ -39,80 +48,68 @@ def jit_options() -> dict[str, Any]:
     return {"timeout": _FORM_SECONDS, "cache_dir": _writable(jit.get_options()["cache_dir"])}
 
 
-class _OnDisk(FunctionCache):
-    """numba's cache, valid only while no file with kernels has changed.
-
-    A kernel's machine code contains that of the kernels it calls, but numba watches only its own
-    file.
-    """
-
-    def __init__(self, function: Callable) -> None:
-        super().__init__(function)
-        package = sys.modules[function.__module__.partition(".")[0]]
-        folder = getattr(package, "__path__", [Path(inspect.getfile(function)).parent])[0]
-        self._sources = _kernel_sources(Path(folder))
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        self._choose_file(signature, context.codegen())
-        code = None
-        with suppress(Exception):  # a damaged file is as good as none
-            code = super().load_overload(signature, context)
-        if code is None:
-            _announce("later runs will find them on disk")
-        return code
-
-    def save_overload(self, signature: Any, code: Any) -> None:
-        self._choose_file(signature, code.codegen)
-        name = self._impl.filename_base.rpartition("-")[0]
-        with suppress(OSError):  # a full disk costs only the next run's time
-            for file in Path(self.cache_path).glob(f"{name}-*.nb[ci]"):
-                if self._sources not in file.name:
-                    file.unlink(missing_ok=True)
-            self.flush()  # numba would read the index first, and it may be damaged
-            super().save_overload(signature, code)
-
-    def _choose_file(self, signature: Any, codegen: Any) -> None:
-        # numba numbers its files, so ranks that compile at once may load one another's, or an old
-        # one. A name that says what the file holds cannot be mistaken.
-        variant = _digest(repr((signature, codegen.magic_tuple(), numba.__version__)).encode())
-        name = f"{self._impl.filename_base}.{self._sources}.{variant}"
-        self._cache_file = IndexDataCacheFile(self.cache_path, name, self._sources)
-
-
-class _Nowhere(NullCache):
-    def load_overload(self, signature: Any, context: Any) -> None:
-        _announce("set NUMBA_CACHE_DIR to a folder that can be written, to keep them")
-
-
 @cache
-def _kernel_sources(package: Path) -> str:
-    """A digest of the package's files that define kernels, as they were when it was imported."""
+def _kernel_folder(package: Path) -> Path | None:
+    """The first of numba's usual places that can be written, cleared of stale and cut files."""
     # An editor's lock file may be a link to nothing.
     sources = [file.read_bytes() for file in sorted(package.rglob("*.py")) if file.is_file()]
-    return _digest(b"\0".join(filter(_DEFINES_KERNEL.search, sources)))
+    kernels, own = b"\0".join(filter(_DEFINES_KERNEL.search, sources)), _digest(bytes(package))
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    for place in (numba.config.CACHE_DIR, package / "__pycache__", Path(home, "numba")):
+        folder = Path(place, f"ddgoal-{own}-{_digest(kernels)}")
+        if place and _can_write(folder):
+            for other in set(Path(place).glob(f"ddgoal-{own}-*")) - {folder}:
+                shutil.rmtree(other, ignore_errors=True)
+            for file in folder.rglob("*.nb[ci]"):
+                with suppress(OSError):
+                    if not file.read_bytes().endswith(pickle.STOP):
+                        file.unlink()
+            return folder
+    return None
 
 
 def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]
+    return hashlib.sha256(content).hexdigest()[:12]
 
 
-_announced = False
+class _Announcer(event.Listener):
+    """Says once why a call takes long. `kernels` tells of each whether it is kept on disk."""
+
+    def __init__(self) -> None:
+        self.kernels: dict[Any, bool] = {}
+        self.is_silent = MPI.COMM_WORLD.rank > 0
+
+    def on_start(self, compilation: event.Event) -> None:
+        is_kept = self.kernels.get(compilation.data["dispatcher"])
+        if is_kept is not None and not self.is_silent and sys.stderr is not None:
+            outlook = "later runs will find them on disk"
+            if not is_kept:
+                outlook = "set NUMBA_CACHE_DIR to a folder that can be written, to keep them"
+            text = f"dolfinx_ddgoal is compiling its kernels, which may take a minute; {outlook}."
+            print(text, file=sys.stderr, flush=True)
+            self.is_silent = True
+
+    def on_end(self, compilation: event.Event) -> None:
+        pass
 
 
-def _announce(outlook: str) -> None:
-    global _announced
-    if not _announced and MPI.COMM_WORLD.rank == 0 and sys.stderr is not None:
-        text = f"dolfinx_ddgoal is compiling its kernels, which may take a minute; {outlook}."
-        print(text, file=sys.stderr, flush=True)
-    _announced = True
+_announcer = _Announcer()
+event.register("numba:compile", _announcer)
+
+
+def _can_write(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
 
 
 @cache
 def _writable(folder: Path) -> Path:
     """That folder if it can be written, or else one that lasts as long as this process."""
-    with suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+    if _can_write(folder):
         return folder
     try:
         temporary = tempfile.mkdtemp(prefix="ddgoal-forms-")

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
 from dolfinx_ddgoal.kernels import tiles
 from dolfinx_ddgoal.kernels.arrays import Floats
-from dolfinx_ddgoal.kernels.caches import kernel_cache
+from dolfinx_ddgoal.kernels.caches import cached
 
 # A matrix inside a flat array: the array, the place of its first entry, and the step between rows.
 type View = tuple[Floats, int, int]
@@ -29,9 +29,7 @@ def inner_kernel(function: Callable) -> Any:
 
 def _compiled(function: Callable, **options: bool) -> Any:
     fastmath = {"reassoc", "contract", "nsz", "arcp"}
-    compiled = njit(function, error_model="numpy", fastmath=fastmath, **options)
-    compiled._cache = kernel_cache(function)
-    return compiled
+    return cached(function, error_model="numpy", fastmath=fastmath, **options)
 
 
 @inner_kernel

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from dolfinx_ddgoal.errors import InputError
-from dolfinx_ddgoal.kernels.arrays import Floats, Ints
+from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.parallel.failures import library_call, together, unchecked
 from dolfinx_ddgoal.runtime.memory import is_out_of_memory
 
@@ -67,31 +67,14 @@ def sparse_matrix(comm: MPI.Comm, rows: sp.csr_array) -> PETSc.Mat:
     return PETSc.Mat().createAIJ((rows.shape,) * 2, csr=(indptr, indices, rows.data), comm=comm)
 
 
-def ordering(kind: str, starts: Ints, neighbours: Ints) -> Ints | None:
-    """PETSc's order of elimination for a symmetric graph, if it has that kind. No communication."""
-    size, package = len(starts) - 1, {"amd": "cholmod", "metisnd": "metis"}.get(kind)
-    if package and not PETSc.Sys.hasExternalPackage(package):
-        return None
-    if size == 0:
-        return np.zeros(0, dtype=np.int64)
-    graph = sp.csr_array((np.ones(len(neighbours)), neighbours, starts), (size, size))
-    with ExitStack() as stack:
-        matrix = sparse_matrix(MPI.COMM_SELF, graph)
-        stack.callback(matrix.destroy)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        rows, columns = matrix.getOrdering(kind)
-        stack.callback(rows.destroy)
-        stack.callback(columns.destroy)
-        return rows.getIndices().astype(np.int64)
-
-
 def _probe_buffers(ranks: int, columns: int) -> None:
     """Raise `MemoryError` unless MUMPS can get its buffers for a distributed right-hand side.
 
     It corrupts the heap if it cannot. The probe takes address space, but no real memory.
     """
-    records = min(200_000, 2_000_000 // columns, 50_000_000 // (ranks * columns))
-    np.empty((ranks + 1) * records * (8 * columns + 4), dtype=np.uint8)
+    senders = min(ranks, 10)
+    records = min(200_000, 2_000_000 // columns, 50_000_000 // (senders * columns))
+    np.empty((senders + 1) * records * (8 * columns + 4), dtype=np.uint8)
 
 
 class DirectSolver:
@@ -116,6 +99,7 @@ class DirectSolver:
         if self._size == 0:
             return
         self._factor: PETSc.Mat = None
+        self._ksp: PETSc.KSP = None
         self._extra = _FIRST_EXTRA if comm.size == 1 else _FIRST_EXTRA_IN_PARALLEL
         with library_call(comm):
             self._matrix = sparse_matrix(comm, rows)
@@ -129,6 +113,8 @@ class DirectSolver:
         solution = np.zeros(columns.shape, order="F")
         if self._size and columns.shape[1]:
             columns = np.asfortranarray(columns)
+            if self._ksp is None:
+                self._factorise()
             if self._factor is not None and self._comm.size > 1:
                 _probe_buffers(self._comm.size, columns.shape[1])
             with (
@@ -146,6 +132,12 @@ class DirectSolver:
                     self._factorise(is_retry=True)
         return solution
 
+    def release(self) -> None:
+        """Free the factors of a solver on one rank. A later solve computes them again."""
+        if self._size:
+            self._attempt.close()
+            self._ksp = None
+
     def _factorise(self, is_retry: bool = False) -> None:
         option = self._prefix + "mat_mumps_icntl_14"
         while True:
@@ -156,7 +148,8 @@ class DirectSolver:
             except PETSc.Error as error:
                 if is_out_of_memory(error):
                     raise
-                failure = str(error).splitlines()[-1]
+                # MUMPS only takes note of its failures, so it has not started, and has no INFOG.
+                raise InputError(self._failure(str(error).splitlines()[-1])) from error
             if failure is None:
                 return
             if not self._needs_more_workspace():

@@ -14,7 +14,7 @@ from dolfinx import fem, jit, mesh
 from dolfinx_ddgoal.errors import DDGoalError
 from dolfinx_ddgoal.kernels import caches
 
-KERNEL = "from dolfinx_ddgoal.core.compiled import kernel\n@kernel\ndef {}(x):\n    return {}\n"
+KERNEL = "from dolfinx_ddgoal.kernels.compiled import kernel\n@kernel\ndef {}(x):\n    return {}\n"
 
 
 @pytest.fixture
@@ -30,7 +30,7 @@ def package(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
-    monkeypatch.setattr(caches, "_announced", False)
+    monkeypatch.setattr(caches._announcer, "is_silent", True)
     return folder
 
 
@@ -45,8 +45,8 @@ def run(x=10):
     """`outer(x)` as a new process would find it, and whether it was compiled."""
     for name in [name for name in sys.modules if name.partition(".")[0] == "tiny"]:
         del sys.modules[name]
-    caches._kernel_sources.cache_clear()
-    caches._announced = False
+    caches._kernel_folder.cache_clear()
+    caches._announcer.is_silent = MPI.COMM_WORLD.rank > 0
     outer = importlib.import_module("tiny.outer").outer
     return outer(x), bool(outer.stats.cache_misses)
 

@@ -1,11 +1,8 @@
 """Each tuned kernel against a plain NumPy statement of its problem."""
 
-from contextlib import ExitStack
-
 import numpy as np
 import pytest
 import scipy.linalg
-import scipy.sparse as sp
 
 from dolfinx_ddgoal.kernels.compiled import cellwise
 from dolfinx_ddgoal.kernels.dense import least_norm, solve_positive
@@ -14,11 +11,7 @@ from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.recovery.stars import passes
 from dolfinx_ddgoal.recovery.stars.sweeps import Stars
 from dolfinx_ddgoal.recovery.stress_space.cell_problems import CellProblems, flexibilities
-from dolfinx_ddgoal.solvers import petsc
-from dolfinx_ddgoal.solvers.cholesky.factor import Cholesky
 from dolfinx_ddgoal.solvers.fields import admissible_fields
-from dolfinx_ddgoal.solvers.local import factors
-from dolfinx_ddgoal.solvers.local.constrained import ConstrainedSolver, restricted
 
 from solver_tools import block, case_of, comm, inner_solver, solve_one
 
@@ -139,72 +132,6 @@ def test_small_definite_systems(n):
     solve_positive(matrices.copy(), found)
     assert found == pytest.approx(right @ np.linalg.inv(matrices), abs=1e-11)
     assert positive_inverse(matrices) == pytest.approx(np.linalg.inv(matrices), abs=1e-11)
-
-
-@pytest.mark.parametrize("seed", range(12))
-@pytest.mark.parametrize("kind", ["nd", "amd", "metisnd"])
-def test_sparse_factors(seed, kind, monkeypatch):
-    """From many small trees to one dense block, with held and with condensed dofs."""
-    ordering = petsc.ordering
-    monkeypatch.setattr(petsc, "ordering", lambda _, *graph: ordering(kind, *graph))
-    rng, block, nodes = np.random.default_rng(seed), 1 + seed % 3, 90
-    links = rng.random((nodes, nodes)) < (0.005, 0.02, 0.05, 0.3)[seed % 4]
-    K = np.kron(links, np.ones((block, block))) * rng.standard_normal((nodes * block,) * 2)
-    K += K.T + np.diag(1 + np.abs(K + K.T).sum(axis=1))
-    constrained = rng.random(len(K)) < 0.2
-    is_last = np.repeat(rng.random(nodes) < 0.2 * (seed > 5), block) & ~constrained
-    b, i = np.flatnonzero(is_last), np.flatnonzero(~constrained & ~is_last)
-    forces = rng.standard_normal((len(K), 1 + seed))
-    plain, inverse = np.zeros(forces.shape), np.linalg.inv(K[np.ix_(i, i)])
-    plain[i] = inverse @ forces[i]
-    tuned = Cholesky(sp.csr_array(K), constrained, block, b)
-    assert tuned(forces) == pytest.approx(plain, abs=1e-12)
-    S = K[np.ix_(b, b)] - K[np.ix_(b, i)] @ inverse @ K[np.ix_(i, b)]
-    assert tuned.schur_complement() == pytest.approx(S, abs=1e-11)
-
-
-def test_an_entry_of_round_off_needs_no_mirror_image():
-    rng = np.random.default_rng(0)
-    K = np.eye(40) + 1e-20 * (rng.random((40, 40)) < 0.1)
-    assert Cholesky(sp.csr_array(K), np.zeros(40, dtype=bool))(K) == pytest.approx(np.eye(40))
-
-
-def test_petsc_takes_over_when_a_pivot_is_not_positive():
-    K, constrained = np.array([[1.0, 2.0], [2.0, 1.0]]), np.zeros(2, dtype=bool)
-    with pytest.raises(np.linalg.LinAlgError):
-        Cholesky(sp.csr_array(K), constrained)
-    with ExitStack() as stack:
-        assert ConstrainedSolver(stack, sp.csr_array(K), constrained, "test_")(K) == pytest.approx(
-            np.eye(2)
-        )
-
-
-@pytest.mark.parametrize("upper", [False, True])
-def test_restricted_matrices(upper):
-    rng = np.random.default_rng(1)
-    matrix = rng.standard_normal((30, 30)) * (rng.random((30, 30)) < 0.3) + np.eye(30)
-    kept = rng.random(30) < 0.8
-    constrained = ~kept | (rng.random(30) < 0.2)
-    plain = np.where(np.outer(~constrained, ~constrained) | np.eye(30, dtype=bool), matrix, 0)[
-        kept
-    ][:, kept]
-    tuned = restricted(sp.csr_array(matrix), kept, constrained, upper=upper).toarray()
-    assert np.array_equal(tuned, np.triu(plain) if upper else plain)
-
-
-@pytest.mark.parametrize("kind", [factors.Factors, factors.CondensedFactors])
-@pytest.mark.parametrize("rollers", [False, True])
-def test_local_factors(kind, rollers):
-    case = block(6, degree=2, rollers=rollers)
-    with inner_solver(case, subdomains=4) as (subdomains, _), ExitStack() as stack:
-        tuned, K = kind(stack, subdomains, "test_"), subdomains.space.stiffness.toarray()
-        b, free = subdomains.transfer.boundary, np.flatnonzero(~subdomains.constrained)
-        i = np.setdiff1d(free, b)
-        S = K[np.ix_(b, b)] - K[np.ix_(b, i)] @ np.linalg.solve(K[np.ix_(i, i)], K[np.ix_(i, b)])
-        u = np.random.default_rng(0).standard_normal((len(K), 2)) * ~subdomains.constrained[:, None]
-        assert tuned.schur(u[b]) == pytest.approx(S @ u[b], abs=1e-10)
-        assert S @ tuned.flexibility(S @ u[b]) == pytest.approx(S @ u[b], abs=1e-9)
-        assert (K @ tuned.neumann(K @ u))[free] == pytest.approx((K @ u)[free], abs=1e-9)
 
 
 @pytest.mark.mpi

@@ -1,7 +1,6 @@
-"""Solves with some of a sparse matrix's unknowns held at zero. No communication."""
+"""Solves with some of a sparse matrix's unknowns constrained to zero. No communication."""
 
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 
 from mpi4py import MPI
 
@@ -11,13 +10,10 @@ import scipy.sparse as sp
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.kernels.compiled import kernel
 from dolfinx_ddgoal.solvers import petsc
-from dolfinx_ddgoal.solvers.cholesky.factor import Cholesky
 
 
 class ConstrainedSolver:
-    """Solves with a matrix whose `constrained` dofs stay at zero.
-
-    PETSc takes over from `Cholesky` if it has options under `prefix`, or if pivoting is needed.
+    """A KSP for a matrix whose `constrained` dofs stay at zero.
 
     Args:
         block: the number of dofs per node. Ordering whole nodes is faster and fills in less.
@@ -31,27 +27,6 @@ class ConstrainedSolver:
         prefix: str,
         block: int = 1,
     ) -> None:
-        self._solve: Callable[[Floats], Floats]
-        if not petsc.has_options(prefix):
-            with suppress(np.linalg.LinAlgError):
-                self._solve = Cholesky(matrix, constrained, block)
-                return
-        self._solve = _ByPETSc(stack, matrix, constrained, prefix, block)
-
-    def __call__(self, forces: Floats) -> Floats:
-        """The displacements under these forces, both on all dofs."""
-        return self._solve(forces)
-
-    def release(self) -> None:
-        """As `Cholesky.release`. PETSc's factors stay."""
-        if isinstance(self._solve, Cholesky):
-            self._solve.release()
-
-
-class _ByPETSc:
-    def __init__(
-        self, stack: ExitStack, matrix: sp.csr_array, constrained: Bools, prefix: str, block: int
-    ) -> None:
         is_kept = np.repeat(~constrained.reshape(-1, block).all(axis=1), block)
         self._kept = np.flatnonzero(is_kept)
         self._idle = np.flatnonzero(constrained[self._kept])
@@ -59,12 +34,17 @@ class _ByPETSc:
         self._solve = petsc.DirectSolver(stack, MPI.COMM_SELF, reduced, prefix, block)
 
     def __call__(self, forces: Floats) -> Floats:
+        """The displacements under these forces, both on all dofs."""
         displacement = np.zeros(forces.shape)
         if forces.any():
             right = np.take(forces, self._kept, axis=0)
             right[self._idle] = 0.0
             displacement[self._kept] = self._solve(right)
         return displacement
+
+    def release(self) -> None:
+        """Free the factors until the next solve."""
+        self._solve.release()
 
 
 def restricted(

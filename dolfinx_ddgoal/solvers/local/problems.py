@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.kernels.arrays import Floats, ranges
 from dolfinx_ddgoal.solvers.local.constrained import ConstrainedSolver
-from dolfinx_ddgoal.solvers.local.factors import factorise
+from dolfinx_ddgoal.solvers.local.factors import Factors
 from dolfinx_ddgoal.solvers.local.iterative_refinement import solve_with_refinement
 from dolfinx_ddgoal.solvers.local.spring_modes import SpringModes
 
@@ -29,7 +29,7 @@ class LocalProblems:
         self.transfer = subdomains.transfer
         self.forces = subdomains.loads.copy()
         self.forces[:, 0] -= subdomains.space.stiffness @ subdomains.lifting
-        self.factors = factorise(stack, subdomains, prefix)
+        self.factors = Factors(stack, subdomains, prefix)
         self.neumann = SpringModes(subdomains, self.factors.neumann)
         self._clamped = self.interior(self.forces)
         self._modes, self._interface_modes = subdomains.modes, subdomains.interface_modes

@@ -1,1 +1,0 @@
-"""The sparse Cholesky factors of the subdomains."""
