@@ -17,7 +17,6 @@ from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.kernels.arrays import Floats, pairwise_sum, ratio
 from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress, EquilibriumCheck
-from dolfinx_ddgoal.recovery.stress_space.cell_problems import StrictStress
 from dolfinx_ddgoal.solvers.fields import Fields
 
 
@@ -118,7 +117,7 @@ def certify(
     )
     missing[0] = 0.0
     unbalanced, equilibrium = check.defects()
-    if not isinstance(stress.recovered, StrictStress):
+    if not stress.recovered.is_strict:
         # This stress was never meant to balance the load, and its interval is only an estimate.
         unbalanced = np.zeros_like(unbalanced)
     gaps = continuity.jumps(subdomains, mesh, u_D)

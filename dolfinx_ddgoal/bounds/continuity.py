@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.decomposition.tractions import MasterFacets
 from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.columns import FORWARD
 from dolfinx_ddgoal.kernels.arrays import Floats, largest, ratio
 from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.recovery.problem import GluedMesh
@@ -15,7 +16,7 @@ from dolfinx_ddgoal.recovery.problem import GluedMesh
 def jumps(subdomains: Subdomains, mesh: GluedMesh, u: Floats) -> Floats:
     """The largest jump, or miss of a support, on each cell's facets: `(cells, columns)`.
 
-    Collective. Only column 0 has support values.
+    Collective.
 
     Args:
         u: `(cells, columns, components, nodes)`.
@@ -32,7 +33,7 @@ def jumps(subdomains: Subdomains, mesh: GluedMesh, u: Floats) -> Floats:
 
     cell, facet = np.nonzero(cells.fixed.any(axis=2))
     missed = u[cell[:, None], :, :, on_facets[facet]]
-    missed[:, :, 0] -= polynomials.elevate(cells.prescribed[cell, facet], dim - 1, degree)
+    missed[:, :, FORWARD] -= polynomials.elevate(cells.prescribed[cell, facet], dim - 1, degree)
     missed *= cells.fixed[cell, facet][:, None, None]
     np.maximum.at(worst, cell, np.abs(missed).max(axis=(1, 3)))
 

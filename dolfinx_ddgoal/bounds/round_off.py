@@ -9,8 +9,8 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_ddgoal.bounds.springs import gross_forces
-from dolfinx_ddgoal.bounds.truncation import flexibility
 from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.columns import FORWARD
 from dolfinx_ddgoal.kernels.arrays import EPS, Floats, largest, ratio
 from dolfinx_ddgoal.kernels.compiled import cellwise
 from dolfinx_ddgoal.parallel.exchanges import total
@@ -63,7 +63,7 @@ class RoundOff:
 
         # The support values themselves are rounded.
         jumps = jumps.copy()
-        jumps[:, 0] += unit * np.abs(cells.prescribed).max(axis=(1, 2, 3), initial=0.0)
+        jumps[:, FORWARD] += unit * np.abs(cells.prescribed).max(axis=(1, 2, 3), initial=0.0)
         # What may be wrong with u_D's value, its gradient and its stress, on each cell.
         off_value = (unit + warp) * value + jumps
         off_slope = warp * slope + jumps * steepness
@@ -83,7 +83,7 @@ class RoundOff:
         local, size = np.sqrt(reduced[:2])
         first_order, leverage = np.split(reduced[3:], 2)
         # A motion that the solver has lost does not show in u_D, but the forces still work on it.
-        unseen = reduced[2] * flexibility(mesh.comm, mesh.integrals)
+        unseen = reduced[2] * mesh.integrals.flexibility(mesh.comm)
         worst = (unit * (stiff * soft + steepness * _norm(geometry.jacobian)) + warp).max(initial=0)
         peaks = [np.max(a, axis=0, initial=0.0) for a in (value, stress, force, prestress, volume)]
         worst, *peaks = total(mesh.comm, np.broadcast_arrays(worst, *peaks), MPI.MAX)

@@ -28,9 +28,9 @@ def truncation_effect(
     forces, constants = _totals(comm, cells, geometry)
     work, mismatch = _in_stresses(comm, integrals, u_D, sigma_D, error)
     if forces.any():
-        work += np.outer(forces, _largest(comm, u_D) + flexibility(comm, integrals) * error)
+        work += np.outer(forces, _largest(comm, u_D) + integrals.flexibility(comm) * error)
     if (springs := integrals.moduli.spring_truncation) is not None:
-        reach = _largest_as_read(comm, cells, u_D) + flexibility(comm, integrals) * error
+        reach = _largest_as_read(comm, cells, u_D) + integrals.flexibility(comm) * error
         constants = constants + total(comm, (springs * reach[:, 0]) @ reach)
     return work[0] + work[:, 0] + 2 * mismatch[0] * mismatch + constants
 
@@ -46,7 +46,7 @@ def truncation_in_energy(
     if (springs := integrals.moduli.spring_truncation) is not None:
         forces = forces + total(comm, springs @ _largest_as_read(comm, cells, u_D))
     mismatch = _in_stresses(comm, integrals, u_D, sigma_D, error)[1]
-    return mismatch + forces * (flexibility(comm, integrals) if forces.any() else 0.0)
+    return mismatch + forces * (integrals.flexibility(comm) if forces.any() else 0.0)
 
 
 def crowding(cells: Cells) -> Floats:
@@ -59,14 +59,6 @@ def crowding(cells: Cells) -> Floats:
         return np.ones(len(cells))
     low, high = cells.within.min(axis=1), cells.within.max(axis=1)
     return 1 / np.where(low <= SLIVER, high - low, 1.0).min(axis=1)
-
-
-def softening(integrals: CellIntegrals) -> Floats:
-    """How much more compliant than its mean the material of each cell may be."""
-    factor = np.ones(len(integrals.cells))
-    if (graded := integrals.moduli.graded) is not None:
-        factor[graded.rows] = 1 / graded.low
-    return factor
 
 
 def _is_truncated(cells: Cells) -> bool:
@@ -87,7 +79,7 @@ def _in_stresses(
 ) -> tuple[Floats, Floats]:
     """The work of each column's truncated prestress on each field, and each column's m."""
     cells, geometry = integrals.cells, integrals.geometry
-    columns, crowded, softer = len(cells.loads), crowding(cells), softening(integrals)
+    columns, crowded, softer = len(cells.loads), crowding(cells), integrals.softening
     truncation = np.stack([_padded(load.truncation, 4) for load in cells.loads], axis=1)
     material = _padded(cells.hooke_truncation, 2)
     rows = np.flatnonzero(material.any(axis=1) | truncation[:, :, 2].any(axis=1))
@@ -129,19 +121,6 @@ def _largest_as_read(comm: MPI.Comm, cells: Cells, u_D: Floats) -> Floats:
     found = np.zeros((roots.max(initial=-1) + 1, u_D.shape[1]))
     np.maximum.at(found, roots, route.forward(largest(u_D)))
     return route.backward(found[roots])
-
-
-def flexibility(comm: MPI.Comm, integrals: CellIntegrals) -> float:
-    """An estimate of the largest displacement that a field of unit energy has. Collective."""
-    cells, geometry = integrals.cells, integrals.geometry
-    x = cells.x.reshape(-1, cells.dim)
-    ends = total(comm, [[-c.min(initial=np.inf), c.max(initial=-np.inf)] for c in x.T], MPI.MAX)
-    diameter, volume = np.linalg.norm(ends.sum(axis=1)), total(comm, geometry.volume.sum())
-    softness = np.max(np.einsum("cii->c", integrals.compliance) * softening(integrals), initial=0.0)
-    strain = np.sqrt(comm.allreduce(float(softness), MPI.MAX) / volume)
-    # A part of thickness t that bends with this mean strain has the curvature √12 strain / t.
-    bending = 1.0 if cells.physics.is_scalar else np.sqrt(12) * diameter**cells.dim / volume
-    return float(diameter * strain * bending + integrals.moduli.reach)
 
 
 def steepest(u_D: Floats, inverse: Floats) -> Floats:

@@ -14,6 +14,7 @@ from dolfinx_ddgoal.decomposition.space import TornSpace
 from dolfinx_ddgoal.decomposition.transfer import Transfer
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import FreeBody, Load
+from dolfinx_ddgoal.fem.columns import FORWARD
 from dolfinx_ddgoal.fem.moduli import Moduli
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints, ratio, sum_by
 from dolfinx_ddgoal.parallel.exchanges import total
@@ -133,7 +134,7 @@ class Subdomains:
             self.space.node_cell[node], :, :, self.transfer.boundary % interface.width
         ]
         fine = np.einsum("bn,bnc->bc", table, values)
-        fine[:, 0] -= self.transfer.prescribed
+        fine[:, FORWARD] -= self.transfer.prescribed
         return self.scaling.average(self.transfer.M_transpose(fine))
 
     def _copy_modes(self, kernels: Kernels) -> tuple[Ints, Floats]:

@@ -1,5 +1,6 @@
 """Encloses and evaluates formulas on parts of their simplices."""
 
+from collections.abc import Iterable
 from functools import reduce
 from operator import add, mul
 from typing import Any
@@ -26,23 +27,11 @@ class Patches:
         self._dim, self._rows, self._corners = dim, rows, corners
         self._tables: dict[int, Floats] = {}
         self._balls: dict[Atom, Ball] = {}
+        self._terms: dict[tuple[Formula, tuple[Atom, ...]], Ball] = {}
 
     def ball(self, formula: Formula) -> Ball:
         """Its enclosure on each patch."""
-        terms = []
-        with np.errstate(all="ignore"):
-            for atoms, factor in formula.terms.items():
-                # The nodal values are rounded, relative to the largest on the whole simplex.
-                truncation = self._own(factor.margin) + 4 * EPS * degrees.largest(
-                    self._own(factor.values)
-                )
-                own = Ball.of_polynomial(self._restricted(factor), self._dim, truncation)
-                for atom in atoms:
-                    if atom not in self._balls:
-                        self._balls[atom] = self.ball(atom.operand).mapped(atom.function)
-                term = reduce(mul, [self._balls[atom] for atom in atoms], own)
-                terms.append(term.zeroed(truncation == 0))
-            return reduce(add, terms)
+        return self._sum(formula, formula.terms)
 
     def tail(self, formula: Formula, degree: int) -> Floats:
         """How far it is from its Taylor polynomial of that degree, on each patch.
@@ -53,8 +42,8 @@ class Patches:
         if () in formula.terms:
             sizes = taylor_sizes(self._restricted(formula.terms[()]), self._dim)[1]
             tail += sizes[:, degree:].sum(axis=1)
-        if rest := {atoms: factor for atoms, factor in formula.terms.items() if atoms}:
-            tail += self.ball(Formula(rest)).tails(np.array([degree]))[:, 0]
+        if rest := [atoms for atoms in formula.terms if atoms]:
+            tail += self._sum(formula, rest).tails(np.array([degree]))[:, 0]
         return tail
 
     def values(self, formula: Formula, points: Floats, known: dict[Any, Floats]) -> Floats:
@@ -73,6 +62,23 @@ class Patches:
                     term = term * known[atom]
                 result += np.where(own.any(axis=1, keepdims=True), term, 0.0)
         return result
+
+    def _sum(self, formula: Formula, among: Iterable[tuple[Atom, ...]]) -> Ball:
+        with np.errstate(all="ignore"):
+            return reduce(add, (self._term(formula, atoms) for atoms in among))
+
+    def _term(self, formula: Formula, atoms: tuple[Atom, ...]) -> Ball:
+        if (formula, atoms) not in self._terms:
+            factor = formula.terms[atoms]
+            # The nodal values are rounded, relative to the largest on the whole simplex.
+            margin = self._own(factor.margin) + 4 * EPS * degrees.largest(self._own(factor.values))
+            own = Ball.of_polynomial(self._restricted(factor), self._dim, margin)
+            for atom in atoms:
+                if atom not in self._balls:
+                    self._balls[atom] = self.ball(atom.operand).mapped(atom.function)
+            term = reduce(mul, [self._balls[atom] for atom in atoms], own)
+            self._terms[formula, atoms] = term.zeroed(margin == 0)
+        return self._terms[formula, atoms]
 
     def _own(self, array: Floats) -> Floats:
         return array[self._rows if len(array) > 1 else np.zeros_like(self._rows)]

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.columns import Columns
 from dolfinx_ddgoal.fem.moduli import Moduli
 from dolfinx_ddgoal.fem.physics import Physics
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
@@ -100,7 +101,7 @@ class Cells:
         fixed: `(cells, dim + 1, components)`, true where a facet's component is prescribed. Both
             cells of an inner facet agree.
         prescribed: `(cells, dim + 1, facet nodes, components)`, the values there, zero elsewhere.
-        loads: the load, then one functional per goal. The stages call them columns.
+        loads: the `num_loads` loads, then one functional per goal, as `columns` says.
         origin: `(cells, 2)`, the rank and the local index of the user's cell that holds this one.
         tag: `(cells,)` the subdomain, int64.
         body: `(cells,)` the number of the facet-connected body, int64.
@@ -127,6 +128,7 @@ class Cells:
     origin: Ints
     tag: Ints
     body: Ints
+    num_loads: int = 1
     guess: Floats | None = None
     offset: Floats | None = None
     bend: Floats | None = None
@@ -148,6 +150,11 @@ class Cells:
     def dim(self) -> int:
         """2 or 3."""
         return self.x.shape[-1]
+
+    @property
+    def columns(self) -> Columns:
+        """Which of `loads` are what."""
+        return Columns(self.num_loads, len(self.loads))
 
     @property
     def num_components(self) -> int:

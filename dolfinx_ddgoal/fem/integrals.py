@@ -2,6 +2,8 @@
 
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_ddgoal.fem import polynomials
@@ -12,6 +14,7 @@ from dolfinx_ddgoal.fem.moduli import Moduli
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints, chunks
 from dolfinx_ddgoal.kernels.compiled import cellwise, stacked
 from dolfinx_ddgoal.kernels.small import applied, positive_inverse
+from dolfinx_ddgoal.parallel.exchanges import total
 
 
 class CellIntegrals:
@@ -33,6 +36,7 @@ class CellIntegrals:
         self.moduli = moduli or Moduli()
         self.cells, self.physics, self.degree = cells, cells.physics, degree
         self.geometry = Geometry.of(cells.x)
+        self._flexibility: float | None = None
         self.curved = np.flatnonzero(cells.is_curved)
         self.stress_degree, self.stress_components = degree - 1, self.physics.num_strains
         if self.moduli.graded is not None:
@@ -57,6 +61,32 @@ class CellIntegrals:
     def nearest_affine(self) -> Geometry:
         """The affine maps that stand in for the cells where only sharpness is at stake."""
         return self.geometry if self.cells.bend is None else self.maps.mean
+
+    @cached_property
+    def softening(self) -> Floats:
+        """How much more compliant than its mean the material of each cell may be."""
+        factor = np.ones(len(self.cells))
+        if (graded := self.moduli.graded) is not None:
+            factor[graded.rows] = 1 / graded.low
+        return factor
+
+    def flexibility(self, comm: MPI.Comm) -> float:
+        """An estimate of the largest displacement that a field of unit energy has. Collective."""
+        if self._flexibility is None:
+            dim, x = self.cells.dim, self.cells.x.reshape(-1, self.cells.dim).T
+            ends = total(
+                comm, [[-c.min(initial=np.inf), c.max(initial=-np.inf)] for c in x], MPI.MAX
+            )
+            diameter, volume = (
+                np.linalg.norm(ends.sum(axis=1)),
+                total(comm, self.geometry.volume.sum()),
+            )
+            softness = np.max(np.einsum("cii->c", self.compliance) * self.softening, initial=0.0)
+            strain = np.sqrt(comm.allreduce(float(softness), MPI.MAX) / volume)
+            # A part of thickness t with this mean bending strain has the curvature √12 strain / t.
+            bending = 1.0 if self.physics.is_scalar else np.sqrt(12) * diameter**dim / volume
+            self._flexibility = float(diameter * strain * bending + self.moduli.reach)
+        return self._flexibility
 
     @property
     def rule_degree(self) -> int:

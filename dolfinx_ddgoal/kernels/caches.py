@@ -22,7 +22,7 @@ from numba.core import event
 
 from dolfinx_ddgoal.errors import DDGoalError
 
-_DEFINES_KERNEL = re.compile(rb"^\s*@(\w+\.)*(inner_)?kernel\b|^from llvmlite", re.MULTILINE)
+_DEFINES_KERNEL = re.compile(rb"^\s*@(\w+\.)*(inner_)?kernel\b", re.MULTILINE)
 # Ranks compile forms for their own meshes, so one may have to wait for another's compiler.
 _FORM_SECONDS = 300
 

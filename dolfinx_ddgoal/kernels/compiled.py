@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numba import uint64
 
-from dolfinx_ddgoal.kernels import tiles
 from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.kernels.caches import cached
 
@@ -36,19 +35,34 @@ def _compiled(function: Callable, **options: bool) -> Any:
 def add_product(C: View, alpha: float, A: View, step: int, B: View, m: int, n: int, k: int) -> None:
     """C += alpha A B, for `(m, k)` by `(k, n)`. The entries of a row of A lie `step` apart."""
     (c, c_at, c_row), (a, a_at, a_row), (b, b_at, b_row) = C, A, B
-    for i in range(0, m, 6):
-        rows, left = min(6, m - i), (a, a_at + i * a_row, a_row)
-        for j in range(0, n, 8):
-            target, right = (c, c_at + i * c_row + j, c_row), (b, b_at + j, b_row)
-            width = min(8, n - j)
-            if width > 4 and rows > 2:
-                tiles.wide(target, alpha, left, step, right, rows, width, k)
-            elif width > 4:
-                tiles.flat(target, alpha, left, step, right, rows, width, k)
-            elif width > 1:
-                tiles.narrow(target, alpha, left, step, right, rows, width, k)
-            else:
-                tiles.column(target, alpha, left, step, right, rows, width, k)
+    # Two rows of C take three rows of B at a time, which saves most loads and stores.
+    paired, tripled = m - m % 2, k - k % 3
+    for i in range(0, paired, 2):
+        upper, lower = uint64(c_at + i * c_row), uint64(c_at + (i + 1) * c_row)
+        for r in range(0, tripled, 3):
+            at, first = a_at + i * a_row + r * step, uint64(b_at + r * b_row)
+            second, third = first + uint64(b_row), first + uint64(2 * b_row)
+            p, q = _three(a, at, step, alpha), _three(a, at + a_row, step, alpha)
+            for j in range(uint64(n)):
+                x, y, z = b[first + j], b[second + j], b[third + j]
+                c[upper + j] += p[0] * x + p[1] * y + p[2] * z
+                c[lower + j] += q[0] * x + q[1] * y + q[2] * z
+    for i in range(m):
+        for r in range(tripled if i < paired else 0, k):
+            factor = alpha * a[uint64(a_at + i * a_row + r * step)]
+            add_scaled(c, c_at + i * c_row, factor, b, b_at + r * b_row, n)
+
+
+@inner_kernel
+def _three(a: Floats, at: int, step: int, alpha: float) -> tuple[float, float, float]:
+    return alpha * a[uint64(at)], alpha * a[uint64(at + step)], alpha * a[uint64(at + 2 * step)]
+
+
+@inner_kernel
+def add_scaled(y: Floats, at: int, alpha: float, x: Floats, start: int, count: int) -> None:
+    """y[at:][:count] += alpha * x[start:][:count]."""
+    for j in range(count):
+        y[uint64(at + j)] += alpha * x[uint64(start + j)]
 
 
 def cellwise(matrices: Floats, field: Floats) -> Floats:

@@ -7,19 +7,11 @@ import numpy as np
 from numba import uint64
 
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints
-from dolfinx_ddgoal.kernels.compiled import add_product, inner_kernel, kernel
+from dolfinx_ddgoal.kernels.compiled import add_product, add_scaled, inner_kernel, kernel
 
 # A pivot that has lost this much of its diagonal is round-off.
 _LOST = 1e-15
-# The height of a tile of `add_product`.
 _ROWS_AT_ONCE = 6
-
-
-@inner_kernel
-def add_scaled(y: Floats, at: int, alpha: float, x: Floats, start: int, count: int) -> None:
-    """y[at:][:count] += alpha * x[start:][:count]."""
-    for j in range(count):
-        y[uint64(at + j)] += alpha * x[uint64(start + j)]
 
 
 @inner_kernel
@@ -57,24 +49,28 @@ def factor_rows(
 
 
 @kernel
-def solve_positive(matrices: Floats, right: Floats) -> None:
-    """Solve with `(cells, n, n)` for `(cells, columns, n)`, in place. Both are overwritten."""
-    n, columns = matrices.shape[1], right.shape[1]
-    factors, x, diagonal = matrices.reshape(-1), right.reshape(-1), np.empty(n)
+def factor_positive(matrices: Floats) -> None:
+    """Replace each of `(cells, n, n)` by its Cholesky factor."""
+    flat, size = matrices.reshape(-1), matrices.shape[1]
     for c in range(len(matrices)):
-        at = c * n * n
-        for r in range(n):
-            diagonal[r] = factors[at + r * n + r]
-        factor_rows(factors, at, n, n, diagonal, 0)
-        for own in range(c * columns * n, (c + 1) * columns * n, n):
-            for r in range(n):
-                pivot = at + r * n + r
-                x[own + r] *= factors[pivot]
-                add_scaled(x, own + r + 1, -x[own + r], factors, pivot + 1, n - r - 1)
-            for r in range(n - 1, -1, -1):
-                pivot = at + r * n + r
-                x[own + r] -= dot(factors, pivot + 1, x, own + r + 1, n - r - 1)
-                x[own + r] *= factors[pivot]
+        factor_rows(flat, c * size * size, size, size, np.diag(matrices[c]).copy(), 0)
+
+
+@kernel
+def substitute(factors: Floats, rows: Ints, right: Floats) -> None:
+    """Solve with those factors of some cells, in place, for `(rows, columns, n)`."""
+    flat, x, size = factors.reshape(-1), right.reshape(-1), factors.shape[1]
+    for c in range(len(rows)):
+        for k in range(right.shape[1]):
+            at, first = (c * right.shape[1] + k) * size, rows[c] * size * size
+            for r in range(size):
+                pivot = first + r * size + r
+                x[at + r] *= flat[pivot]
+                add_scaled(x, at + r + 1, -x[at + r], flat, pivot + 1, size - r - 1)
+            for r in range(size - 1, -1, -1):
+                pivot = first + r * size + r
+                known = dot(x, at + r + 1, flat, pivot + 1, size - r - 1)
+                x[at + r] = (x[at + r] - known) * flat[pivot]
 
 
 @kernel

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_ddgoal.decomposition.tractions import MasterFacets
+from dolfinx_ddgoal.fem.columns import FORWARD
 from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints
 from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.solvers.interface.bdd import BDD
@@ -55,7 +56,7 @@ class Fields:
 def continuous_displacement(solver: BDD | FETI) -> Floats:
     """u_D, `(dofs, columns)`. Collective."""
     u_D = solver.local.dirichlet(solver.traces())[0]
-    u_D[:, 0] += solver.local.subdomains.lifting
+    u_D[:, FORWARD] += solver.local.subdomains.lifting
     return u_D
 
 

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 
 from dolfinx_ddgoal.kernels.compiled import cellwise
-from dolfinx_ddgoal.kernels.dense import least_norm, solve_positive
+from dolfinx_ddgoal.kernels.dense import factor_positive, least_norm, substitute
 from dolfinx_ddgoal.kernels.small import positive_inverse
 from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.recovery.stars import passes
@@ -129,7 +129,8 @@ def test_small_definite_systems(n):
     rng = np.random.default_rng(n)
     roots, right = rng.standard_normal((4, n, 2 * n)), rng.standard_normal((4, 3, n))
     matrices, found = roots @ roots.transpose(0, 2, 1), right.copy()
-    solve_positive(matrices.copy(), found)
+    factor_positive(factors := matrices.copy())
+    substitute(factors, np.arange(len(factors)), found)
     assert found == pytest.approx(right @ np.linalg.inv(matrices), abs=1e-11)
     assert positive_inverse(matrices) == pytest.approx(np.linalg.inv(matrices), abs=1e-11)
 

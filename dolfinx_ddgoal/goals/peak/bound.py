@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_ddgoal.bounds.certificate import Certificate
-from dolfinx_ddgoal.bounds.truncation import crowding, softening, steepest, truncation_in_energy
+from dolfinx_ddgoal.bounds.truncation import crowding, steepest, truncation_in_energy
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.bernstein import bernstein
 from dolfinx_ddgoal.goals.peak.stress_map import StressMap
@@ -179,7 +179,7 @@ def _truncation_effect(
 ) -> float:
     """How far the peak moves with what the reader truncated of the model and from the stress."""
     mesh, u_D = certificate.stress.mesh, certificate.u_D[:, :1]
-    softness = np.einsum("cii->c", mesh.compliance) * softening(mesh.integrals)
+    softness = np.einsum("cii->c", mesh.compliance) * mesh.integrals.softening
     mean, largest, initial = law.truncation.T
     mean = np.clip(largest, mean, mean * crowding(mesh.cells))
     slope, rows = np.zeros(len(sizes)), np.flatnonzero(mean)

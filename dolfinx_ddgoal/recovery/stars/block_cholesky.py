@@ -8,8 +8,8 @@ import numpy as np
 from numba import uint64
 
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
-from dolfinx_ddgoal.kernels.compiled import add_product, kernel
-from dolfinx_ddgoal.kernels.dense import add_scaled, dot, factor_rows
+from dolfinx_ddgoal.kernels.compiled import add_product, add_scaled, kernel
+from dolfinx_ddgoal.kernels.dense import dot, factor_rows
 
 
 @kernel

@@ -12,8 +12,8 @@ contrasts make large, can cost sharpness but never equilibrium.
 import numpy as np
 
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
-from dolfinx_ddgoal.kernels.compiled import add_product, kernel
-from dolfinx_ddgoal.kernels.dense import add_scaled, dot
+from dolfinx_ddgoal.kernels.compiled import add_product, add_scaled, kernel
+from dolfinx_ddgoal.kernels.dense import dot
 from dolfinx_ddgoal.recovery.stars.balance import balance, lever_arms
 from dolfinx_ddgoal.recovery.stars.minimum import link_blocks, minimise
 

@@ -3,8 +3,7 @@
 import numpy as np
 
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
-from dolfinx_ddgoal.kernels.compiled import kernel
-from dolfinx_ddgoal.kernels.dense import add_scaled
+from dolfinx_ddgoal.kernels.compiled import add_scaled, kernel
 from dolfinx_ddgoal.recovery.stars import block_cholesky
 
 # The penalty over the star's largest flexibility, and its cap over a cell's own.

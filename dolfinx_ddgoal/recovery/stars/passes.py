@@ -21,8 +21,8 @@ _MAX_SWEEPS = 200
 _WORTHWHILE_GAIN, _GAIN_FOR_ALL_CELLS = 0.02, 0.03
 # A sweep of more cells than this is first tried on one run of stars in so many, of this length.
 _MANY_CELLS, _ONE_IN, _RUN = 2000, 16, 4
-# An error that still falls after this many sweeps sits in slivers, which a sample would miss.
-_SAMPLED_SWEEPS = 3
+# A sample says nothing of slivers, whose error falls slowly. They may hold this share of it.
+_IN_SLIVERS = 0.1
 
 # A change of the tractions, and the change of the gradient that it makes.
 _Step = tuple[Floats, Floats]
@@ -89,7 +89,7 @@ class StarRecovery:
         """Sweep over the stars that hold the error, until it stops falling."""
         comm, stars = self._mesh.comm, self._stars
         is_stale, last = True, list[_Step]()
-        for done in range(1, _MAX_SWEEPS + 1):
+        for _ in range(_MAX_SWEEPS):
             if is_stale:
                 held = self._holding(energy, _UNSWEPT)
                 chosen = stars.touching(held)
@@ -105,7 +105,9 @@ class StarRecovery:
             if is_stale:
                 chosen = stars.touching(self._holding(energy, _UNSWEPT))
             swept, cells = total(comm, [region.num_own, len(energy)])
-            if done <= _SAMPLED_SWEEPS and swept > max(_MANY_CELLS, cells / 4):
+            elsewhere = total(comm, self._problems.discounted(energy).sum(axis=0))
+            is_spread = np.all(elsewhere >= (1 - _IN_SLIVERS) * after)
+            if is_spread and swept > max(_MANY_CELLS, cells / 4):
                 expected = self._trial(chosen, tractions, gradient, energy)
                 if expected <= _WORTHWHILE_GAIN + _GAIN_FOR_ALL_CELLS * swept / cells:
                     return

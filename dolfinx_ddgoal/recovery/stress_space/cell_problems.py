@@ -9,7 +9,7 @@ from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.fem.physics import Physics
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints, chunks
 from dolfinx_ddgoal.kernels.compiled import cellwise, stacked
-from dolfinx_ddgoal.kernels.dense import condense, solve_positive
+from dolfinx_ddgoal.kernels.dense import condense, factor_positive, substitute
 from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.recovery.stress_space.reference import ReferenceStresses, reference_stresses
 
@@ -105,7 +105,8 @@ class CellProblems:
             work = cellwise(metric, stress.reshape(shape)).reshape(stress.shape) @ bubbles.T
             energy = metric.reshape(len(metric), -1) @ self.reference.bubble_products
             size = len(bubbles)
-            solve_positive(energy.reshape(-1, size, size), work.reshape(*shape[:2], size))
+            factor_positive(factors := energy.reshape(-1, size, size))
+            substitute(factors, np.arange(len(factors)), work.reshape(*shape[:2], size))
             stress -= work @ bubbles
         return stress.reshape(shape)
 

@@ -14,8 +14,8 @@ from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.maps import points_last
 from dolfinx_ddgoal.fem.physics import Physics
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints, ratio
-from dolfinx_ddgoal.kernels.compiled import cellwise, kernel
-from dolfinx_ddgoal.kernels.dense import add_scaled, dot, factor_rows
+from dolfinx_ddgoal.kernels.compiled import cellwise
+from dolfinx_ddgoal.kernels.dense import factor_positive, substitute
 from dolfinx_ddgoal.kernels.small import applied
 from dolfinx_ddgoal.mesh.distortion import model_geometry
 from dolfinx_ddgoal.recovery.problem import GluedMesh
@@ -180,14 +180,14 @@ class MappedProblems:
         lift, bubbles, products = free_lift(self._physics, self._degree)
         count, size = len(self._metric), len(bubbles)
         factors = (self._metric.reshape(count, -1) @ products).reshape(count, size, size)
-        _factor(factors)
+        factor_positive(factors)
 
         def apply(rows: Ints, data: Floats, is_plain: Bools) -> Floats:
             shape = (*data.shape[:2], self._physics.num_strains, -1)
             tau = data.reshape(-1, len(lift)) @ lift
             work = cellwise(self._metric[rows], tau.reshape(shape)).reshape(tau.shape) @ bubbles.T
             amounts = work.reshape(*shape[:2], size)
-            _substitute(factors, rows, amounts)
+            substitute(factors, rows, amounts)
             amounts[is_plain] = 0.0
             return (tau - amounts.reshape(work.shape) @ bubbles).reshape(shape)
 
@@ -211,28 +211,3 @@ def _on_first_index(physics: Physics, matrices: Floats, flux: Floats) -> Floats:
 
 def _dots(left: Floats, right: Floats) -> Floats:
     return np.einsum("ckam,ckam->ck", left, right)
-
-
-@kernel
-def _factor(matrices: Floats) -> None:
-    """Replace each of `(cells, n, n)` by its Cholesky factor."""
-    flat, size = matrices.reshape(-1), matrices.shape[1]
-    for c in range(len(matrices)):
-        factor_rows(flat, c * size * size, size, size, np.diag(matrices[c]).copy(), 0)
-
-
-@kernel
-def _substitute(factors: Floats, rows: Ints, right: Floats) -> None:
-    """Solve in place for `(rows, columns, n)`."""
-    flat, x, size = factors.reshape(-1), right.reshape(-1), factors.shape[1]
-    for c in range(len(rows)):
-        for k in range(right.shape[1]):
-            at, first = (c * right.shape[1] + k) * size, rows[c] * size * size
-            for r in range(size):
-                pivot = first + r * size + r
-                x[at + r] *= flat[pivot]
-                add_scaled(x, at + r + 1, -x[at + r], flat, pivot + 1, size - r - 1)
-            for r in range(size - 1, -1, -1):
-                pivot = first + r * size + r
-                known = dot(x, at + r + 1, flat, pivot + 1, size - r - 1)
-                x[at + r] = (x[at + r] - known) * flat[pivot]

@@ -11,7 +11,7 @@ from dolfinx_ddgoal.kernels.arrays import Bools, Floats
 from dolfinx_ddgoal.parallel.exchanges import total
 
 # A column is solved once √(r·z) is this fraction of the energy norm of its fields.
-_ROUND_OFF = 1e-14
+_ROUND_OFF, _NEAR_FLOOR = 1e-14, 100
 # Directions are scaled to r·z = 1, which gives each an energy of about one or more. A combination
 # with less than this is one that the other columns or the earlier directions already span.
 _DEPENDENT = 1e-10
@@ -123,6 +123,10 @@ class BlockCG:
         while len(self._previous) > 2 and len(self._previous) * len(active) > _DIRECTIONS_KEPT:
             self._previous.popleft()
         self._measure()
+        # Just above the floor, a residual that grows is round-off, and to go on would amplify it.
+        least = np.min(self.history[self._start :], axis=0)
+        is_lost = (least < _NEAR_FLOOR * self._floor) & (self.error > _DRIFT * least)
+        self._floor = np.where(is_lost, np.maximum(self._floor, 2 * self.error), self._floor)
 
     def _measure(self) -> None:
         self._z, products = self._precondition(self._residual)

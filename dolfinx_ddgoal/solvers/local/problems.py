@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.fem.columns import FORWARD
 from dolfinx_ddgoal.kernels.arrays import Floats, ranges
 from dolfinx_ddgoal.solvers.local.constrained import ConstrainedSolver
 from dolfinx_ddgoal.solvers.local.factors import Factors
@@ -28,7 +29,7 @@ class LocalProblems:
         self.subdomains, self._stack, self._prefix = subdomains, stack, prefix
         self.transfer = subdomains.transfer
         self.forces = subdomains.loads.copy()
-        self.forces[:, 0] -= subdomains.space.stiffness @ subdomains.lifting
+        self.forces[:, FORWARD] -= subdomains.space.stiffness @ subdomains.lifting
         self.factors = Factors(stack, subdomains, prefix)
         self.neumann = SpringModes(subdomains, self.factors.neumann)
         self._clamped = self.interior(self.forces)
