@@ -89,6 +89,10 @@ class StarRecovery:
         """Sweep over the stars that hold the error, until it stops falling."""
         comm, stars = self._mesh.comm, self._stars
         is_stale, last = True, list[_Step]()
+        whole, elsewhere = total(
+            comm, [e.sum(axis=0) for e in (energy, self._problems.discounted(energy))]
+        )
+        is_spread = np.all(elsewhere >= (1 - _IN_SLIVERS) * whole)
         for _ in range(_MAX_SWEEPS):
             if is_stale:
                 held = self._holding(energy, _UNSWEPT)
@@ -105,8 +109,6 @@ class StarRecovery:
             if is_stale:
                 chosen = stars.touching(self._holding(energy, _UNSWEPT))
             swept, cells = total(comm, [region.num_own, len(energy)])
-            elsewhere = total(comm, self._problems.discounted(energy).sum(axis=0))
-            is_spread = np.all(elsewhere >= (1 - _IN_SLIVERS) * after)
             if is_spread and swept > max(_MANY_CELLS, cells / 4):
                 expected = self._trial(chosen, tractions, gradient, energy)
                 if expected <= _WORTHWHILE_GAIN + _GAIN_FOR_ALL_CELLS * swept / cells:

@@ -11,10 +11,12 @@ from dolfinx_ddgoal.kernels.arrays import Bools, Floats
 from dolfinx_ddgoal.parallel.exchanges import total
 
 # A column is solved once √(r·z) is this fraction of the energy norm of its fields.
-_ROUND_OFF, _NEAR_FLOOR = 1e-14, 100
+_ROUND_OFF, _NEAR_FLOOR = 1e-14, 1e3
 # Directions are scaled to r·z = 1, which gives each an energy of about one or more. A combination
 # with less than this is one that the other columns or the earlier directions already span.
 _DEPENDENT = 1e-10
+# A single direction with less than this moves along a motion that round-off leaves free.
+_IDLE = 1e-2
 _DIRECTIONS_KEPT = 200
 # A column has stalled once this many iterations change its √(r·z) by less than this share.
 _PATIENCE, _STILL = 6, 1e-3
@@ -110,7 +112,10 @@ class BlockCG:
         Q = self._operator(W)
         products = total(self._comm, W.T @ np.hstack([Q, self._residual]))
         gram, work = np.split(products, [W.shape[1]], axis=1)
-        values, vectors = np.linalg.eigh((gram + gram.T) / 2)
+        error, floor = self.error[active], self._floor[active]
+        is_idle = (gram.diagonal() < _IDLE) & (error < _NEAR_FLOOR * floor)
+        self._floor[active] = np.where(is_idle, 2 * error, floor)
+        values, vectors = np.linalg.eigh((gram + gram.T) / 2 * np.outer(~is_idle, ~is_idle))
         kept = values > _DEPENDENT * max(1.0, values.max(initial=0.0))
         if not kept.any():
             self._exhausted = True
@@ -123,10 +128,6 @@ class BlockCG:
         while len(self._previous) > 2 and len(self._previous) * len(active) > _DIRECTIONS_KEPT:
             self._previous.popleft()
         self._measure()
-        # Just above the floor, a residual that grows is round-off, and to go on would amplify it.
-        least = np.min(self.history[self._start :], axis=0)
-        is_lost = (least < _NEAR_FLOOR * self._floor) & (self.error > _DRIFT * least)
-        self._floor = np.where(is_lost, np.maximum(self._floor, 2 * self.error), self._floor)
 
     def _measure(self) -> None:
         self._z, products = self._precondition(self._residual)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
-from dolfinx_ddgoal.kernels.arrays import Floats, sum_by
+from dolfinx_ddgoal.kernels.arrays import EPS, Floats, sum_by
 from dolfinx_ddgoal.parallel.exchanges import Route, offset, together
 from dolfinx_ddgoal.solvers.interface.multigrid import MultigridSolver
 from dolfinx_ddgoal.solvers.local.spring_modes import SpringModes
@@ -166,6 +166,8 @@ class RigidModeProjector:
         if schur is not None:
             self._weighted = sp.csr_array(schur(jumps) + _DIAGONAL_SHARE * self._weighted)
         matrix = jumps.T @ self._weighted + self._root @ self._root.T
+        # Springs that vanish in round-off leave it singular, and a pivot to chance.
+        matrix = matrix + sp.diags_array(8 * EPS * np.abs(matrix.diagonal()))
         self._solve = CoarseProblem(stack, space, matrix, prefix)
 
     def aligned(self, traces: Floats) -> Floats:
