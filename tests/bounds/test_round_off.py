@@ -133,7 +133,7 @@ def faintly_pulled_bar(moduli, prestress, pull, springs=None):
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "feti"}, {"max_iterations": 0}])
-@pytest.mark.parametrize("across", [0.0, 1.0])
+@pytest.mark.parametrize("across", [0.0, 1.0, 1.1, 2.1])
 @pytest.mark.parametrize("k", [1e-24, 1e-30])
 def test_a_faint_load_on_a_very_weak_spring(k, across, options):
     a, L, bcs, exact = faintly_pulled_bar(np.ones(16), np.ones(16), 4 * k**0.5, (k, across))

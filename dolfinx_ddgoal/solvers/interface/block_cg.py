@@ -11,12 +11,12 @@ from dolfinx_ddgoal.kernels.arrays import Bools, Floats
 from dolfinx_ddgoal.parallel.exchanges import total
 
 # A column is solved once √(r·z) is this fraction of the energy norm of its fields.
-_ROUND_OFF, _NEAR_FLOOR = 1e-14, 1e3
+_ROUND_OFF, _NEAR_FLOOR = 1e-14, 1e7
 # Directions are scaled to r·z = 1, which gives each an energy of about one or more. A combination
 # with less than this is one that the other columns or the earlier directions already span.
 _DEPENDENT = 1e-10
 # A single direction with less than this moves along a motion that round-off leaves free.
-_IDLE = 1e-2
+_IDLE = 1e-3
 _DIRECTIONS_KEPT = 200
 # A column has stalled once this many iterations change its √(r·z) by less than this share.
 _PATIENCE, _STILL = 6, 1e-3
