@@ -166,9 +166,11 @@ class RigidModeProjector:
         if schur is not None:
             self._weighted = sp.csr_array(schur(jumps) + _DIAGONAL_SHARE * self._weighted)
         matrix = jumps.T @ self._weighted + self._root @ self._root.T
-        # Springs that vanish in round-off leave it singular, and a pivot to chance.
-        matrix = matrix + sp.diags_array(8 * EPS * np.abs(matrix.diagonal()))
-        self._solve = CoarseProblem(stack, space, matrix, prefix)
+        shift = None
+        if space.comm.allreduce(self._root.nnz):
+            # Springs that vanish in round-off leave it singular, and a pivot to chance.
+            shift = 8 * EPS * space.collect(np.abs(matrix.diagonal()))
+        self._solve = CoarseProblem(stack, space, matrix, prefix, shift)
 
     def aligned(self, traces: Floats) -> Floats:
         """Add the rigid motions that best close the jumps between subdomains."""
