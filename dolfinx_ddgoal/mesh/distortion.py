@@ -32,6 +32,11 @@ CONSTANTS = {
 }
 # A determinant below this share of its largest value in the cell is taken for zero.
 _FLATTEST = 1e-6
+# A cell is too curved if C γ, or the variation of its determinant, is above these. Cells are cheap
+# in the plane, and a solid of order 3 has no stress degree to spare. Order 2 may be more curved.
+_MOST_COUPLING, _MOST_FOR_QUADRATIC_SOLIDS, _MOST_VARIATION = 0.6, 0.9, 0.8
+# A cell that is stretched more than this magnifies its remainder.
+_SLIVER = 5.0
 
 
 @cache
@@ -84,6 +89,19 @@ def _distortion(maps: Maps, physics: Physics) -> Floats:
                 figures[row] = np.max(spectral_norm(numerator) / density, axis=1)
             figures[0] *= CONSTANTS[dim, False][0]
     return np.where(density.min(axis=1) > 0, figures, np.inf)
+
+
+def excess(maps: Maps, physics: Physics) -> Floats:
+    """`(cells,)`, above 1 where a cell is too curved for the bound."""
+    figures = Distortion.of(maps, physics)
+    most = _MOST_FOR_QUADRATIC_SOLIDS if (maps.dim, maps.order) == (3, 2) else _MOST_COUPLING
+    return np.maximum(figures.coupling / most, figures.variation / _MOST_VARIATION)
+
+
+def sliver_excess(maps: Maps, physics: Physics) -> Floats:
+    """At least `excess`, and above 1 too where a cell is so thin that its remainder is large."""
+    stretch = np.linalg.cond(maps.mean.jacobian @ model_geometry(maps.dim).inverse[0])
+    return excess(maps, physics) * np.sqrt(np.maximum(stretch / _SLIVER, 1.0))
 
 
 def refuse_inverted(maps: Maps, places: Floats) -> None:

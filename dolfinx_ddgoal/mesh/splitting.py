@@ -18,14 +18,11 @@ from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.fem.maps import Maps
 from dolfinx_ddgoal.fem.physics import Physics
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
-from dolfinx_ddgoal.mesh.distortion import Distortion, refuse_inverted
+from dolfinx_ddgoal.mesh.distortion import Distortion, excess, refuse_inverted
 from dolfinx_ddgoal.mesh.edge_splits import edge_ends, split_edges
 from dolfinx_ddgoal.mesh.refinement import Lineage, refine
 from dolfinx_ddgoal.parallel.exchanges import Sharing, together
 
-# A cell is split while C γ, or the variation of its determinant, is above these. Cells are cheap in
-# the plane, and a solid of order 3 has no stress degree to spare. Order 2 may be more curved.
-_MOST_COUPLING, _MOST_FOR_QUADRATIC_SOLIDS, _MOST_VARIATION = 0.6, 0.9, 0.8
 # A vertex is pinched if the determinant is below this share of its value at every other vertex.
 _PINCHED = 0.5
 # What a layer leaves of that cell's edges at the vertex. Thicker layers are too curved themselves.
@@ -73,7 +70,7 @@ def _split_while_needed(
         is_last = rounds == _MOST_ROUNDS or comm.allreduce(len(cells)) > most
         with together(comm):
             refuse_inverted(maps, places)
-            bad = _is_excessive(maps, cells.physics)
+            bad = ~(excess(maps, cells.physics) <= 1)
             if is_last and bad.any():
                 where = ", ".join(f"{x + 0.0:.6g}" for x in places[bad.argmax()])
                 raise TooCurvedError(
@@ -88,12 +85,6 @@ def _split_while_needed(
         is_new = np.any(step.corners != np.eye(cells.dim + 1), axis=(1, 2))
         suspect, lineage = (suspect[step.parent] | is_new) & cells.is_curved, lineage.then(step)
     return cells, lineage
-
-
-def _is_excessive(maps: Maps, physics: Physics) -> Bools:
-    figures = Distortion.of(maps, physics)
-    most = _MOST_FOR_QUADRATIC_SOLIDS if (maps.dim, maps.order) == (3, 2) else _MOST_COUPLING
-    return ~((figures.coupling <= most) & (figures.variation <= _MOST_VARIATION))
 
 
 def _cuts(comm: MPI.Comm, cells: Cells, bad: Bools, maps: Maps) -> tuple[Floats, Floats]:
