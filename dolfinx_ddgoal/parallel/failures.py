@@ -109,8 +109,9 @@ def users_code(comm: MPI.Comm) -> Iterator[None]:
 
 
 def checked(comm: MPI.Comm) -> MPI.Comm:
-    """The same communicator, whose collectives are each a `library_call`."""
-    return _CheckedComm(comm) if comm.size > 1 else comm
+    """The same ranks, with collectives that are each a `library_call`."""
+    # mpi4py hangs if a mesh whose communicator it has used is freed while an exception unwinds.
+    return _CheckedComm(comm) if comm.size > 1 else MPI.COMM_SELF
 
 
 def unchecked(comm: MPI.Comm) -> MPI.Comm:

@@ -17,6 +17,7 @@ from dolfinx_ddgoal.gallery.elasticity import Isotropic, displacements, strain
 from dolfinx_ddgoal.gallery.grids import grid_mesh, lines
 from dolfinx_ddgoal.gallery.regions import boundary_measure, box, box_mean, plane, roller, support
 from dolfinx_ddgoal.goals import stress_intensity
+from dolfinx_ddgoal.reader import read_model
 
 LONG = bool(os.environ.get("DDGOAL_LONG"))
 STRIP = 2.8245789 * np.sqrt(np.pi / 2)
@@ -175,7 +176,7 @@ def found(plate, a=None, L=0, bcs=()):
     """What the goal says of its ring, without a solve."""
     a = plate.a if a is None else a
     goal = stress_intensity(a, plate.tip)
-    model = ddg.model.read_model(a, L, goal.columns(), bcs=bcs)
+    model = read_model(a, L, goal.columns(), bcs=bcs)
     return dict(goal.prepare(model, range(1, 2))[1].describe(0, 0))["ring"]
 
 

@@ -1,5 +1,7 @@
 """A call leaves behind no communicator, PETSc object or mesh."""
 
+import gc
+
 from mpi4py import MPI
 
 import pytest
@@ -9,7 +11,7 @@ from petsc4py import PETSc
 import dolfinx_ddgoal as ddg
 from benchmarks.probes.leaks import MIXTURE, call, census
 
-from solver_tools import case_of, comm
+from solver_tools import case_of, comm, solve_one
 
 pytestmark = [pytest.mark.mpi, pytest.mark.two_ranks]
 
@@ -41,6 +43,22 @@ def test_a_call_that_fails_half_way_leaves_nothing_behind():
         assert gained_by(failing) == {}
     finally:
         del PETSc.Options()["leak_coarse_pc_type"]
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_an_exception_that_frees_a_solved_mesh_leaves_mpi4py_working(tmp_path):
+    """In parallel, dolfinx's own compilation of a form already exposes the mesh to this."""
+    if comm.size > 1:
+        pytest.skip("only one rank is protected")
+
+    def solved():
+        case = ddg.gallery.cook(n=2)
+        result = solve_one(case, "uy", subdomains=2, refine={1: 1})
+        result.save(tmp_path)
+        return case, result
+
+    with pytest.raises(ZeroDivisionError):
+        print(solved(), gc.collect() / 0)  # the pair is freed with the exception pending
 
 
 @pytest.mark.parametrize(
