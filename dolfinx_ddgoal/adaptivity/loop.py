@@ -21,7 +21,7 @@ from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.goals.protocol import PlacedGoal
 from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.options import Options
-from dolfinx_ddgoal.parallel.exchanges import together
+from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader import Model
 from dolfinx_ddgoal.recovery import flux_free
 from dolfinx_ddgoal.runtime import interrupts

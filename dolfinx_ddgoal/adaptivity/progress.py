@@ -73,10 +73,8 @@ class Progress:
 
     def excess(self, options: Options) -> float:
         """The half-width over the tolerance."""
-        half_width, wanted = (
-            (self.upper - self.lower) / 2,
-            options.tolerance((self.lower + self.upper) / 2),
-        )
+        half_width = (self.upper - self.lower) / 2
+        wanted = options.tolerance((self.lower + self.upper) / 2)
         return half_width / wanted if wanted > 0 else np.inf if half_width > 0 else 0.0
 
     def give_up(self, options: Options, reason: str) -> None:

@@ -76,10 +76,8 @@ class Kernels:
     def complement(self) -> "Kernels":
         """The modes that the supports resist."""
         size = self.basis.shape[1]
-        vectors, count = (
-            np.linalg.eigh(self.basis @ self.basis.swapaxes(1, 2))[1],
-            size - self.count,
-        )
+        vectors = np.linalg.eigh(self.basis @ self.basis.swapaxes(1, 2))[1]
+        count = size - self.count
         return replace(self, basis=vectors * (np.arange(size) < count[:, None, None]), count=count)
 
     def anchored(

@@ -52,10 +52,8 @@ def assemble(
         fem.assemble_matrix(matrix, form(1, rule, graded.degree, hooke[1:], only))
     for varies, values in enumerate(hooke):
         if cells.bend is not None and (only := is_curved & (is_graded == varies)).any():
-            bend, material = (
-                cells.bend[rows] - cells.bend[rows, :1],
-                integrals.material_degree(rows),
-            )
+            bend = cells.bend[rows] - cells.bend[rows, :1]
+            material = integrals.material_degree(rows)
             curved = form(
                 cells.order, integrals.rule_degree, material * varies, [values, bend], only
             )
@@ -79,10 +77,8 @@ def assemble_springs(V: fem.FunctionSpace, integrals: CellIntegrals, rows: Ints)
             compiled, k = _spring_form(physics, V.ufl_element().degree, springs.degree, kind)
             values = np.zeros((len(rows), count, *k.ufl_shape))
             values[cell[own, None], springs.nodes(springs.degree)[own]] = springs.k[own]
-            listed, data = (
-                {kind: [(_LISTED, entities[own].ravel())]},
-                {k: _function(msh, k, values)},
-            )
+            listed = {kind: [(_LISTED, entities[own].ravel())]}
+            data = {k: _function(msh, k, values)}
             form = fem.create_form(compiled, [V, V], msh, listed, data, {})
             matrix += sp.csr_array(fem.assemble_matrix(form).to_scipy().tocsr())
     return matrix

@@ -244,10 +244,8 @@ def _by_rules(
     for own in np.unique(taylor).tolist():
         rule = max(own + degree, 2 * degree, 2 * int(_squarable(own)))
         points, weights = polynomials.quadrature(dim, rule)
-        onto, back = (
-            polynomials.projection(dim, degree, rule).T,
-            polynomials.lagrange(degree, points).T,
-        )
+        onto = polynomials.projection(dim, degree, rule).T
+        back = polynomials.lagrange(degree, points).T
         alike = np.flatnonzero(taylor == own)
         for part in chunks(len(alike), max(len(points), 256), 2**18):
             some = alike[part]

@@ -77,10 +77,8 @@ class CellIntegrals:
             ends = total(
                 comm, [[-c.min(initial=np.inf), c.max(initial=-np.inf)] for c in x], MPI.MAX
             )
-            diameter, volume = (
-                np.linalg.norm(ends.sum(axis=1)),
-                total(comm, self.geometry.volume.sum()),
-            )
+            diameter = np.linalg.norm(ends.sum(axis=1))
+            volume = total(comm, self.geometry.volume.sum())
             softness = np.max(np.einsum("cii->c", self.compliance) * self.softening, initial=0.0)
             strain = np.sqrt(comm.allreduce(float(softness), MPI.MAX) / volume)
             # A part of thickness t with this mean bending strain has the curvature √12 strain / t.
@@ -113,10 +111,8 @@ class CellIntegrals:
         dim = self.cells.dim
         own = self.material_degree(rows) + polynomials.degree_of(dim, u.shape[-1]) - 1
         rule = degree + max(own, degree)
-        points, onto = (
-            polynomials.quadrature(dim, rule)[0],
-            polynomials.projection(dim, degree, rule),
-        )
+        points = polynomials.quadrature(dim, rule)[0]
+        onto = polynomials.projection(dim, degree, rule)
         stress = np.empty((*u.shape[:2], self.physics.num_strains, len(onto)))
         for part in chunks(len(rows), len(points) * self.physics.num_strains**2):
             stress[part] = self.straight_stress(rows[part], u[part], points) @ onto.T

@@ -21,7 +21,8 @@ from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.mesh.distortion import Distortion, excess, refuse_inverted
 from dolfinx_ddgoal.mesh.edge_splits import edge_ends, split_edges
 from dolfinx_ddgoal.mesh.refinement import Lineage, refine
-from dolfinx_ddgoal.parallel.exchanges import Sharing, together
+from dolfinx_ddgoal.parallel.exchanges import Sharing
+from dolfinx_ddgoal.parallel.failures import together
 
 # A vertex is pinched if the determinant is below this share of its value at every other vertex.
 _PINCHED = 0.5

@@ -9,7 +9,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints, ranges, unique_rows
-from dolfinx_ddgoal.parallel.failures import together as together
 
 
 @dataclass

@@ -99,10 +99,8 @@ def springs(comm: MPI.Comm, cells: Cells, moduli: Moduli) -> Iterator[tuple[str,
             sides = np.zeros((*chosen.shape, *k.shape[1:]))
             sides[chosen] = k
             k = (sides + Facets(comm, cells.vertices).across(sides))[chosen]
-        along, greatest = (
-            np.einsum("snii->sni", k).max(axis=1),
-            np.linalg.eigvalsh(k).max(axis=(1, 2)),
-        )
+        along = np.einsum("snii->sni", k).max(axis=1)
+        greatest = np.linalg.eigvalsh(k).max(axis=(1, 2))
         kinds = np.zeros(chosen.shape, dtype=int)
         kinds[chosen] = (along > _NEGLIGIBLE * greatest[:, None]) @ (1 << np.arange(k.shape[-1]))
         for kind in sorted(set(comm.allreduce(np.unique(kinds[kinds > 0]).tolist()))):

@@ -11,8 +11,8 @@ from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints, chunks, unique_rows
-from dolfinx_ddgoal.parallel.exchanges import Route, together, total
-from dolfinx_ddgoal.parallel.failures import library_call
+from dolfinx_ddgoal.parallel.exchanges import Route, total
+from dolfinx_ddgoal.parallel.failures import library_call, together
 from dolfinx_ddgoal.reader.materials.hooke import OUT_OF_PLANE
 from dolfinx_ddgoal.reader.mesh import coefficients
 from dolfinx_ddgoal.reader.mesh.ghosts import Ghosts

@@ -105,10 +105,8 @@ class AdmissibleStress:
 
     def values_on_curved(self, rows: Ints, points: Floats) -> Floats:
         """σ̂ at the same points of each part of the split: `(rows, points, columns, strains)`."""
-        maps, inside = (
-            self.mesh.integrals.maps[rows],
-            split.in_parts(points),
-        )
+        maps = self.mesh.integrals.maps[rows]
+        inside = split.in_parts(points)
         tau = split.values_at(self.on_curved(rows).tau, points)
         stress = self.mesh.cells.physics.pushed(points_last(maps.jacobian(inside)), tau)
         return np.moveaxis(stress / maps.density(inside)[:, None, None], 3, 1)

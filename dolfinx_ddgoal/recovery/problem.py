@@ -28,11 +28,9 @@ class GluedMesh:
         mesh = subdomains.mesh
         self.comm: MPI.Comm = mesh.comm
         self.integrals, self.remainders = subdomains.space.integrals, subdomains.remainders
-        self.cells, self.geometry, self.degree = (
-            self.integrals.cells,
-            self.integrals.geometry,
-            degree,
-        )
+        self.cells = self.integrals.cells
+        self.geometry = self.integrals.geometry
+        self.degree = degree
         self.solution_degrees = subdomains.degrees
         self.cut, self.vertices, self.facets = cut, mesh.master.vertices, mesh.facets
         self.is_cut = self.comm.allreduce(bool(cut.any()), MPI.LOR)

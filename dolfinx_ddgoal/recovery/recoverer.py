@@ -8,7 +8,8 @@ import numpy as np
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.options import Options
-from dolfinx_ddgoal.parallel.exchanges import together, total
+from dolfinx_ddgoal.parallel.exchanges import total
+from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.recovery.eet import equilibrate_elements
 from dolfinx_ddgoal.recovery.flux_free import flux_free
 from dolfinx_ddgoal.recovery.problem import GluedMesh

@@ -29,7 +29,8 @@ from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints, chunks
 from dolfinx_ddgoal.kernels.caches import jit_options
 from dolfinx_ddgoal.mesh.refinement import build_mesh
 from dolfinx_ddgoal.mesh.topology import match_sides
-from dolfinx_ddgoal.parallel.exchanges import together, total
+from dolfinx_ddgoal.parallel.exchanges import total
+from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.recovery.stars.passes import vertex_imbalance
 from dolfinx_ddgoal.recovery.stars.sweeps import Stars
 from dolfinx_ddgoal.recovery.stress_space import split

@@ -17,7 +17,7 @@ from dolfinx_ddgoal.goals.peak.stress_map import StressMap, read_stress
 from dolfinx_ddgoal.goals.protocol import Enclosure, Goal
 from dolfinx_ddgoal.kernels.arrays import EPS, Floats
 from dolfinx_ddgoal.mesh.singularities import Singularities
-from dolfinx_ddgoal.parallel.exchanges import together
+from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader import Model
 from dolfinx_ddgoal.reader.materials.hooke import ASYMMETRY
 

@@ -11,8 +11,7 @@ from mpi4py import MPI
 
 from dolfinx_ddgoal.errors import DDGoalError, InputError
 from dolfinx_ddgoal.kernels.arrays import Floats
-from dolfinx_ddgoal.parallel.exchanges import together
-from dolfinx_ddgoal.parallel.failures import checked
+from dolfinx_ddgoal.parallel.failures import checked, together
 from dolfinx_ddgoal.presentation.io import nodal, record_file, vtk_files
 from dolfinx_ddgoal.presentation.record import RecordWithFields
 

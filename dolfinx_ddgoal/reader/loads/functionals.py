@@ -17,7 +17,7 @@ from dolfinx_ddgoal.enclosure.piecewise import Piecewise, projected
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.fem.cells import Load
 from dolfinx_ddgoal.kernels.arrays import Bools
-from dolfinx_ddgoal.parallel.exchanges import together
+from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.loads import pullback, smooth
 from dolfinx_ddgoal.reader.loads.sums import constant_term, summed

@@ -16,7 +16,8 @@ from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.physics import Physics
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, chunks
-from dolfinx_ddgoal.parallel.exchanges import together, total
+from dolfinx_ddgoal.parallel.exchanges import total
+from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader.materials import grading, tensors
 from dolfinx_ddgoal.reader.materials.hooke import (
     ASYMMETRY,

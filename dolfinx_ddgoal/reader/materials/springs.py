@@ -15,7 +15,8 @@ from dolfinx_ddgoal.enclosure.domains import Domain
 from dolfinx_ddgoal.enclosure.matrices import Matrix, combination, negative_part
 from dolfinx_ddgoal.errors import UnsupportedError
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats
-from dolfinx_ddgoal.parallel.exchanges import together, total
+from dolfinx_ddgoal.parallel.exchanges import total
+from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader.loads import pullback
 from dolfinx_ddgoal.reader.loads.truncation import FORCE, Truncations
 from dolfinx_ddgoal.reader.materials import tensors

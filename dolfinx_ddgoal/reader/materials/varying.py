@@ -19,7 +19,8 @@ from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.fem.moduli import Graded, Moduli, Springs
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats
 from dolfinx_ddgoal.mesh.refinement import Lineage
-from dolfinx_ddgoal.parallel.exchanges import Route, together
+from dolfinx_ddgoal.parallel.exchanges import Route
+from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.loads.smooth import ANY_DEGREE, inside
 from dolfinx_ddgoal.reader.materials.grading import Grading, is_sharp

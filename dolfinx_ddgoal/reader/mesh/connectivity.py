@@ -10,7 +10,8 @@ from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.mesh import topology
 from dolfinx_ddgoal.mesh.refinement import fans_over_ranks
 from dolfinx_ddgoal.mesh.topology import Facets
-from dolfinx_ddgoal.parallel.exchanges import Sharing, together
+from dolfinx_ddgoal.parallel.exchanges import Sharing
+from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader.messages import point
 
 

@@ -8,8 +8,8 @@ from dolfinx.mesh import MeshTags
 
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints
-from dolfinx_ddgoal.parallel.exchanges import together, total
-from dolfinx_ddgoal.parallel.failures import library_call
+from dolfinx_ddgoal.parallel.exchanges import total
+from dolfinx_ddgoal.parallel.failures import library_call, together
 from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.mesh.ghosts import Ghosts
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices

@@ -12,8 +12,8 @@ from dolfinx_ddgoal.enclosure.degrees import largest
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.fem import limits, polynomials
 from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints, ratio, row_codes
-from dolfinx_ddgoal.parallel.exchanges import together, total
-from dolfinx_ddgoal.parallel.failures import checked
+from dolfinx_ddgoal.parallel.exchanges import total
+from dolfinx_ddgoal.parallel.failures import checked, together
 from dolfinx_ddgoal.reader.mesh import connectivity
 from dolfinx_ddgoal.reader.messages import point
 

@@ -18,8 +18,8 @@ from dolfinx_ddgoal.fem.maps import Maps
 from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints
 from dolfinx_ddgoal.mesh.distortion import refuse_inverted
 from dolfinx_ddgoal.mesh.topology import Facets
-from dolfinx_ddgoal.parallel.exchanges import together, total
-from dolfinx_ddgoal.parallel.failures import checked
+from dolfinx_ddgoal.parallel.exchanges import total
+from dolfinx_ddgoal.parallel.failures import checked, together
 from dolfinx_ddgoal.reader.mesh import connectivity
 from dolfinx_ddgoal.reader.mesh.ghosts import Ghosts
 from dolfinx_ddgoal.reader.mesh.shapes import corner_weights, read_shapes

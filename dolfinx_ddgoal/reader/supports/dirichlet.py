@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats
-from dolfinx_ddgoal.parallel.exchanges import together
+from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader.materials.hooke import OUT_OF_PLANE
 from dolfinx_ddgoal.reader.mesh.ghosts import Ghosts
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices

@@ -13,7 +13,8 @@ from dolfinx_ddgoal.fem.cells import Cells, FreeBody
 from dolfinx_ddgoal.fem.geometry import FREE_MODE_TOLERANCE, Geometry
 from dolfinx_ddgoal.fem.physics import Physics
 from dolfinx_ddgoal.kernels.arrays import EPS, Floats, Ints, sum_by
-from dolfinx_ddgoal.parallel.exchanges import together, total
+from dolfinx_ddgoal.parallel.exchanges import total
+from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.supports.facets import Pins
 

@@ -19,8 +19,7 @@ from dolfinx_ddgoal.enclosure.slivers import Outcomes, Slivers
 from dolfinx_ddgoal.errors import DDGoalError, InputError, UnsupportedError
 from dolfinx_ddgoal.fem import limits
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints, chunks
-from dolfinx_ddgoal.parallel.exchanges import together
-from dolfinx_ddgoal.parallel.failures import checked
+from dolfinx_ddgoal.parallel.failures import checked, together
 from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.mesh import coefficients, measures
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_ddgoal.enclosure import degrees
 from dolfinx_ddgoal.errors import UnsupportedError
 from dolfinx_ddgoal.fem import polynomials
-from dolfinx_ddgoal.parallel.exchanges import together
+from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader.loads import pullback
 from dolfinx_ddgoal.reader.loads.truncation import CONSTANT, FORCE, Truncations
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
@@ -45,9 +45,7 @@ def check_sides(
                 "chi('+') * n('+') + chi('-') * n('-'), or list the integration entities."
             )
     # The mean of the two readings was kept, and either is this far from it.
-    gap, sides = (
-        np.where(simplices.facets.inner.reshape(-1, 1, 1), values - beyond, 0),
-        np.arange(len(values)),
-    )
+    gap = np.where(simplices.facets.inner.reshape(-1, 1, 1), values - beyond, 0)
+    sides = np.arange(len(values))
     truncations.add(FORCE, True, sides, dim * degrees.bound(gap[:, :, :dim], dim - 1) / 2)
     truncations.add(CONSTANT, True, sides, degrees.bound(gap[:, :, dim], dim - 1) / 2)

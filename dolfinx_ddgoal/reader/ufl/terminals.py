@@ -121,10 +121,8 @@ class Batch:
     def _function(self, function: Any, order: int) -> tuple[Floats, Doubts, Floats | None]:
         """Its values, and the truncation of its derivatives of that order."""
         space, pieces, dofs = function.function_space, self.pieces, self.dofs[function.count()]
-        element, components = (
-            space.ufl_element().basix_element,
-            coefficients.block_of_component(space),
-        )
+        element = space.ufl_element().basix_element
+        components = coefficients.block_of_component(space)
         if isinstance(function, coefficients.LinearOnSimplices):
             return dofs[np.arange(len(dofs))[:, None], pieces.corner][:, :, components], {}, None
         values, inexact, truncation = coefficients.enclosed(element, dofs, pieces)

@@ -126,10 +126,8 @@ class MappedProblems:
                     whole[rows] = own
 
             data, residual = balance.on_reference(*state[1:3])
-            left, energy = (
-                _dots(data, data),
-                _dots(state[0], cellwise(self._metric[rows], state[0])),
-            )
+            left = _dots(data, data)
+            energy = _dots(state[0], cellwise(self._metric[rows], state[0]))
             enough = np.maximum(_REMOVABLE**2 * residual, _NEGLIGIBLE**2 * energy / stiffest[rows])
             is_open = left > enough
             is_plain |= np.any(is_open & (left > _SLOW**2 * before), axis=1)
@@ -149,10 +147,8 @@ class MappedProblems:
         onto_nodes = polynomials.projection(dim, degree, rule)
         onto_split = split.from_nodal(dim, degree, degree)
         jacobian, density = maps.jacobian(points), maps.density(points)[:, None, None]
-        cofactors, basis = (
-            maps.cofactors(jacobian),
-            physics.strain_basis.reshape(physics.num_strains, -1),
-        )
+        cofactors = maps.cofactors(jacobian)
+        basis = physics.strain_basis.reshape(physics.num_strains, -1)
         inverse = points_last(cofactors) / density
         stress = self._mesh.integrals.weighted_stress(self._rows, cofactors, u, points)
         initial = np.tensordot(physics.pushed(inverse, stress), onto_nodes, (3, 1))

@@ -11,7 +11,8 @@ from scipy.sparse.linalg import splu
 
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.kernels.arrays import EPS, Floats, sum_by
-from dolfinx_ddgoal.parallel.exchanges import Route, offset, together
+from dolfinx_ddgoal.parallel.exchanges import Route, offset
+from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.solvers.interface.multigrid import MultigridSolver
 from dolfinx_ddgoal.solvers.local.spring_modes import SpringModes
 from dolfinx_ddgoal.solvers.petsc import DirectSolver, has_options
@@ -156,10 +157,8 @@ class RigidModeProjector:
     ) -> None:
         self._space, self._scaling = space, subdomains.scaling
         self._modes, self._size = space.spring_modes.modes, subdomains.interface.size
-        root, shape = (
-            space.spring_modes.root.tocoo(),
-            (len(space.numbers), space.spring_modes.root.shape[1]),
-        )
+        root = space.spring_modes.root.tocoo()
+        shape = (len(space.numbers), space.spring_modes.root.shape[1])
         self._root = sp.csr_array((root.data, (space.own[root.row], root.col)), shape)
         jumps = space.modes - space.averaged
         self._weighted = sp.csr_array(jumps.multiply(self._scaling.stiffness))

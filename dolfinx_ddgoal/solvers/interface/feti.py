@@ -6,7 +6,7 @@ from contextlib import ExitStack
 import numpy as np
 
 from dolfinx_ddgoal.kernels.arrays import Floats
-from dolfinx_ddgoal.parallel.exchanges import together
+from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.solvers.interface.block_cg import BlockCG
 from dolfinx_ddgoal.solvers.interface.coarse import CoarseSpace, RigidModeProjector
 from dolfinx_ddgoal.solvers.local.problems import LocalProblems

@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager
 
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.options import Options
-from dolfinx_ddgoal.parallel.exchanges import together
+from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.runtime.timing import stage
 from dolfinx_ddgoal.solvers.interface.bdd import BDD
 from dolfinx_ddgoal.solvers.interface.feti import FETI
