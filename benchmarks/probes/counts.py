@@ -5,11 +5,13 @@ from collections import Counter
 from typing import Any
 from unittest import mock
 
+import numpy as np
+
 import dolfinx_ddgoal as ddg
 from benchmarks.probes.cases import SMALLEST
 from benchmarks.probes.meter import largest, metered, observing
 from dolfinx_ddgoal import gallery
-from dolfinx_ddgoal.parallel.exchanges import traffic
+from dolfinx_ddgoal.parallel.exchanges import Route
 from dolfinx_ddgoal.solvers.interface.coarse import CoarseSpace
 
 
@@ -38,16 +40,21 @@ def memory(name: str, n: int) -> dict[str, Any]:
 def _count(case: gallery.Case, **options: Any) -> dict[str, float]:
     messages, sent = Counter[str](), Counter[str]()
 
-    def record(stage: str) -> None:
-        messages[stage] += traffic.messages
-        sent[stage] += traffic.bytes
-        traffic.messages = traffic.bytes = 0
+    pending, exchange = Counter[str](), Route._exchange
 
-    traffic.messages = traffic.bytes = 0
+    def counted(route: Route, rows: np.ndarray, counts: np.ndarray, back: np.ndarray) -> np.ndarray:
+        away = np.delete(counts, route.comm.rank) * rows[:1].nbytes
+        pending.update(messages=int(np.count_nonzero(away)), bytes=int(away.sum()))
+        return exchange(route, rows, counts, back)
+
+    def record(stage: str) -> None:
+        messages[stage] += pending.pop("messages", 0)
+        sent[stage] += pending.pop("bytes", 0)
+
     spy = mock.patch.object(
         CoarseSpace, "__init__", autospec=True, side_effect=CoarseSpace.__init__
     )
-    with observing(record), spy as built:
+    with observing(record), spy as built, mock.patch.object(Route, "_exchange", counted):
         result = ddg.solve(case.a, case.L, case.goals["uy"], bcs=case.bcs, **options)
     if not (result.guaranteed and result.converged):
         raise RuntimeError(" ".join(result.caveats + result.notes))

@@ -49,23 +49,27 @@ def metered() -> Iterator[dict[str, Any]]:
     """
     figures: dict[str, Any] = {}
     peaks: dict[str, float] = {}
+    spent: dict[str, float] = {}
+    clock = time.process_time if comm.size == 1 else time.perf_counter
 
     def record(stage: str) -> None:
+        nonlocal since
+        spent[stage] = spent.get(stage, 0.0) + clock() - since
         peaks[stage] = max(peaks.get(stage, 0.0), _take_peak())
+        since = clock()
 
     before = settled_memory()
     _take_peak()
-    timing.seconds.clear()
     comm.barrier()
-    timing.clock = time.process_time if comm.size == 1 else time.perf_counter
-    started, on_wall = timing.clock(), time.perf_counter()
+    started, on_wall = clock(), time.perf_counter()
+    since = started
     with observing(record):
         yield figures
-    seconds, peak = timing.clock() - started, max(peaks.values())
+    seconds, peak = clock() - started, max(peaks.values())
     figures["wall"] = largest(time.perf_counter() - on_wall)
     figures.update(seconds=largest(seconds), peak=largest(peak), growth=largest(peak - before))
     figures["stages"] = {
-        stage: [largest(timing.seconds[stage]), largest(peaks.get(stage, 0.0))]
+        stage: [largest(spent.get(stage, 0.0)), largest(peaks.get(stage, 0.0))]
         for stage in comm.bcast(list(peaks))
     }
 

@@ -1,6 +1,5 @@
 """Exchanges between ranks. Every call here is collective, and a rank may hold no rows."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -9,17 +8,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints, ranges, unique_rows
-
-
-@dataclass
-class Traffic:
-    """What this process has sent to other ranks through `Route`, for the benchmarks."""
-
-    messages: int = 0
-    bytes: int = 0
-
-
-traffic = Traffic()
 
 
 def total(comm: MPI.Comm, values: Any, op: MPI.Op = MPI.SUM) -> Any:
@@ -47,10 +35,6 @@ class Route:
         self._sent = np.bincount(destination, minlength=comm.size).astype(np.int64)
         self._received = np.empty_like(self._sent)
         comm.Alltoall(self._sent, self._received)
-        # The messages and the rows that go to other ranks, forward and backward.
-        away = (np.delete(counts, comm.rank) for counts in (self._sent, self._received))
-        self._away = [(int(np.count_nonzero(counts)), int(counts.sum())) for counts in away]
-        self._arriving = int(self._received.sum()), len(destination)
 
     @property
     def source(self) -> Ints:
@@ -59,33 +43,29 @@ class Route:
 
     def forward(self, rows: np.ndarray) -> np.ndarray:
         """The rows sent to this rank."""
-        return self._exchange(rows[self._order], is_backward=False)
+        return self._exchange(rows[self._order], self._sent, self._received)
 
     def backward(self, answers: np.ndarray) -> np.ndarray:
         """Return one answer per arrived row to the place that the row came from."""
-        arrived = self._exchange(answers, is_backward=True)
+        arrived = self._exchange(answers, self._received, self._sent)
         rows = np.empty_like(arrived)
         rows[self._order] = arrived
         return rows
 
-    def _exchange(self, rows: np.ndarray, is_backward: bool) -> np.ndarray:
+    def _exchange(self, rows: np.ndarray, sent: Ints, received: Ints) -> np.ndarray:
         if self.comm.size == 1:
             return rows
         rows = np.ascontiguousarray(rows)
-        arrived = np.empty((self._arriving[is_backward], *rows.shape[1:]), dtype=rows.dtype)
+        arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
         width = rows.itemsize * int(np.prod(rows.shape[1:]))
         if not width:
             return arrived
         # Counting in rows keeps large messages within MPI's 32-bit counts.
         row = MPI.BYTE.Create_contiguous(width).Commit()
         try:
-            sent, received = (self._sent, self._received)[:: -1 if is_backward else 1]
             self.comm.Alltoallv([rows, sent, row], [arrived, received, row])
         finally:
             row.Free()
-        messages, count = self._away[is_backward]
-        traffic.messages += messages
-        traffic.bytes += count * width
         return arrived
 
 
