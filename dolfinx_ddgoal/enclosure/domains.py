@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import reduce
 
 import numpy as np
 
@@ -35,7 +35,10 @@ class Domain:
     @property
     def samples(self) -> tuple[Floats, Floats]:
         """Interior points, and the matrix from values there to the nearest polynomial."""
-        return _samples(self.dim, APPROXIMATION_DEGREE[self.mesh_dim])
+        degree = APPROXIMATION_DEGREE[self.mesh_dim]
+        rule = 2 * degree + 2
+        points = polynomials.quadrature(self.dim, rule)[0]
+        return points, polynomials.projection(self.dim, degree, rule)
 
     def check(self, degree: float) -> None:
         """Refuse a degree beyond the limit."""
@@ -44,13 +47,6 @@ class Domain:
                 f"A term is a polynomial of degree {degree:g}, and the limit in {self.mesh_dim}D "
                 f"is {self.max_degree}. Interpolate it into a Function of lower degree."
             )
-
-
-@cache
-def _samples(dim: int, degree: int) -> tuple[Floats, Floats]:
-    points, weights = polynomials.quadrature(dim, 2 * degree + 2)
-    moments = polynomials.lagrange(degree, points).T * weights
-    return points, np.linalg.solve(polynomials.mass(dim, degree, degree), moments)
 
 
 def merged(*doubts: Doubts) -> Doubts:

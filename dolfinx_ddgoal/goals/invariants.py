@@ -8,7 +8,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import ufl
@@ -63,12 +63,6 @@ def principal_stress(
             "middle one, or 2 for the smallest."
         )
     return Principal(_Parts.of(_entries(stress, out_of_plane), list, region), index=int(index))
-
-
-def length_range(centre: Floats, radius: Floats) -> tuple[float, float]:
-    """The least and the greatest length of a vector in a box."""
-    nearest, farthest = np.maximum(np.abs(centre) - radius, 0), np.abs(centre) + radius
-    return float(np.hypot.reduce(nearest)), float(np.hypot.reduce(farthest))
 
 
 def eigenvalue_range(centre: Floats, radius: Floats, index: int) -> tuple[float, float]:
@@ -143,6 +137,7 @@ class _Invariant(Goal):
     parts: _Parts
     offset: Floats | None = None
     weight: Weight | None = None
+    _least: ClassVar[float] = -np.inf
 
     @property
     @abstractmethod
@@ -196,25 +191,21 @@ class _Invariant(Goal):
             return (("goal", f"{self._name} of the mean stress tensor over the region"),)
         return (("goal", f"{self._name} of a weighted mean of the tensor. {self.weight.sentence}"),)
 
-    @property
-    def _least(self) -> float:
-        return -np.inf
-
 
 @dataclass(frozen=True, eq=False)
 class VonMises(_Invariant):
     """What `von_mises` returns."""
 
+    _least = 0.0
+
     @property
     def _name(self) -> str:
         return "the von Mises stress"
 
-    @property
-    def _least(self) -> float:
-        return 0.0
-
     def _range(self, centre: Floats, radius: Floats) -> tuple[float, float]:
-        return length_range(centre, radius)
+        """The least and the greatest length of a vector in the box."""
+        nearest, farthest = np.maximum(np.abs(centre) - radius, 0), np.abs(centre) + radius
+        return float(np.hypot.reduce(nearest)), float(np.hypot.reduce(farthest))
 
 
 @dataclass(frozen=True, eq=False)

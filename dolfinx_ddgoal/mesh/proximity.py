@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.bernstein import bernstein_basis
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints
 
@@ -45,8 +46,9 @@ class Nearby:
     reach: Floats
 
     @classmethod
-    def of(cls, cells: Cells, centre: Floats, radius: float, bernstein: Floats) -> "Nearby":
-        """`bernstein` takes nodal values of the cells' order to Bernstein coefficients."""
+    def of(cls, cells: Cells, centre: Floats, radius: float) -> "Nearby":
+        """For the ball of that centre and radius."""
+        bernstein = bernstein_basis(cells.dim, cells.order)[1]
         nodes = polynomials.nodes(cells.dim, cells.order)
         places = cells.places(slice(None), nodes, centre)
         control = places[:, :1] + bernstein @ (places - places[:, :1])

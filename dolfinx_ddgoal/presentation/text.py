@@ -8,6 +8,7 @@ from html import escape
 from dolfinx_ddgoal.bounds.records import ErrorSplit, Step
 from dolfinx_ddgoal.presentation import rounding
 from dolfinx_ddgoal.presentation.record import Record
+from dolfinx_ddgoal.reader.messages import counted
 
 _ASSUMPTIONS = "for the linear model on the meshed domain, with the Dirichlet values as given"
 _REMEDIES = {
@@ -69,10 +70,10 @@ def location(result: Record) -> list[tuple[str, str]]:
 
 def last_solve(result: Record) -> list[tuple[str, str]]:
     """Labelled rows on the size and the errors of the last solve."""
-    work = [_counted(result.num_dofs, "dof"), _counted(len(result.eta), "subdomain")]
-    work.append(_counted(result.iterations, "iteration"))
+    work = [counted(result.num_dofs, "dof"), counted(len(result.eta), "subdomain")]
+    work.append(counted(result.iterations, "iteration"))
     if len(result.steps) > 1:
-        work.append(f"after {_counted(len(result.steps) - 1, 'refinement')}")
+        work.append(f"after {counted(len(result.steps) - 1, 'refinement')}")
     return [
         ("last solve", ", ".join(work)),
         ("forward error", _split(result.forward_error)),
@@ -131,7 +132,3 @@ def _dominant(result: Record) -> str:
 
 def _point(point: tuple[float, ...]) -> str:
     return f"({', '.join(f'{x:.6g}' for x in point)})"
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -52,7 +52,9 @@ class LooseBody:
         if not self.is_supported:
             return "only pinned" if self.pins else "free"
         left = self.motions - self.pins
-        return f"free in {_counted(left, 'rigid motion')}" if left else "supported and pinned"
+        return (
+            f"free in {messages.counted(left, 'rigid motion')}" if left else "supported and pinned"
+        )
 
 
 def loose_bodies(
@@ -110,7 +112,7 @@ def of_supports(simplices: Simplices, cells: Cells, springs: Sequence[Springs]) 
         low, high = total(comm, ends, MPI.MAX) * [[-1], [1]]
         names = [f"u_{axis}" for k, axis in enumerate("xyz") if held >> k & 1]
         what = "u" if len(names) == cells.num_components else messages.listing(names)
-        facets = _counted(round(count), "inner facet" if is_inner else "outer facet")
+        facets = messages.counted(round(count), "inner facet" if is_inner else "outer facet")
         measure = "length" if dim == 2 else "area"
         phrases.append(f"{what} on {facets} of {measure} {size:.4g} ({extent(low, high)})")
     for term in springs:
@@ -196,7 +198,3 @@ def _element(space: fem.FunctionSpace) -> str:
     element = space.ufl_element()
     family = "DG" if element.discontinuous else element.family_name
     return f"{'Lagrange' if family == 'P' else family} {element.degree}"
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

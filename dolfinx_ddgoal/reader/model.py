@@ -13,7 +13,7 @@ from dolfinx.mesh import MeshTags
 
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.fem.cells import Cells, FreeBody
-from dolfinx_ddgoal.kernels.arrays import Bools, Floats
+from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.mesh.refinement import Lineage, restrict
 from dolfinx_ddgoal.reader import description, user_fields
 from dolfinx_ddgoal.reader.loads import functionals
@@ -71,15 +71,6 @@ class Model:
     pins: tuple[rigid.BodyPins, ...] = field(repr=False)
     solution: fem.Function | None = field(repr=False)
     varying: VaryingTerms = field(repr=False)
-
-    @property
-    def num_simplices(self) -> int:
-        """How many simplices this rank read. A goal may have refined `cells` since."""
-        return len(self.simplices)
-
-    def is_plain(self, cells: Cells) -> Bools:
-        """Which descendants of `cells` have a constant material and no spring. Collective."""
-        return self.varying.is_plain(cells)
 
     def write(self, cells: Cells, values: Floats, function: fem.Function) -> None:
         """Interpolate a continuous field into a Function on the user's mesh. Collective.

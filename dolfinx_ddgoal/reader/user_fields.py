@@ -51,7 +51,7 @@ def sample(simplices: Simplices, function: fem.Function, num_components: int) ->
         if array[:, num_components:].any():
             raise UnsupportedError(OUT_OF_PLANE.format(f"the Function '{function.name}' has"))
         dofs = array[:, :num_components][space.dofmap.list[simplices.parent]]
-        values, inexact = coefficients.on_pieces(element, dofs, simplices.pieces)
+        values, inexact, _ = coefficients.enclosed(element, dofs, simplices.pieces)
         if inexact.any():
             raise UnsupportedError(
                 f"The Function '{function.name}' is not polynomial on the cell near "

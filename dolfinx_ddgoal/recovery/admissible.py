@@ -37,11 +37,6 @@ class AdmissibleStress:
     recovered: Recovered
 
     @property
-    def sigma_N(self) -> Floats:
-        """As a cell-wise stress."""
-        return self.fields.sigma_N
-
-    @property
     def base_degree(self) -> int:
         """The degree of τ on most curved cells, which need more than straight ones."""
         return max(self.mesh.moments.degree, self.mesh.degree + _EXTRA_DEGREE[self.mesh.cells.dim])
@@ -70,7 +65,9 @@ class AdmissibleStress:
         mesh, moments = self.mesh, self.mesh.moments
         assert isinstance(self.recovered, StrictStress)
         sources = self.recovered.sources[rows] - mesh.applied(self.fields, rows, moments)
-        sources += moments.of_stress(mesh.geometry[rows], self.sigma_N[rows], mesh.cells.physics)
+        sources += moments.of_stress(
+            mesh.geometry[rows], self.fields.sigma_N[rows], mesh.cells.physics
+        )
         sources[..., : moments.in_body] = 0.0
         return sources
 
@@ -101,7 +98,7 @@ class AdmissibleStress:
         return np.tensordot(stress, split.from_nodal(dim, given, self.recovered.degree), 1)
 
     def __getitem__(self, part: slice) -> Floats:
-        return self.recovered.correction(part) + self.on_split(self.sigma_N[part])
+        return self.recovered.correction(part) + self.on_split(self.fields.sigma_N[part])
 
     def values_on_curved(self, rows: Ints, points: Floats) -> Floats:
         """σ̂ at the same points of each part of the split: `(rows, points, columns, strains)`."""

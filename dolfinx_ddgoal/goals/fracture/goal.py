@@ -82,13 +82,13 @@ class StressIntensity(LinearGoal):
                 f"The crack at {tip.named()} lies on a line of symmetry, so K_II is zero. If the "
                 "load is not symmetric, mesh both sides of the crack."
             )
-        is_plain = model.is_plain(cells)
+        is_plain = model.varying.is_plain(cells)
         crowded = ~is_plain & (tip.seen(cells.x) == 0).any(axis=1)
         if comm.allreduce(bool(crowded.any()), MPI.LOR):
             # A spring may be on a cell's far side, which its children at the tip do not have.
             cells = refine(comm, cells, crowded)[0]
             model, facets = replace(model, cells=cells), Facets(comm, cells.vertices)
-            is_plain = model.is_plain(cells)
+            is_plain = model.varying.is_plain(cells)
         disc = clear_disc(comm, cells, facets, tip, is_plain)
         return with_ring(model, columns[0], tip, disc, self.mode), replace(self, _found=(tip, disc))
 

@@ -134,7 +134,7 @@ def _refined(comm: MPI.Comm, cells: Cells, tip: Tip, radius: float) -> tuple[Cel
     while True:
         straight = np.flatnonzero(~cells.is_curved)
         plain = replace(cells, bend=None)[straight]
-        near = Nearby.of(plain, centre, (1 + 1e-3) * OUTER * radius, np.eye(3))
+        near = Nearby.of(plain, centre, (1 + 1e-3) * OUTER * radius)
         marked = np.zeros(len(cells), dtype=bool)
         marked[straight[near.rows]] = near.diameter > CELL_SIZE * radius
         if not comm.allreduce(bool(marked.any()), MPI.LOR):

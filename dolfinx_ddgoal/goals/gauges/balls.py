@@ -9,7 +9,6 @@ import numpy as np
 
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.fem import polynomials
-from dolfinx_ddgoal.fem.bernstein import bernstein_basis
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.fem.maps import Maps
 from dolfinx_ddgoal.goals.gauges import crossings
@@ -67,7 +66,7 @@ def refined_for(
     while True:
         marked = np.zeros(len(cells), dtype=bool)
         for gauge, centre in centres.items():
-            near = _nearby(cells, centre, CORE * gauge.radius)
+            near = Nearby.of(cells, centre, CORE * gauge.radius)
             if not comm.allreduce(bool(np.any(near.distance <= OUTSIDE * gauge.radius)), MPI.LOR):
                 raise _outside(gauge)
             sticks_out = _bump(near, gauge).any(axis=1) & (near.reach > REACH * gauge.radius)
@@ -89,10 +88,6 @@ def with_marks(cells: Cells, lineage: Lineage) -> Cells:
         gauge_root=whole.parent,
         gauge_within=whole.corners.copy(),
     )
-
-
-def _nearby(cells: Cells, centre: Floats, radius: float) -> Nearby:
-    return Nearby.of(cells, centre, radius, bernstein_basis(cells.dim, cells.order)[1])
 
 
 def _centre(gauge: Gauge, dim: int, shift: Floats, extent: float) -> Floats:
@@ -130,7 +125,7 @@ def _bump(near: Nearby, gauge: Gauge) -> Floats:
 
 def _weight(comm: MPI.Comm, cells: Cells, gauge: Gauge, centre: Floats) -> Weight:
     dim, radius = cells.dim, gauge.radius
-    near = _nearby(cells, centre, radius)
+    near = Nearby.of(cells, centre, radius)
     bump = _bump(near, gauge)
     # Refinement has put the cells that carry the bump in the ball, but for ties at the rim of the
     # core, where the bump is round-off.

@@ -17,7 +17,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_ddgoal.fem import polynomials
-from dolfinx_ddgoal.fem.bernstein import bernstein_basis
+from dolfinx_ddgoal.fem.bernstein import bernstein, bernstein_basis
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints, ratio
 from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.parallel.shares import largest_share
@@ -51,10 +51,7 @@ class Patches:
     @classmethod
     def from_nodal(cls, field: Floats, density: Floats, dim: int) -> "Patches":
         """From the nodal values of w y and w."""
-        table = bernstein_basis(dim, polynomials.degree_of(dim, field.shape[1]))[1]
-        return cls.of(
-            *(a[:, :1] + polynomials.apply(table, a - a[:, :1]) for a in (field, density))
-        )
+        return cls.of(bernstein(field, dim), bernstein(density, dim))
 
     @classmethod
     def of(cls, field: Floats, density: Floats) -> "Patches":

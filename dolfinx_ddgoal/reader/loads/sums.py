@@ -23,9 +23,7 @@ def _local_sum(parts: list[Part], dim: int, count: int, shape: tuple[int, ...]) 
     degree = max((factor.degree for _, _, factor in terms), default=0)
     values = np.zeros((count, polynomials.count(dim, degree), *shape))
     for part, index, factor in terms:
-        np.moveaxis(values, (0, 1), (-2, -1))[index][part.rows] += part.weights[
-            :, None
-        ] * factor.at(degree)
+        values[:, :, *index][part.rows] += part.weights[:, None] * factor.at(degree)
     return values
 
 
@@ -52,10 +50,9 @@ def constant_term(simplices: Simplices, parts: list[Part], truncations: Truncati
     constant = 0.0
     for part in parts:
         if (factor := part.factors.get(())) is not None:
-            geometry = simplices.geometry
-            measure = geometry.volume if part.kind == "cell" else geometry.areas.ravel()
+            measure = simplices.sizes(part.rows, part.kind != "cell")
             mean = factor.values @ polynomials.mass(factor.domain.dim, 0, factor.degree)[0]
-            constant += float(np.sum(mean * part.weights * measure[part.rows]))
+            constant += float(np.sum(mean * part.weights * measure))
             rounding = EPS * (factor.values.shape[1] + np.log2(2 * len(part.rows))) * factor.bound
             truncations.add(CONSTANT, part.kind != "cell", part.rows, part.weights * rounding)
     return constant

@@ -37,11 +37,8 @@ class Truncations:
         if self._truncation is None:
             self._truncation = np.zeros((len(self._simplices), 4))
         if on_sides:
-            geometry, (rows, facet) = (
-                self._simplices.geometry,
-                np.divmod(rows, self._simplices.dim + 1),
-            )
-            mean = mean * geometry[rows].areas[np.arange(len(rows)), facet] / geometry.volume[rows]
+            areas, rows = self._simplices.sizes(rows, True), rows // (self._simplices.dim + 1)
+            mean = mean * areas / self._simplices.geometry.volume[rows]
         np.add.at(self._truncation[:, column], rows, mean)
 
     def add_part(self, part: Part) -> None:
@@ -101,10 +98,7 @@ class Truncations:
         kept = volume @ (_magnitude(force, dim) + _magnitude(prestress, dim) / length)
         kept += simplices.geometry.areas.ravel() @ _magnitude(traction, dim - 1)
         for part in enclosed:
-            sizes = (
-                part.weights
-                * (volume if part.kind == "cell" else simplices.geometry.areas.ravel())[part.rows]
-            )
+            sizes = part.weights * simplices.sizes(part.rows, part.kind != "cell")
             for symbols, factor in part.factors.items():
                 if symbols:
                     own = np.sum(sizes * _magnitude(factor.values, factor.domain.dim))

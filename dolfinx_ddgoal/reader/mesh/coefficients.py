@@ -48,7 +48,7 @@ def is_lagrange(space: fem.FunctionSpace) -> bool:
 
 
 def check_function(function: ufl.Coefficient, simplices: Simplices) -> None:
-    """Refuse a coefficient that `on_pieces` cannot read."""
+    """Refuse a coefficient that `enclosed` cannot read."""
     if not isinstance(function, fem.Function):
         raise InputError(f"The coefficient {function} has no values. Use a dolfinx Function.")
     space, name = function.function_space, f"The Function '{function.name}'"
@@ -92,11 +92,6 @@ def block_of_component(space: fem.FunctionSpace) -> Ints:
         return np.arange(int(np.prod(shape))).reshape(shape)
     symmetry = space.ufl_element().pullback._symmetry
     return np.array([symmetry[index] for index in np.ndindex(shape)]).reshape(shape)
-
-
-def on_pieces(element: Element, dofs: Floats, pieces: Pieces) -> tuple[Floats, Bools]:
-    """`enclosed`, without the truncation."""
-    return enclosed(element, dofs, pieces)[:2]
 
 
 def enclosed(element: Element, dofs: Floats, pieces: Pieces) -> tuple[Floats, Bools, Floats]:

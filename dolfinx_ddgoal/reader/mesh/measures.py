@@ -43,7 +43,7 @@ def weights(simplices: Simplices, measure: Any, subject: str) -> Floats:
             found = _listed(simplices, kind, [e for number, e in tags if number == tag])
         else:
             _check_tags(simplices, kind, tags, opening)
-            found = eligible * _tagged(simplices, tags, tags.values == tag)
+            found = eligible * _spread(simplices, tags, tags.values == tag)
         if not total(simplices.comm, np.count_nonzero(found)):
             raise InputError(
                 f"{opening}, but no {_ENTITIES[kind]} has tag {tag}. "
@@ -58,7 +58,7 @@ def subdomain_tags(simplices: Simplices, tags: MeshTags | None) -> Ints:
     if tags is None:
         return np.zeros(len(simplices), dtype=np.int64)
     _check_tags(simplices, "cell", tags, "The subdomains are given by tags")
-    missing = ~_tagged(simplices, tags, np.ones(len(tags.indices), dtype=bool))
+    missing = ~_spread(simplices, tags, np.ones(len(tags.indices), dtype=bool))
     count = int(total(simplices.comm, missing.sum())) // simplices.per_parent
     with together(simplices.comm):
         if missing.any():
@@ -117,11 +117,6 @@ def _check_tags(simplices: Simplices, kind: str, tags: Any, opening: str) -> Non
             (tags.indices < 0) | (tags.indices >= index_map.size_local + index_map.num_ghosts)
         ):
             raise InputError(f"{opening}, but the tags mark entities that the mesh does not have.")
-
-
-def _tagged(simplices: Simplices, tags: MeshTags, chosen: np.ndarray) -> np.ndarray:
-    """Whether each simplex, or each side, is in an entity whose tag is chosen."""
-    return _spread(simplices, tags, chosen) > 0
 
 
 def _spread(simplices: Simplices, tags: MeshTags, values: np.ndarray) -> np.ndarray:

@@ -206,7 +206,7 @@ def _prescribed(
     # The dofs off the facet do not matter there. Made equal to one on it, they add no round-off.
     dofs = np.repeat(own[:, :1], element.dim, axis=1)
     dofs[rows, closure] = own
-    on_facets, inexact = coefficients.on_pieces(element, dofs, simplices.pieces[cell].facet(side))
+    on_facets, inexact, _ = coefficients.enclosed(element, dofs, simplices.pieces[cell].facet(side))
     # A large offset may hide its own round-off, but no more of the data's variation.
     # Of that variation, only what rounding the coordinates changes is in the round-off estimate.
     x = simplices.pieces.x[cell]

@@ -81,7 +81,8 @@ class Batch:
             and self.facet is not None
             and not order
         ):
-            return self._padded_scalars(self._curved_normal)
+            zeros = [Piecewise.of(self.domain, np.zeros((1, 1)))] * len(self.shift)
+            return np.array((self._curved_normal + zeros)[: len(self.shift)], dtype=object)
         doubts: Doubts = {}
         truncation = None
         if isinstance(terminal, ufl.Coefficient):
@@ -186,9 +187,8 @@ class Batch:
             slope *= maps.density(nodes)[..., None, None]
             slope -= power * rise * (polynomials.lagrange(given, nodes) @ flat)[:, :, None]
         gradient = slope.swapaxes(2, 3) @ maps.cofactors(maps.jacobian(nodes))
-        return gradient.reshape(len(values), len(nodes), *values.shape[2:], dim), power + 1 + bool(
-            power
-        )
+        power += 2 if power else 1
+        return gradient.reshape(len(values), len(nodes), *values.shape[2:], dim), power
 
     @cached_property
     def _reciprocal_density(self) -> Piecewise:
@@ -215,10 +215,6 @@ class Batch:
             )
             for i in range(normals.shape[2])
         ]
-
-    def _padded_scalars(self, vector: list[Piecewise]) -> np.ndarray:
-        zeros = [Piecewise.of(self.domain, np.zeros((1, 1)))] * (len(self.shift) - len(vector))
-        return np.array(vector + zeros, dtype=object)
 
     def _padded(self, vectors: Floats) -> Floats:
         """With a zero z component, if the mesh is plane but stored with three coordinates."""

@@ -65,9 +65,8 @@ def reference_stresses(
     dim, width = physics.dim, physics.components
     moments = Moments(dim, load_degree)
     low = moments.of_lower(degree)
-    lift, bubbles = (
-        split.elevated(rows, dim, degree, load_degree) for rows in _solve(physics, degree)
-    )
+    solved = _least_norm(physics, degree, _equations(physics, degree)[1])
+    lift, bubbles = (split.elevated(rows, dim, degree, load_degree) for rows in solved)
     if load_degree > degree:
         # Balanced sources of the lower degree keep their stress of that degree.
         known = np.zeros((width, moments.size, lift.shape[1]))
@@ -116,10 +115,6 @@ def _equations(physics: Physics, degree: int) -> tuple[Floats, Floats]:
     data[:body, : moments.in_body] = -body_on_split(dim, degree - 1).T
     data[body : body + outflow, moments.in_body :] = np.eye(outflow)
     return matrix.reshape(width * len(data), -1), np.kron(np.eye(width), data)
-
-
-def _solve(physics: Physics, degree: int) -> tuple[Floats, Floats]:
-    return _least_norm(physics, degree, _equations(physics, degree)[1])
 
 
 def _least_norm(physics: Physics, degree: int, data: Floats) -> tuple[Floats, Floats]:

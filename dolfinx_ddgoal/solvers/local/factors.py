@@ -44,9 +44,3 @@ class Factors:
         """Free the sparse factors until the next solve, which then has to compute them again."""
         self.interior.release()
         self.neumann.release()
-
-    def flexibility(self, reactions: Floats) -> Floats:
-        """`neumann` from boundary forces to boundary displacements."""
-        forces = np.zeros((len(self.constrained), reactions.shape[1]))
-        forces[self._boundary] = reactions
-        return self.neumann(forces)[self._boundary]

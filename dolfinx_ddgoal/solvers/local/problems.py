@@ -114,7 +114,8 @@ class LocalProblems:
 
     def flexibility(self, reactions: Floats) -> Floats:
         """The traces of the pinned Solve_N under interface forces alone, which go through M."""
-        return self.transfer.M_transpose(self.factors.flexibility(self.transfer.M(reactions)))
+        displacement = self.factors.neumann(self.from_master(reactions))
+        return self.transfer.M_transpose(displacement[self.transfer.boundary])
 
     def energy(self, displacement: Floats) -> Floats:
         """This rank's part of each column's squared energy norm."""
