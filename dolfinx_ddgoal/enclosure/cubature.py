@@ -205,7 +205,7 @@ def _enclose(
     formulas: Sequence[Formula], dim: int, rows: Ints, corners: Floats | None
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     """Over all formulas, the largest value at each centre and on each patch; then by formula its
-    noise, and its tails at each Taylor degree and at the degree that a rule for it can square."""
+    truncation, and its tails at each Taylor degree and at the degree that its rule can square."""
     tried = _TAYLOR_DEGREES[dim]
     centre, size = np.zeros((2, len(rows)))
     truncation = np.empty((len(rows), len(formulas)))

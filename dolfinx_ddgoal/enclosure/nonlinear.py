@@ -15,7 +15,7 @@ from dolfinx_ddgoal.enclosure.patches import Patches
 from dolfinx_ddgoal.enclosure.piecewise import Formula, Piecewise, projected, select, with_formula
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
 
-# An operand that varies by less than this share of its value is a constant with noise.
+# An operand that varies by less than this share of its value is a constant with round-off.
 NEARLY_CONSTANT = 1e-11
 # The share of a simplex beyond a branch cut that the rounding of its vertices explains.
 _ON_THE_CUT = 1e-13

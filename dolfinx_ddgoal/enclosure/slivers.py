@@ -1,6 +1,6 @@
 """What an integrand is in the slivers that thresholds cut off beside mesh lines.
 
-A condition is decided for a whole simplex if it changes only in a sliver. To learn what that drops,
+A condition is decided for a whole simplex if it changes only in a sliver. To learn what that omits,
 the integrand is evaluated again on such simplices, with each combination of the other outcomes.
 """
 
@@ -14,7 +14,7 @@ from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
 
 # The most thresholds in one simplex whose combinations are tried.
 MAX_THRESHOLDS = 6
-# What is dropped keeps the guarantee only up to this share of what is kept.
+# What is truncated keeps the guarantee only up to this share of what is kept.
 NEGLIGIBLE = 1e-4
 
 

@@ -116,7 +116,7 @@ def resisted(gram: Floats, gross: Floats, whole: Floats) -> tuple[Floats, Bools]
         gram: the motions' products in the springs.
         gross: `(..., modes)` its diagonal if no term cancelled, which sets its round-off.
         whole: the same if the springs acted in every direction. A normal that is off by a mesher's
-            noise resists a tangential motion by far less than the share taken of it here.
+            round-off resists a tangential motion by far less than the share taken of it here.
     """
     scale = ratio(np.ones(1), np.sqrt(gross + 1e-8 * whole))
     values, vectors = np.linalg.eigh(gram * scale[..., None] * scale[..., None, :])

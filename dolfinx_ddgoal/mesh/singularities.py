@@ -45,7 +45,7 @@ class Singularities:
         ridges = Sharing(comm, cells.vertices[:, local].reshape(-1, dim - 1))
         angle = _angles(cells, pairs, local).ravel()
         outer = ~Facets(comm, cells.vertices).inner[:, pairs].reshape(-1, 2)
-        held = (cells.fixed @ (1 << np.arange(cells.num_components)))[:, pairs].reshape(-1, 2)
+        fixed = (cells.fixed @ (1 << np.arange(cells.num_components)))[:, pairs].reshape(-1, 2)
         stiffness = np.repeat(cells.stiffness, len(pairs))
         is_stiffest = stiffness >= (1 - 1e-9) * ridges.reduce(stiffness, np.maximum)
         if cells.is_graded is not None:
@@ -53,8 +53,8 @@ class Singularities:
             is_stiffest |= ridges.sum(1.0 * np.repeat(cells.is_graded, len(pairs))) > 0
         own = [angle, angle * is_stiffest, angle * ~is_stiffest, outer.sum(axis=1)]
         whole, stiff, soft, faces = ridges.sum(np.column_stack(own)).T
-        most = ridges.reduce(np.where(outer, held, -1).max(axis=1), np.maximum)
-        least = ridges.reduce(np.where(outer, held, 2**dim).min(axis=1), np.minimum)
+        most = ridges.reduce(np.where(outer, fixed, -1).max(axis=1), np.maximum)
+        least = ridges.reduce(np.where(outer, fixed, 2**dim).min(axis=1), np.minimum)
 
         is_clamped = (least == 0) & (most == 2**dim - 1)
         kinds = [

@@ -48,7 +48,7 @@ class LooseBody:
 
     @property
     def state(self) -> str:
-        """How it is held, as in "the body is free"."""
+        """How it is supported, as in "the body is free"."""
         if not self.is_supported:
             return "only pinned" if self.pins else "free"
         left = self.motions - self.pins
@@ -86,8 +86,8 @@ def loose_bodies(
 def of_bodies(count: int, loose: Sequence[LooseBody], by_springs: bool) -> str:
     """How many bodies there are, and which of them the supports do not hold."""
     if not loose:
-        held = "fixed by its supports" + " and springs" * by_springs
-        return f"1, {held}" if count == 1 else f"{count}, each {held}"
+        state = "fixed by its supports" + " and springs" * by_springs
+        return f"1, {state}" if count == 1 else f"{count}, each {state}"
     if count == 1:
         return f"1, {loose[0].state}"
     states = (f"the one near {body.place} is {body.state}" for body in loose)
@@ -104,13 +104,13 @@ def of_supports(simplices: Simplices, cells: Cells, springs: Sequence[Springs]) 
     x = cells.x[cell[:, None], polynomials.facet_vertices(dim)[side]] + simplices.shift[:dim]
     phrases = []
     for kind in sorted(set(comm.allreduce(np.unique(kinds).tolist()))):
-        own, (held, is_inner) = kinds == kind, divmod(kind, 2)
+        own, (fixed, is_inner) = kinds == kind, divmod(kind, 2)
         # An inner facet has two sides, and a hexahedron's facet is two triangles.
         count, size = total(comm, [own.sum(), areas[own].sum()]) / (1 + is_inner)
         count /= 2 if simplices.per_parent == 6 else 1
         ends = [np.max(sign * x[own], axis=(0, 1), initial=-np.inf) for sign in (-1, 1)]
         low, high = total(comm, ends, MPI.MAX) * [[-1], [1]]
-        names = [f"u_{axis}" for k, axis in enumerate("xyz") if held >> k & 1]
+        names = [f"u_{axis}" for k, axis in enumerate("xyz") if fixed >> k & 1]
         what = "u" if len(names) == cells.num_components else messages.listing(names)
         facets = messages.counted(round(count), "inner facet" if is_inner else "outer facet")
         measure = "length" if dim == 2 else "area"

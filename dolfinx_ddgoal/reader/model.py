@@ -207,7 +207,7 @@ def read_model(
             raise type(error)(f"{error} The mesh has {num_bodies} bodies. {touching[0]}") from None
         raise
     caveats = [column.caveats + more for column, more in zip(columns, nearly, strict=True)]
-    of_model = supports.caveats + rigid.barely_held(comm, cells, bodies, shift) + law.caveats
+    of_model = supports.caveats + rigid.barely_supported(comm, cells, bodies, shift) + law.caveats
     of_model += springs.caveats + on_springs.caveats
     loose = description.loose_bodies(comm, cells, bodies, pins, sprung, shift)
     return Model(

@@ -152,9 +152,9 @@ class StarBatch:
             sp.csr_array(fem.assemble_matrix(form).to_scipy().tocsr(copy=True))[:, own]
             for form in forms
         )
-        held = _dofs(M, to_msh.sub_topology_to_topology(facets[order, dim], inverse=True))
+        constrained = _dofs(M, to_msh.sub_topology_to_topology(facets[order, dim], inverse=True))
         is_supported = np.zeros(divergence.shape[0] + jumps.shape[0], dtype=bool)
-        is_supported[divergence.shape[0] + held] = self.fixed.reshape(-1, 1, width)
+        is_supported[divergence.shape[0] + constrained] = self.fixed.reshape(-1, 1, width)
         balance = sp.vstack([divergence[_dofs(V, order).ravel()], jumps], format="csr")
         return energy[own], balance, is_supported
 

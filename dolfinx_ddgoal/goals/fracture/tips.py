@@ -106,12 +106,12 @@ def find_tip(comm: MPI.Comm, cells: Cells, is_outer: Bools, point: complex, shif
             f"{len(edges)} edges of the boundary meet at {tip.named()}, so it is not a crack tip. "
             "Give the point where the crack ends inside the body."
         )
-    (face, inside, _), (other, _, held) = edges
+    (face, inside, _), (other, _, fixed) = edges
     slack = 4 * tip.rounding / min(abs(face), abs(other))
     if abs(angle - 2 * np.pi) <= slack:
         return _aligned(comm, replace(tip, ahead=-face / abs(face)), ends[is_outer], abs(face))
-    if abs(angle - np.pi) <= slack and sum(held) == 1:
-        axis = 1 if held[1] else 1j
+    if abs(angle - np.pi) <= slack and sum(fixed) == 1:
+        axis = 1 if fixed[1] else 1j
         ahead = axis * np.sign((other / axis).real)
         if abs(other - ahead * abs(other)) <= 2 * tip.rounding:
             return replace(tip, ahead=complex(ahead), half=int(np.sign((inside / ahead).imag)))

@@ -196,7 +196,7 @@ def _check_term(
 
 
 def _variation(simplices: Simplices, part: Part, factor: Piecewise, size: Floats) -> Floats:
-    """How far a modulus is from its first value on each cell. More than noise is refused."""
+    """How far a modulus is from its first value on each cell. More than round-off is refused."""
     change = degrees.bound(factor.values - factor.values[:, :1], simplices.dim)
     varies = (change > NEARLY_CONSTANT * size) | anywhere(factor.doubts)
     if varies.any():

@@ -151,8 +151,8 @@ def _level(comm: MPI.Comm, values: Floats, sizes: Floats, volume: float) -> tupl
     low, high = 0.0, 2 * comm.allreduce(float(values.max(initial=0.0)), MPI.MAX)
     for _ in range(8 if high > 0 else 0):
         levels = np.linspace(low, high, _BINS)
-        held = total(comm, above[np.searchsorted(ascending, levels)])
-        last = min(max(int(np.sum(held >= volume)), 1), _BINS - 1)
+        covered = total(comm, above[np.searchsorted(ascending, levels)])
+        last = min(max(int(np.sum(covered >= volume)), 1), _BINS - 1)
         low, high = float(levels[last - 1]), float(levels[last])
     return low, high
 

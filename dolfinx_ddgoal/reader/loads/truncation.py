@@ -64,7 +64,7 @@ class Truncations:
                 self._add_term(part, symbols, rows, jump, share)
 
     def add_offset(self, part: Part) -> None:
-        """Note what the term without the unknown loses where a slight bend was dropped."""
+        """Note what the term without the unknown loses where a slight bend was truncated."""
         simplices, on_sides = self._simplices, part.kind != "cell"
         if () not in part.factors or not simplices.offset.any():
             return

@@ -46,7 +46,7 @@ class Grading(Tensor):
 
 
 def varying(part: Part) -> Bools:
-    """The cells of a part in which a factor is more than noise away from a constant."""
+    """The cells of a part in which a factor is more than round-off away from a constant."""
     found = np.zeros(len(part.rows), dtype=bool)
     if any(factor.degree or factor.doubts for factor in part.factors.values()):
         size = np.zeros(len(part.rows))
@@ -87,7 +87,7 @@ def read_gradings(
 
     Args:
         hooke: of all cells, at their centres.
-        tolerance: the asymmetry that is noise, as a share of the largest modulus.
+        tolerance: the asymmetry that is round-off, as a share of the largest modulus.
         hint: ends the message for a modulus that is not positive.
     """
     domain, found = Domain(simplices.dim, simplices.dim), []

@@ -111,9 +111,9 @@ def _with_truncation(simplices: Simplices, hooke: Floats, truncation: Floats) ->
     comm, volume = simplices.comm, simplices.geometry.volume
     if not comm.allreduce(bool(truncation.any()), MPI.LOR):
         return Material(hooke, truncation[:, :0].copy(), ())
-    noisy = truncation[:, 1] != 0
+    varies = truncation[:, 1] != 0
     faint = np.all(
-        truncation[noisy, 1] <= slivers.NEGLIGIBLE * np.linalg.eigvalsh(hooke[noisy])[:, 0]
+        truncation[varies, 1] <= slivers.NEGLIGIBLE * np.linalg.eigvalsh(hooke[varies])[:, 0]
     )
     lost, kept = total(comm, [volume @ truncation[:, 0] if faint else np.inf, volume.sum()])
     if lost <= slivers.NEGLIGIBLE * kept:

@@ -30,7 +30,7 @@ from dolfinx_ddgoal.reader.ufl.sides import check_sides
 
 _WHAT = "The coefficient of a Robin, foundation or mass term"
 # A negative part that a sample shows is refused above the first share of the coefficient. One
-# that merely cannot be ruled out is taken for noise up to the second.
+# that merely cannot be ruled out is taken for round-off up to the second.
 _NEGATIVE, _UNPROVED = 1e-14, 1e-6
 _NARROW = (
     "A Robin, foundation or mass term has a feature that is too narrow for the mesh to show, and "

@@ -114,11 +114,11 @@ def read_shapes(mesh: Mesh, x: Floats, shift: Floats, parent: Ints, corner: Ints
     # One threshold for all, so that neighbours agree on the nodes that they share.
     extent = np.sum(total(comm, [-x.min(initial=0.0), x.max(initial=0.0)], MPI.MAX))
     smallest = comm.allreduce(largest(hull).min(initial=np.inf), MPI.MIN)
-    noise = comm.allreduce(rounding.max(initial=0.0), MPI.MAX)
+    round_off = comm.allreduce(rounding.max(initial=0.0), MPI.MAX)
     size = np.abs(bend).max(axis=2)
-    is_noise = size <= noise + min(_IN_PLACE * extent, STRAIGHT * smallest)
-    bend[is_noise] = 0.0
-    offset = np.max(size * (is_noise & (size > counted[parent, None])), axis=1)
+    is_truncated = size <= round_off + min(_IN_PLACE * extent, STRAIGHT * smallest)
+    bend[is_truncated] = 0.0
+    offset = np.max(size * (is_truncated & (size > counted[parent, None])), axis=1)
     return Shapes(np.ones(len(x), dtype=bool), bend, offset + (0 if is_curved else curve[parent]))
 
 

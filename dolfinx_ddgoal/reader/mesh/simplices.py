@@ -270,8 +270,8 @@ def _check_heights(x: Floats, geometry: Geometry, shift: Floats) -> None:
     width = np.sqrt(np.einsum("cij,cij->c", geometry.jacobian, geometry.jacobian))
     height = 1 / np.sqrt(np.einsum("cij,cij->c", geometry.inverse, geometry.inverse))
     place = x[:, 0] + shift
-    truncation = 4 * EPS * np.sqrt(np.einsum("ci,ci->c", place, place))
-    flat = ~(height > FLAT * width + truncation)
+    rounding = 4 * EPS * np.sqrt(np.einsum("ci,ci->c", place, place))
+    flat = ~(height > FLAT * width + rounding)
     if flat.any():
         raise InputError(
             f"The cell near {point(x[flat.argmax()].mean(axis=0) + shift)} is degenerate: it has "

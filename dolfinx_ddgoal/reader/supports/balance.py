@@ -54,15 +54,15 @@ def check_balance(
     reach = np.zeros(len(bodies))
     np.maximum.at(reach, place, np.abs(cells.x[rows, 0] - centre[place]).max(axis=1))
     radius = np.array([body.radius for body in bodies])
-    truncation = ROUND_OFF * np.abs(centre + shift).max(axis=1)
-    rounded = ROUND_OFF + truncation / np.maximum(total(comm, reach, MPI.MAX), radius)
+    rounding = ROUND_OFF * np.abs(centre + shift).max(axis=1)
+    rounded = ROUND_OFF + rounding / np.maximum(total(comm, reach, MPI.MAX), radius)
     whole = cells.loads if cells.smooth is None else cells.smooth.project(cells, cells.order).loads
     for column, load in enumerate(cells.loads):
         per_cell = _work(whole[column].map(lambda array: array[rows]), geometry, free, increments)
         work, size = (_sum_by_body(comm, place, values, len(bodies)) for values in per_cell)
         share = ratio(np.abs(work), size).max(axis=1)
         unbalanced = share > (
-            APPROXIMATED if inexact[column] else NEARLY_BALANCED + truncation / radius
+            APPROXIMATED if inexact[column] else NEARLY_BALANCED + rounding / radius
         )
         if unbalanced.any():
             where = messages.point(centre[unbalanced.argmax()] + shift)

@@ -23,7 +23,7 @@ from dolfinx_ddgoal.reader.supports.low_degree import Touched, find_supports
 
 @dataclass(frozen=True)
 class Pins:
-    """Held dofs that are on no support, each on one rank.
+    """Constrained dofs that are on no support, each on one rank.
 
     Attributes:
         cell: `(pins,)` a simplex of a user's cell that has the dof.
@@ -128,7 +128,7 @@ def read_supports(
     inner = np.zeros(by_facet.shape[:2], dtype=bool)
     inner[parent, facet] = is_inner
     inside = (by_facet[cells] & inner[cells, :, None]).sum(axis=1)
-    # Where an inner support meets an outer one, a cell is held but for one facet, and is no solid.
+    # Where an inner support meets an outer one, a cell is fixed but for one facet, yet no solid.
     junction = (inside == 1) & ((~by_facet[cells]).sum(axis=1) == 1)
     solid = whole & (inside > 0) & ~junction
 

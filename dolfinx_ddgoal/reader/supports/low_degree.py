@@ -27,7 +27,7 @@ CONCAVE = 10
 
 @dataclass(frozen=True)
 class Touched:
-    """Facets of the user's cells: the outer ones with a held dof, and inner ones with all held.
+    """The user's facets: outer ones with a constrained dof, and inner ones with only such dofs.
 
     Attributes:
         dofs: `(facets, facet dofs)` global numbers, those of the corners first.

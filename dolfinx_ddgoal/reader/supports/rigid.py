@@ -21,7 +21,7 @@ from dolfinx_ddgoal.reader.supports.facets import Pins
 # Meshers place nodes to this share of a part's size, so a support is no straighter than that.
 STRAIGHT_SUPPORT = 1e-12
 
-_BARELY_HELD = (
+_BARELY_SUPPORTED = (
     "The supports of the body near {} resist a rigid motion only through a slight tilt or offset, "
     "too slight to compute with, so that motion was left free. Align the supports with the axes, "
     "or add one that stops the motion."
@@ -78,10 +78,10 @@ def find_free_bodies(comm: MPI.Comm, cells: Cells, num_bodies: int) -> tuple[Fre
     )
 
 
-def barely_held(
+def barely_supported(
     comm: MPI.Comm, cells: Cells, bodies: Sequence[FreeBody], shift: Floats
 ) -> tuple[str, ...]:
-    """A caveat if a motion that counts as free moves a support by more than noise. Collective.
+    """A caveat if a motion that counts as free moves a support by more than round-off. Collective.
 
     However little a support resists a motion, it changes the exact solution by a finite amount.
     """
@@ -92,19 +92,19 @@ def barely_held(
     on_facets = free[:, polynomials.facet_nodes(cells.dim, cells.order)]
     on_facets = np.abs(on_facets)
     if cells.offset is not None:
-        # A bend that was dropped as noise resists a rotation too.
+        # A bend that was truncated as round-off resists a rotation too.
         on_facets += (np.ptp(free, axis=1) * cells.offset[rows, None, None])[:, None, None]
     on_supports = on_facets * cells.fixed[rows][:, :, None, :, None]
     moved = np.zeros(len(bodies))
     np.maximum.at(moved, place, on_supports.max(axis=(1, 2, 3, 4)))
     for body, distance in zip(bodies, total(comm, moved, MPI.MAX), strict=True):
         if distance > straightness(body, shift):
-            return (_BARELY_HELD.format(messages.point(body.centre + shift)),)
+            return (_BARELY_SUPPORTED.format(messages.point(body.centre + shift)),)
     return ()
 
 
 def straightness(body: FreeBody, shift: Floats) -> float:
-    """How far a free motion may move a support, through the noise in the mesh alone."""
+    """How far a free motion may move a support, through the round-off in the mesh alone."""
     return float(STRAIGHT_SUPPORT + 16 * EPS * np.abs(body.centre + shift).max() / body.radius)
 
 

@@ -28,7 +28,7 @@ from dolfinx_ddgoal.reader.ufl.terminals import Batch
 # Far above round-off, and far below the effect of a misread term.
 TOLERANCE = 1e-8
 # Above the round-off in the data, and in a Function's derivatives.
-NOISE = 1e-11
+DISTURBANCE = 1e-11
 # UFL evaluates a shared subexpression anew at each use. This many steps take it about 0.3 s.
 MAX_STEPS = 300_000
 
@@ -57,7 +57,7 @@ def cross_check(
         values = [symbol(role.argument, role.component + k, axes) for k in range(prod(shape))]
         return np.reshape(values, shape)
 
-    def data(terminal: Any, truncation: float, axes: tuple[int, ...]) -> Floats:
+    def data(terminal: Any, share: float, axes: tuple[int, ...]) -> Floats:
         if isinstance(terminal, uc.Constant):
             values = np.reshape(terminal.value, terminal.ufl_shape)
         else:
@@ -69,18 +69,18 @@ def cross_check(
         if isinstance(terminal, uc.Coefficient):
             steepest = np.abs(Geometry.of(entity.pieces.x).inverse).max()
             size = np.abs(entity.dofs[terminal.count()]).max() * steepest ** len(axes)
-        return np.asarray(values + truncation * size * rng.normal(size=values.shape))
+        return np.asarray(values + share * size * rng.normal(size=values.shape))
 
-    def by_ufl(truncation: float) -> float:
+    def by_ufl(share: float) -> float:
         """The integrand, with its data disturbed by that share of their size."""
         mapping: dict[Any, Any] = {}
         x: tuple[float, ...] = ()
         kinds = (uc.FormArgument, uc.GeometricQuantity, uc.Constant)
         for terminal in extract_type(integrand, kinds):
             if isinstance(terminal, uc.SpatialCoordinate):
-                x = tuple(data(terminal, truncation, ()).tolist())
+                x = tuple(data(terminal, share, ()).tolist())
             elif isinstance(terminal, uc.Constant):
-                mapping[terminal] = data(terminal, truncation, ()).tolist()
+                mapping[terminal] = data(terminal, share, ()).tolist()
             elif isinstance(terminal, uc.Argument):
                 role = Unknown(terminal.number())
                 mapping[terminal] = _for_ufl(partial(unknown, terminal.ufl_shape, role))
@@ -88,7 +88,7 @@ def cross_check(
                 role = unknowns[terminal.count()]
                 mapping[terminal] = _for_ufl(partial(unknown, terminal.ufl_shape, role))
             else:
-                mapping[terminal] = _for_ufl(partial(data, terminal, truncation))
+                mapping[terminal] = _for_ufl(partial(data, terminal, share))
         try:
             return float(integrand.evaluate(x, mapping, (), StackDict()))
         except (ArithmeticError, RecursionError, TypeError, ValueError):
@@ -103,7 +103,7 @@ def cross_check(
     # Terms that cancel, as in T − T₀ at the reference temperature, leave only their round-off.
     gap = abs(found - expected) - truncations
     if gap > TOLERANCE * max(size, abs(found)) and not any(
-        abs(by_ufl(NOISE) - expected) > gap for _ in range(3)
+        abs(by_ufl(DISTURBANCE) - expected) > gap for _ in range(3)
     ):
         raise CertificationError(
             f"The integrand {messages.term(integrand)} was read as {found:.9g} where UFL "

@@ -42,8 +42,8 @@ class StarRecovery:
         """
         mesh, stars = self._mesh, self._stars
         imbalance = stars.halo.extend(vertex_imbalance(mesh, sources))
-        held = self._holding(self._problems.discounted(energy), _UNMINIMISED)
-        chosen = stars.touching(held | self._holding(energy, _UNMINIMISED))
+        holding = self._holding(self._problems.discounted(energy), _UNMINIMISED)
+        chosen = stars.touching(holding | self._holding(energy, _UNMINIMISED))
         # Choosing pays only if it leaves out a good part of the stars.
         if mesh.comm.allreduce(int(np.sum(~chosen)) * 4 - len(chosen)) > 0:
             self._add(sources, stars.balance(~chosen, imbalance), mesh.degree)
@@ -95,14 +95,14 @@ class StarRecovery:
         is_spread = np.all(elsewhere >= (1 - _IN_SLIVERS) * whole)
         for _ in range(_MAX_SWEEPS):
             if is_stale:
-                held = self._holding(energy, _UNSWEPT)
-                chosen = stars.touching(held)
+                holding = self._holding(energy, _UNSWEPT)
+                chosen = stars.touching(holding)
                 region, last = stars.region(chosen), []
             before = total(comm, energy.sum(axis=0))
             step = stars.sweep(region, tractions, gradient)
             last = [self._accelerate(region, [step, *last], tractions, gradient)]
             self._account(region, last[0], gradient, energy)
-            after, outside = total(comm, [energy.sum(axis=0), ~held @ energy])
+            after, outside = total(comm, [energy.sum(axis=0), ~holding @ energy])
             if _gain(before, after) <= _WORTHWHILE_GAIN:
                 return
             is_stale = bool(np.any(outside > 3 * _UNSWEPT * after))
