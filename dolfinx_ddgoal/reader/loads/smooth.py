@@ -116,8 +116,8 @@ class Formulas:
             formulas = list(term.formulas.values())
             found = cubature.project(formulas, rows, corners, measure, int(degrees[term.kind]))
             for k, index in enumerate(term.formulas):
-                values[term.kind][:, :, *index][target] += found.values[..., k]
-                remainders[term.kind][target, 0, *index] += found.remainder[:, k]
+                _component(values[term.kind], index)[target] += found.values[..., k]
+                _component(remainders[term.kind], index)[target, 0] += found.remainder[:, k]
             cell = target // (dim + 1) if term.kind == TRACTION else target
             error = found.error.sum(axis=1) * measure / volume[cell]
             for entry in (1, 2) if term.kind == PRESTRESS else (0,):
@@ -146,6 +146,11 @@ def inside(
         roots, corners = asked.parent[target], asked.corners[target]
     sizes = simplices.sizes(roots, on_sides) * np.abs(np.linalg.det(corners))
     return target, np.searchsorted(rows, roots), corners, sizes
+
+
+def _component(values: Floats, index: tuple[int, ...]) -> Floats:
+    """A view of `(rows, nodes, ...)` at one trailing index."""
+    return np.moveaxis(values, (0, 1), (-2, -1))[index]
 
 
 def _sum(first: Load, second: Load) -> Load:

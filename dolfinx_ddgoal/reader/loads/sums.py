@@ -23,7 +23,8 @@ def _local_sum(parts: list[Part], dim: int, count: int, shape: tuple[int, ...]) 
     degree = max((factor.degree for _, _, factor in terms), default=0)
     values = np.zeros((count, polynomials.count(dim, degree), *shape))
     for part, index, factor in terms:
-        values[:, :, *index][part.rows] += part.weights[:, None] * factor.at(degree)
+        component = np.moveaxis(values, (0, 1), (-2, -1))[index]
+        component[part.rows] += part.weights[:, None] * factor.at(degree)
     return values
 
 
