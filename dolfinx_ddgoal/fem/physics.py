@@ -87,16 +87,10 @@ class Physics:
         if self.dim == 3:
             return congruences(jacobian, tau)
         basis = self.strain_basis.reshape(self.num_strains, -1)
-        return basis @ self.congruent(jacobian, basis.T @ tau)
-
-    def congruent(self, matrices: Floats, tensors: Floats) -> Floats:
-        """A T Aᵀ, transposed, for `(cells, columns, dim * dim, points)`; for a flux, A T."""
-        count, points = len(tensors), tensors.shape[-1]
-        half = applied(matrices, tensors.reshape(count, -1, self.dim, points))
-        if not self.is_scalar:
-            half = half.reshape(count, -1, self.dim, self.dim, points).swapaxes(2, 3)
-            half = applied(matrices, half.reshape(count, -1, self.dim, points))
-        return half.reshape(tensors.shape)
+        count, points = len(tau), tau.shape[-1]
+        half = applied(jacobian, (basis.T @ tau).reshape(count, -1, 2, points))
+        half = half.reshape(count, -1, 2, 2, points).swapaxes(2, 3).reshape(count, -1, 2, points)
+        return basis @ applied(jacobian, half).reshape(count, -1, 4, points)
 
 
 @cache

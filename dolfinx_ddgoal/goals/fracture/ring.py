@@ -55,10 +55,8 @@ def with_ring(model: Model, column: int, tip: Tip, disc: Disc, mode: int) -> Mod
             roots, first = np.unique(cells.root[rows], return_index=True)
             x, bounds = model.simplices.pieces.x[roots] - centre, (q.max(), np.abs(slope).max())
             errors[first] += truncated_work(load.truncation[first], x, disc.radius, *bounds, dual)
-        truncation[rows, CONSTANT], is_enclosed = (
-            errors / geometry.volume,
-            not failed.any(),
-        )
+        truncation[rows, CONSTANT] = errors / geometry.volume
+        is_enclosed = not failed.any()
 
     subject = f"the stress intensity at {tip.named()}"
     caveat = f"{messages.capital(subject)} cannot be enclosed: the cells there are too thin."
@@ -174,10 +172,8 @@ def _truncation(terms: list[smooth.Term], volume: Floats, share: float) -> Float
         for term in terms
     )
     truncation = np.zeros((len(volume), 4))
-    truncation[:, FORCE], truncation[:, PRESTRESS] = (
-        share * force,
-        share * prestress,
-    )
+    truncation[:, FORCE] = share * force
+    truncation[:, PRESTRESS] = share * prestress
     # As for any prestress that is not polynomial, the computed stress need not show its peak.
     truncation[:, PEAK_PRESTRESS] = prestress
     return truncation
