@@ -16,7 +16,7 @@ from dolfinx_ddgoal.bounds.energy import squared_distances
 from dolfinx_ddgoal.bounds.products import cell_products
 from dolfinx_ddgoal.bounds.round_off import RoundOff
 from dolfinx_ddgoal.bounds.stopping import solve_and_certify
-from dolfinx_ddgoal.bounds.truncation import truncation_in_energy
+from dolfinx_ddgoal.bounds.truncation import TruncationEffect
 from dolfinx_ddgoal.calls import collective_call, read
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
@@ -188,6 +188,5 @@ def _allowance(certificate: Certificate, gaps: Floats, degree: int, distance: fl
     errors = np.array([distance + certificate.errors[0].total])
     # By Markov's inequality, what closes a gap may be this much steeper than a linear function.
     rounding = RoundOff(mesh, fields, 4 * degree**2 * gaps, check.defects()[0], errors)
-    sigma_D = fields.sigma_D[:, :, : mesh.cells.physics.num_strains]
-    truncation = truncation_in_energy(mesh.comm, mesh.integrals, fields.u_D, sigma_D, errors)
+    truncation = TruncationEffect.of(mesh.comm, mesh.integrals, fields, errors).on_errors
     return float(rounding.of_error[0] + truncation[0])

@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_ddgoal.bounds.records import Checks
 from dolfinx_ddgoal.bounds.springs import gross_forces
+from dolfinx_ddgoal.fem.columns import FORWARD
 from dolfinx_ddgoal.kernels.arrays import EPS, Floats, largest, ratio
 from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.recovery.problem import GluedMesh
@@ -29,9 +30,20 @@ class Defects:
     tolerance: Floats
     work_tolerance: Floats
 
+    def of_case(self, loads: list[int], work: Floats) -> "Defects":
+        """Column 0 takes the worst of these loads, and every column their defects `work`."""
+        figures = {name: array.copy() for name, array in vars(self).items()}
+        for array in figures.values():
+            array[FORWARD] = array[loads].max(initial=0.0)
+        figures["work"] = np.maximum(self.work, work.max(axis=0, initial=0.0))
+        figures["work"][FORWARD] = 0.0
+        return Defects(**figures)
+
     def of_goal(self, column: int) -> Checks:
         """The worse of the two problems behind a goal."""
-        figures = {name: float(array[[0, column]].max()) for name, array in vars(self).items()}
+        figures = {
+            name: float(array[[FORWARD, column]].max()) for name, array in vars(self).items()
+        }
         return Checks(**figures, continuity_tolerance=CONTINUITY_TOLERANCE)
 
     def caveats(self, column: int) -> tuple[str, ...]:
@@ -58,7 +70,9 @@ def tolerances(mesh: GluedMesh, fields: Fields, size: Floats) -> tuple[Floats, F
         for u in (fields.u_D, fields.u_D + fields.springs.change):
             gross = gross_forces(mesh.integrals, u)[1] * largest(u)
             local = np.fmax(local, ratio(total(mesh.comm, gross.sum(axis=0)), size**2))
-    of_work = np.fmax(np.fmax(local, local[0]), _leverage(mesh, fields, size))
+    of_work = np.fmax(
+        np.fmax(local, local[mesh.cells.columns.loads].max()), _leverage(mesh, fields, size)
+    )
     return np.clip(EPS * local, _LEAST, _LARGEST), np.clip(EPS * of_work, _LEAST, _LARGEST)
 
 
@@ -81,7 +95,10 @@ def _leverage(mesh: GluedMesh, fields: Fields, size: Floats) -> Floats:
     """
     forces = largest(fields.sigma_N) * mesh.geometry.areas.max(axis=1)[:, None]
     work = ratio(total(mesh.comm, forces.T @ largest(fields.u_D)), np.outer(size, size))
-    return np.concatenate([[0.0], np.maximum(work[0], work.diagonal())[1:]])
+    loads = mesh.cells.columns.loads
+    leverage = np.maximum(work[loads].max(axis=0), work.diagonal())
+    leverage[loads] = 0.0
+    return leverage
 
 
 def _conditioning(mesh: GluedMesh) -> float:

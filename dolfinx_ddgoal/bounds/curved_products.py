@@ -26,18 +26,25 @@ _MOST_EXTRA = {2: 48, 3: 20}
 
 @dataclass(frozen=True)
 class Products:
-    """Each `(cells, columns)`.
+    """The products of some columns.
 
     Attributes:
-        own, with_first: the computed products of each column with itself and with column 0.
-        norm: an upper bound on each column's norm.
-        error: a bound on the error of `with_first`.
+        own: `(cells, columns)` the computed product of each with itself.
+        with_loads: `(cells, loads, columns)` those with the loads' columns.
+        error: a bound on the error of `with_loads`.
+        excess: `(cells, 1)`; the squared norm of any sum of columns is at most this times the
+            computed one.
     """
 
     own: Floats
-    with_first: Floats
-    norm: Floats
+    with_loads: Floats
     error: Floats
+    excess: Floats
+
+    @property
+    def norm(self) -> Floats:
+        """An upper bound on each column's norm."""
+        return np.sqrt(np.abs(self.own) * self.excess)
 
 
 def of_displacements(integrals: CellIntegrals, rows: Ints, u: Floats) -> Products:
@@ -50,7 +57,7 @@ def of_displacements(integrals: CellIntegrals, rows: Ints, u: Floats) -> Product
     gradient = integrals.weighted_gradient(maps.cofactors(maps.jacobian(nodes)), u, nodes)
     root = np.linalg.cholesky(integrals.cells.hooke[rows]).swapaxes(1, 2)
     values = cellwise(root @ integrals.physics.strain_basis.reshape(len(root[0]), -1), gradient)
-    return _integrate(maps, 1, values, _FOR_STRESSES)
+    return _integrate(maps, 1, values, integrals.cells.columns.loads, _FOR_STRESSES)
 
 
 def _in_graded(integrals: CellIntegrals, rows: Ints, u: Floats, degree: int) -> Products:
@@ -60,11 +67,14 @@ def _in_graded(integrals: CellIntegrals, rows: Ints, u: Floats, degree: int) -> 
     root = np.linalg.cholesky(integrals.cells.hooke[rows])[:, None]
     stress = np.linalg.inv(root) @ integrals.law(rows, nodes, strain)
     strain = root.swapaxes(2, 3) @ strain
-    both = np.concatenate([strain[:, :1], stress, strain + stress, strain - stress], axis=1)
-    found = _integrate(maps, 1, both, _FOR_STRESSES)
-    first, (_, sums, differences) = slice(1, 1 + u.shape[1]), np.split(found.own[:, 1:], 3, axis=1)
-    own = (sums - differences) / 4
-    return Products(own, found.with_first[:, first], np.sqrt(np.abs(own)), found.error[:, first])
+    loads = integrals.cells.columns.loads
+    both = np.concatenate([strain[:, loads], stress, strain + stress, strain - stress], axis=1)
+    found = _integrate(maps, 1, both, list(range(len(loads))), _FOR_STRESSES)
+    _, sums, differences = np.split(found.own[:, len(loads) :], 3, axis=1)
+    stresses = np.s_[..., len(loads) : len(loads) + u.shape[1]]
+    return Products(
+        (sums - differences) / 4, found.with_loads[stresses], found.error[stresses], found.excess
+    )
 
 
 def of_differences(
@@ -90,7 +100,7 @@ def of_differences(
     values = physics.pushed(points_last(maps.jacobian(points)), split.values_at(tau, nodes))
     values -= np.tensordot(integrals.weighted_stress(rows, cofactors, u, few), onto_parts, (3, 1))
     values = cellwise(root, values)
-    products = _integrate(maps, dim + 1, values, _FOR_ERRORS)
+    products = _integrate(maps, dim + 1, values, integrals.cells.columns.loads, _FOR_ERRORS)
     if other is None:
         return products, products.own
     # The mean density stands for the density in the change.
@@ -102,7 +112,7 @@ def of_differences(
     return products, np.abs(products.own + moved / maps.mean.volume[:, None])
 
 
-def _integrate(maps: Maps, parts: int, values: Floats, aim: float) -> Products:
+def _integrate(maps: Maps, parts: int, values: Floats, loads: list[int], aim: float) -> Products:
     """For polynomials `(cells, columns, entries, parts * nodes)` on equal parts of each cell."""
     dim, (count, columns, entries, _) = maps.dim, values.shape
     values = values.reshape(count, columns, entries, parts, -1)
@@ -111,17 +121,19 @@ def _integrate(maps: Maps, parts: int, values: Floats, aim: float) -> Products:
     # A Gauss rule of even degree is exact for the next one too.
     tails = reciprocal_tails(terms / centre[:, None], _MOST_EXTRA[dim] + 1)[:, 1::2]
     level = np.where(tails[:, -1] <= aim, np.argmax(tails <= aim, axis=1), tails.shape[1] - 1)
-    own, with_first = np.empty((2, count, columns))
+    own, with_loads = np.empty((count, columns)), np.empty((count, len(loads), columns))
     for step in np.unique(level).tolist():
         table, density, weights = _rule(dim, degree, step, maps.density_degree, parts)
         alike = np.flatnonzero(level == step)
         for part in chunks(len(alike), len(weights) * columns * entries, 2**17):
             rows = alike[part]
             at = np.tensordot(values[rows], table, 1).reshape(len(rows), columns, entries, -1)
-            own[rows], with_first[rows] = _sums(at, weights / (maps.nodal_density[rows] @ density))
+            sums = _sums(at, weights / (maps.nodal_density[rows] @ density), np.array(loads))
+            own[rows], with_loads[rows] = sums[:, 0], sums[:, 1:]
     eta = tails[np.arange(count), level, None]
-    norm = np.sqrt(own * (1 + eta) / np.where(eta < 1, 1 - eta, np.nan))
-    return Products(own, with_first, norm, 2 * eta * norm[:, :1] * norm)
+    excess = (1 + eta) / np.where(eta < 1, 1 - eta, np.nan)
+    norm = np.sqrt(own * excess)
+    return Products(own, with_loads, (2 * eta * norm[:, loads])[..., None] * norm[:, None], excess)
 
 
 @lru_cache(maxsize=48)
@@ -136,15 +148,14 @@ def _rule(
 
 
 @kernel
-def _sums(values: Floats, weights: Floats) -> Floats:
-    """The weighted products of each column with itself and with the first."""
-    sums = np.zeros((2, values.shape[0], values.shape[1]))
-    for c, k, e in np.ndindex(values.shape[:3]):
-        own = mixed = 0.0
-        for q in range(values.shape[3]):
-            weighted = weights[c, q] * values[c, k, e, q]
-            own += weighted * values[c, k, e, q]
-            mixed += weighted * values[c, 0, e, q]
-        sums[0, c, k] += own
-        sums[1, c, k] += mixed
+def _sums(values: Floats, weights: Floats, loads: Ints) -> Floats:
+    """The weighted products of each column with itself, and then with each of the loads."""
+    sums = np.zeros((values.shape[0], 1 + len(loads), values.shape[1]))
+    for c, slot, k in np.ndindex(sums.shape):
+        other = loads[slot - 1] if slot else k
+        for e in range(values.shape[2]):
+            product = 0.0
+            for q in range(values.shape[3]):
+                product += weights[c, q] * values[c, k, e, q] * values[c, other, e, q]
+            sums[c, slot, k] += product
     return sums

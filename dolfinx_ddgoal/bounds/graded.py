@@ -11,7 +11,7 @@ from dolfinx_ddgoal.kernels.arrays import Floats, chunks
 def graded_remainders(
     integrals: CellIntegrals, u: Floats, norms: Floats, degree: int
 ) -> tuple[Floats, Floats]:
-    """What δ_K gains, and what the products a(u₀, u) leave out: `(cells, columns)` each.
+    """What δ_K gains, `(cells, columns)`; and what a(u, v) leaves out, `(loads, columns)`.
 
     Args:
         u: a cell-wise displacement.
@@ -19,7 +19,8 @@ def graded_remainders(
         degree: on which the stress of u was projected in straight cells.
     """
     graded, dim = integrals.moduli.graded, integrals.cells.dim
-    gain, quadrature = np.zeros((2, *norms.shape))
+    loads = integrals.cells.columns.loads
+    gain, quadrature = np.zeros(norms.shape), np.zeros((len(loads), norms.shape[1]))
     if graded is None:
         return gain, quadrature
     is_curved, given = integrals.cells.is_curved, polynomials.degree_of(dim, u.shape[-1])
@@ -30,7 +31,7 @@ def graded_remainders(
         peak = _peak_strain(integrals, rows, u[rows])
         missed = graded.remainder[part, None] * peak
         own = np.flatnonzero(~is_curved[rows])
-        quadrature[rows] = is_curved[rows, None] * missed[:, :1] * peak
+        quadrature += (is_curved[rows, None] * missed[:, loads]).T @ peak
         if len(own) and graded.degree + given - 1 > degree:
             missed[own] += _unprojected(integrals, rows[own], u[rows[own]], degree, rule)
         spread = np.maximum(1 / graded.low[part], 2 - 1 / graded.high[part])

@@ -20,18 +20,19 @@ _TOLERABLE = 0.05
 
 
 def cell_products(stress: AdmissibleStress, check: EquilibriumCheck) -> tuple[Floats, Remainders]:
-    """The products `(cells, 8, columns)`, and the remainders. Every cell goes through `check`.
+    """The products `(cells, 5 + 3 loads, columns)`, and the remainders. `check` sees every cell.
 
-    With d = σ̂ − σ_D, and an index 0 for the forward problem, the products in the H⁻¹ norm are
-    (d, d), ‖σ̂ − σ_N‖², (σ̂, σ̂), (d₀, d), (d₀, σ_D), (d, σ_D), (σ_D₀, σ_D) and (σ_D, σ_D). Each
-    includes its like in the norm of the springs.
+    With d = σ̂ − σ_D, the first five are (d, d), ‖σ̂ − σ_N‖², (σ̂, σ̂), (d, σ_D) and (σ_D, σ_D), in
+    the H⁻¹ norm. Then come (d_l, d), (d_l, σ_D) and (σ_D_l, σ_D), each for all loads l in turn.
+    Each includes its like in the norm of the springs. Among the loads, (d_l, d) bounds the squared
+    norm of any sum of them.
     """
     integrals, fields = stress.mesh.integrals, stress.fields
     products, remainders = _of_stresses(stress, check)
     if integrals.moduli.graded is not None:
         norms = np.sqrt(products[:, 0]) + remainders.delta
         gain, missed = graded_remainders(integrals, fields.u_D, norms, integrals.stress_degree)
-        remainders = Remainders(remainders.delta + gain, remainders.quadrature + missed.sum(axis=0))
+        remainders = Remainders(remainders.delta + gain, remainders.quadrature + missed)
     if fields.springs is not None:
         products += spring_products(integrals, fields.u_D, fields.springs.change)
     return products, remainders
@@ -40,7 +41,8 @@ def cell_products(stress: AdmissibleStress, check: EquilibriumCheck) -> tuple[Fl
 def _of_stresses(stress: AdmissibleStress, check: EquilibriumCheck) -> tuple[Floats, Remainders]:
     """Where the material varies, the products with σ_D are exact, and the others take its mean."""
     mesh, fields = stress.mesh, stress.fields
-    products = np.empty((len(mesh.cells), 8, len(mesh.cells.loads)))
+    loads = mesh.cells.columns.loads
+    products = np.empty((len(mesh.cells), 5 + 3 * len(loads), len(mesh.cells.loads)))
     for part in mesh.chunks(stress.recovered.degree):
         compliance = mesh.compliance[part] * mesh.geometry.volume[part, None, None]
         tau = stress.recovered.correction(part)
@@ -52,17 +54,20 @@ def _of_stresses(stress: AdmissibleStress, check: EquilibriumCheck) -> tuple[Flo
             strain_D = stress.on_split(mesh.integrals.strain(part, fields.u_D[part], nodes))
             strain_D *= mesh.geometry.volume[part, None, None, None]
         pairs = [(d, strain), (tau, cellwise(compliance, tau)), (sigma_D + d, strain_D + strain)]
-        pairs += [(strain[:, :1], d), (d[:, :1], strain_D), (d, strain_D)]
-        pairs += [(strain_D[:, :1], sigma_D), (strain_D, sigma_D)]
-        for k, pair in enumerate(pairs):
+        for k, pair in enumerate([*pairs, (d, strain_D), (strain_D, sigma_D)]):
             products[part, k] = np.einsum("cken,cken->ck", *pair)
+        mixed = (strain, d), (d, strain_D), (strain_D, sigma_D)
+        products[part, 5:] = np.hstack(
+            [np.einsum("clen,cken->clk", x[:, loads], y) for x, y in mixed]
+        )
         check.add(part, sigma_D + d)
     np.abs(products[:, :3], out=products[:, :3])
     remainders = Remainders.of_loads(mesh, fields)
     curved = mesh.integrals.curved
     if not len(curved):
         return products, remainders
-    delta, quadrature = np.zeros((2, *remainders.delta.shape))
+    delta = np.zeros(remainders.delta.shape)
+    quadrature = np.zeros((len(delta), *remainders.quadrature.shape))
     for rows in stress.curved_chunks():
         products[rows], delta[rows], quadrature[rows] = _on_curved(stress, rows, check)
     raised = _worth_a_degree(stress, products[:, 0], delta)
@@ -100,9 +105,10 @@ def _on_curved(
     forces = np.tensordot(
         sources, mesh.moments.work(polynomials.degree_of(mesh.cells.dim, u.shape[-1])), 1
     )
-    forward_work = np.einsum("can,ckan->ck", forces[:, 0], u) - whole.with_first
+    loads = mesh.cells.columns.loads
+    forward_work = np.einsum("clan,ckan->clk", forces[:, loads], u) - whole.with_loads
     own_work = np.einsum("ckan,ckan->ck", forces, u) - whole.own
-    products = [errors.norm**2, of_mesh, (errors.norm + whole.norm) ** 2, errors.with_first]
-    products += [forward_work, own_work, whole.with_first, whole.own]
-    delta = lifted(mesh, rows, mapped.leftover)
-    return np.stack(products, axis=1), delta, whole.error + errors.error / 2
+    own = [errors.norm**2, of_mesh, (errors.norm + whole.norm) ** 2, own_work, whole.own]
+    errors.with_loads[..., loads] *= errors.excess[..., None]
+    products = np.hstack([np.stack(own, axis=1), errors.with_loads, forward_work, whole.with_loads])
+    return products, lifted(mesh, rows, mapped.leftover), whole.error + errors.error / 2

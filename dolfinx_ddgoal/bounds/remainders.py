@@ -21,7 +21,7 @@ class Remainders:
 
     Attributes:
         delta: `(cells, columns)` δ_K, the norm of a stress on K that makes σ̂ admissible.
-        quadrature: `(columns,)` this rank's part of what quadrature leaves out of each goal.
+        quadrature: `(loads, columns)` this rank's part of what quadrature leaves out of each goal.
     """
 
     delta: Floats
@@ -45,7 +45,7 @@ class Remainders:
                 delta[rows[part]] += lifted(
                     mesh, rows[part], _leftover(mesh, remainders, rows[part])
                 )
-        return cls(delta, np.zeros(columns))
+        return cls(delta, np.zeros((mesh.cells.num_loads, columns)))
 
 
 def lifted(mesh: GluedMesh, rows: Ints, leftover: Leftover) -> Floats:

@@ -33,9 +33,9 @@ class RoundOff:
 
     Attributes:
         unit: the relative error of a sum.
-        of_centre: `(columns,)` how far the centre of each goal's interval may be off.
-        of_error, of_forward_error: `(columns,)` how much larger each column's error may be, and
-            the forward error as that column's goal sees it.
+        of_centre: `(loads, columns)` how far the centre of each goal's interval may be off.
+        of_error: `(columns,)` how much larger each column's error may be.
+        of_forward_error: `(loads, columns)` the same for each load, as each goal sees it.
         doubts: for each column, why the estimate is not to be trusted.
     """
 
@@ -88,19 +88,21 @@ class RoundOff:
         peaks = [np.max(a, axis=0, initial=0.0) for a in (value, stress, force, prestress, volume)]
         worst, *peaks = total(mesh.comm, np.broadcast_arrays(worst, *peaks), MPI.MAX)
 
-        self.of_centre = first_order[0] + first_order[:, 0]
+        self._loads = loads = cells.columns.loads
+        self.of_centre = (first_order + first_order.T)[loads]
         local += worst * errors
         self.of_error = local + np.maximum(ratio(leverage.diagonal(), size), unseen)
-        self.of_forward_error = local[0] + np.maximum(ratio(leverage[0], size), unseen[0])
+        self.of_forward_error = local[loads, None] + np.maximum(
+            ratio(leverage[loads], size), unseen[loads, None]
+        )
         scales = np.array([*peaks, np.where(peaks[1] > 0, np.maximum(size, _TINY / 2), 0.0)])
         is_tiny = np.any((scales > 0) & (scales < _TINY), axis=0)
-        self.doubts = [_doubts(float(worst[0]), bool(is_tiny[0] | own)) for own in is_tiny]
+        self.doubts = [_doubts(float(worst[0]), bool(own)) for own in is_tiny]
 
-    def widening(self, errors: Floats, values: Floats) -> Floats:
-        """What each goal's half-width gains, given the errors and the size of the goal's terms."""
+    def widening(self, errors: Floats) -> Floats:
+        """What each goal's half-width gains under each load, given the errors."""
         forward, own = self.of_forward_error, self.of_error
-        products = forward * errors + errors[0] * own + forward * own
-        return self.of_centre + products + self.unit * values
+        return self.of_centre + forward * errors + errors[self._loads, None] * own + forward * own
 
 
 def _doubts(worst: float, is_tiny: bool) -> tuple[str, ...]:

@@ -13,7 +13,8 @@ def spring_products(integrals: CellIntegrals, u_D: Floats, change: Floats) -> Fl
 
     They are exact, since k is projected on the degree of the product of two displacements.
     """
-    products = np.zeros((len(u_D), 8, u_D.shape[1]))
+    loads = integrals.cells.columns.loads
+    products = np.zeros((len(u_D), 5 + 3 * len(loads), u_D.shape[1]))
     for springs in integrals.moduli.springs:
         degree = polynomials.degree_of(integrals.cells.dim, u_D.shape[-1])
         points, weights = polynomials.quadrature(springs.dim, springs.degree + 2 * degree)
@@ -23,10 +24,13 @@ def spring_products(integrals: CellIntegrals, u_D: Floats, change: Floats) -> Fl
             k = springs.at(points, part) * (measure[part, None] * weights)[..., None, None]
             u, d = (polynomials.apply(table, springs.trace(x, part)) for x in (u_D, change))
             ku, kd = k @ u, k @ d
-            pairs = {0: (d, kd), 2: (u + d, ku + kd), 3: (kd[..., :1], d), 4: (kd[..., :1], u)}
-            pairs |= {5: (kd, u), 6: (ku[..., :1], u), 7: (ku, u)}
-            for slot, pair in pairs.items():
+            for slot, pair in {0: (d, kd), 2: (u + d, ku + kd), 3: (kd, u), 4: (ku, u)}.items():
                 own[part, slot] = np.einsum("eqak,eqak->ek", *pair)
+            mixed = [
+                np.einsum("eqal,eqak->elk", x[..., loads], y)
+                for x, y in ((kd, d), (kd, u), (ku, u))
+            ]
+            own[part, 5:] = np.concatenate(mixed, axis=1)
         own[:, :3] = np.abs(own[:, :3])
         products += sum_by(springs.cell, own, len(products))
     return products

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_ddgoal.bounds.certificate import Certificate, certify
+from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.bounds.records import Iteration
+from dolfinx_ddgoal.bounds.superposition import Superposition
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats
 from dolfinx_ddgoal.options import Options
@@ -31,12 +32,14 @@ class Outcome:
     """The solve on one mesh.
 
     Attributes:
+        certificate: for the first load; `superposition` gives the others.
         histories: for each column, its iterations beside the forward problem's.
         converged: whether the stopping rule was met.
         is_stalled: whether it was round-off that kept the solver from meeting it.
     """
 
     certificate: Certificate
+    superposition: Superposition
     histories: tuple[tuple[Iteration, ...], ...]
     converged: bool
     is_stalled: bool
@@ -105,7 +108,8 @@ def solve_and_certify(
                 continue
             with stage("bound"):
                 stress = AdmissibleStress(recoverer.mesh, fields, recovered)
-                certificate = certify(subdomains, fields, stress, constants)
+                superposition = Superposition(subdomains, fields, stress, constants)
+                certificate = superposition.certificate()
             bounds[cg.iterations] = [
                 (certificate.errors[0].discretization, e.discretization, *certificate.interval(j))
                 for j, e in enumerate(certificate.errors)
@@ -126,7 +130,7 @@ def solve_and_certify(
         is_misled = cg.is_misled(fields.solver_error) & _solver_dominates(certificate)
         is_stalled = bool(np.any(is_misled | cg.is_stalled & (cg.error > slack * goal)))
         converged = not (is_stalled or cg.is_above(slack * goal))
-        return Outcome(certificate, histories, converged, is_stalled)
+        return Outcome(certificate, superposition, histories, converged, is_stalled)
 
 
 def _restarted(solver: BDD | FETI, fields: Fields) -> bool:

@@ -1,5 +1,7 @@
 """How far a result moves with what the reader truncated. docs/models.md derives it."""
 
+from dataclasses import dataclass
+
 from mpi4py import MPI
 
 import numpy as np
@@ -11,42 +13,47 @@ from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.fem.integrals import CellIntegrals
 from dolfinx_ddgoal.kernels.arrays import Floats, chunks, largest
 from dolfinx_ddgoal.parallel.exchanges import Route, total
+from dolfinx_ddgoal.solvers.fields import Fields
 
 
-def truncation_effect(
-    comm: MPI.Comm, integrals: CellIntegrals, u_D: Floats, sigma_D: Floats, error: Floats
-) -> Floats:
-    """The amount by which each end of each goal's interval moves out, `(columns,)`. Collective.
+@dataclass(frozen=True)
+class TruncationEffect:
+    """How far the ends of intervals move out, and how much errors grow.
 
-    Args:
-        u_D, sigma_D: as in `Fields`.
-        error: `(columns,)` bounds on the energy norm of their errors.
+    Attributes:
+        on_goals: `(loads, columns)` for each goal under each load.
+        on_constants: `(columns,)` for each goal's constant part.
+        on_errors: `(columns,)` what the energy norm of each column's error gains.
     """
-    cells, geometry = integrals.cells, integrals.geometry
-    if not (_is_truncated(cells) or integrals.moduli.springs):
-        return np.zeros(len(cells.loads))
-    forces, constants = _totals(comm, cells, geometry)
-    work, mismatch = _in_stresses(comm, integrals, u_D, sigma_D, error)
-    if forces.any():
-        work += np.outer(forces, _largest(comm, u_D) + integrals.flexibility(comm) * error)
-    if (springs := integrals.moduli.spring_truncation) is not None:
-        reach = _largest_as_read(comm, cells, u_D) + integrals.flexibility(comm) * error
-        constants = constants + total(comm, (springs * reach[:, 0]) @ reach)
-    return work[0] + work[:, 0] + 2 * mismatch[0] * mismatch + constants
 
+    on_goals: Floats
+    on_constants: Floats
+    on_errors: Floats
 
-def truncation_in_energy(
-    comm: MPI.Comm, integrals: CellIntegrals, u_D: Floats, sigma_D: Floats, error: Floats
-) -> Floats:
-    """What the energy norm of each column's error gains. The arguments are as above. Collective."""
-    cells, geometry = integrals.cells, integrals.geometry
-    if not (_is_truncated(cells) or integrals.moduli.springs):
-        return np.zeros(len(cells.loads))
-    forces = _totals(comm, cells, geometry)[0]
-    if (springs := integrals.moduli.spring_truncation) is not None:
-        forces = forces + total(comm, springs @ _largest_as_read(comm, cells, u_D))
-    mismatch = _in_stresses(comm, integrals, u_D, sigma_D, error)[1]
-    return mismatch + forces * (integrals.flexibility(comm) if forces.any() else 0.0)
+    @classmethod
+    def of(
+        cls, comm: MPI.Comm, integrals: CellIntegrals, fields: Fields, error: Floats
+    ) -> "TruncationEffect":
+        """Given `(columns,)` bounds on the energy norms of the fields' errors. Collective."""
+        cells, u_D = integrals.cells, fields.u_D
+        if not (_is_truncated(cells) or integrals.moduli.springs):
+            return cls(np.zeros((cells.num_loads, len(error))), *np.zeros((2, len(error))))
+        sigma_D, flexibility = (
+            fields.sigma_D[:, :, : cells.physics.num_strains],
+            integrals.flexibility(comm),
+        )
+        forces, constants = _totals(comm, cells, integrals.geometry)
+        work, mismatch = _in_stresses(comm, integrals, u_D, sigma_D, error)
+        if forces.any():
+            work += np.outer(forces, _largest(comm, u_D) + flexibility * error)
+        effect = work + work.T + 2 * np.outer(mismatch, mismatch)
+        if (springs := integrals.moduli.spring_truncation) is not None:
+            computed = _largest_as_read(comm, cells, u_D)
+            reach = computed + flexibility * error
+            effect += total(comm, (springs[:, None] * reach).T @ reach)
+            forces = forces + total(comm, springs @ computed)
+        on_errors = mismatch + (forces * flexibility if forces.any() else 0.0)
+        return cls(effect[cells.columns.loads], constants, on_errors)
 
 
 def crowding(cells: Cells) -> Floats:

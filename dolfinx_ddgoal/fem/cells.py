@@ -101,7 +101,7 @@ class Cells:
         fixed: `(cells, dim + 1, components)`, true where a facet's component is prescribed. Both
             cells of an inner facet agree.
         prescribed: `(cells, dim + 1, facet nodes, components)`, the values there, zero elsewhere.
-        loads: the `num_loads` loads, then one functional per goal, as `columns` says.
+        loads: the `num_loads` loads and the goals' functionals, in the order of `columns`.
         origin: `(cells, 2)`, the rank and the local index of the user's cell that holds this one.
         tag: `(cells,)` the subdomain, int64.
         body: `(cells,)` the number of the facet-connected body, int64.

@@ -2,23 +2,23 @@
 
 from dataclasses import dataclass
 
-# The column that has the supports' values. In every other, the supports are at rest.
+# The first load. It is the one column that has the supports' values.
 FORWARD = 0
 
 
 @dataclass(frozen=True)
 class Columns:
-    """Every stage works on all right-hand sides at once: first the loads, then the goals."""
+    """Every stage works on all right-hand sides at once: `FORWARD`, the goals, the other loads."""
 
     num_loads: int
     count: int
 
     @property
-    def loads(self) -> slice:
-        """The columns of the forward problems."""
-        return slice(0, self.num_loads)
+    def goals(self) -> range:
+        """The columns of the adjoint problems."""
+        return range(1, self.count - self.num_loads + 1)
 
     @property
-    def goals(self) -> slice:
-        """Those of the adjoint problems."""
-        return slice(self.num_loads, self.count)
+    def loads(self) -> list[int]:
+        """Those of the forward problems."""
+        return [FORWARD, *range(self.goals.stop, self.count)]

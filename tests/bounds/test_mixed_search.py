@@ -129,7 +129,7 @@ def solved(seed):
 def test_intervals_miss_without_the_graded_remainder(monkeypatch):
     seed = 106
     assert not misses(*solved(seed))
-    monkeypatch.setattr(products, "graded_remainders", lambda _, u, e, p: np.zeros((2, *e.shape)))
+    monkeypatch.setattr(products, "graded_remainders", lambda _, u, e, p: (0 * e, 0.0))
     assert misses(*solved(seed))
 
 

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_ddgoal.bounds.certificate import Certificate
-from dolfinx_ddgoal.bounds.truncation import crowding, steepest, truncation_in_energy
+from dolfinx_ddgoal.bounds.truncation import crowding, steepest
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.bernstein import bernstein
 from dolfinx_ddgoal.goals.peak.stress_map import StressMap
@@ -75,7 +75,7 @@ def enclose_peak(certificate: Certificate, as_read: StressMap, share: float) -> 
 
     middles, computed = list[Patches](), list[Patches]()
     sizes, spot, rounding = np.zeros(len(mesh.cells)), Spot(-np.inf), 0.0
-    for rows, points, density, sigma_hat, sigma_D in _weighted_stresses(stress, law):
+    for rows, points, density, sigma_hat, sigma_D in _weighted_stresses(certificate, law):
         table = polynomials.lagrange(polynomials.degree_of(dim, law.initial.shape[1]), points)
         initial = table @ law.initial[rows] * density[..., None]
         middle, own = (
@@ -113,13 +113,14 @@ def enclose_peak(certificate: Certificate, as_read: StressMap, share: float) -> 
 
 
 def _weighted_stresses(
-    stress: AdmissibleStress, law: StressMap
+    certificate: Certificate, law: StressMap
 ) -> Iterator[tuple[Ints, Floats, Floats, Floats, Floats]]:
     """For some cells of the region at a time: their rows, points, and w, w σ̂ and w σ_D there.
 
     The points are the nodes of each part of the split, for a degree that holds all three and w
     times the initial stress. The density w is `(rows, points)`, and a stress has one more axis.
     """
+    stress, factors = certificate.stress, certificate.factors
     mesh, fields, dim = stress.mesh, stress.fields, stress.mesh.cells.dim
     initial = polynomials.degree_of(dim, law.initial.shape[1])
     nodes = polynomials.nodes(dim, max(stress.recovered.degree, initial, 1))
@@ -129,7 +130,10 @@ def _weighted_stresses(
         if len(own := np.flatnonzero(is_straight[part])):
             rows = part.start + own
             density = np.repeat(mesh.geometry.volume[rows, None], len(points), axis=1)
-            both = stress[part][own, 0], stress.on_split(fields.sigma_D[rows, :1])[:, 0]
+            both = [
+                np.tensordot(s, factors, (1, 0))
+                for s in (stress[part][own], stress.on_split(fields.sigma_D[rows]))
+            ]
             sigma_hat, sigma_D = (
                 split.values_at(s, nodes).swapaxes(1, 2) * density[..., None] for s in both
             )
@@ -138,7 +142,7 @@ def _weighted_stresses(
     for rows in stress.curved_chunks():
         if not len(rows := rows[law.inside[rows]]):
             continue
-        maps, u = mesh.integrals.maps[rows], fields.u_D[rows, :1]
+        maps, u = mesh.integrals.maps[rows], certificate.u_D[rows, :1]
         degree = max(
             int(stress.degrees[rows[0]])
             + (1 if mesh.cells.physics.is_scalar else 2) * (maps.order - 1),
@@ -151,7 +155,7 @@ def _weighted_stresses(
         nodes = polynomials.nodes(dim, degree)
         points = split.in_parts(nodes)
         density, cofactors = maps.density(points), maps.cofactors(maps.jacobian(points))
-        weighted = stress.values_on_curved(rows, nodes)[:, :, 0] * density[..., None]
+        weighted = (factors @ stress.values_on_curved(rows, nodes)) * density[..., None]
         of_u = mesh.integrals.weighted_stress(rows, cofactors, u, points)[:, 0].swapaxes(1, 2)
         yield rows, points, density, weighted, of_u
 
@@ -190,8 +194,6 @@ def _truncation_effect(
     own = [mean * slope + initial, softness * mean * largest, weaker]
     on_field, on_error, softer = total(mesh.comm, [np.sum(sizes * term) for term in own])
     root = np.max(np.sqrt(kappa) + largest * np.sqrt(softness), initial=0.0)
-    errors = np.array([split.total for split in certificate.errors])
-    sigma_D = certificate.stress.fields.sigma_D[:, :, : mesh.cells.physics.num_strains]
-    moved = truncation_in_energy(mesh.comm, mesh.integrals, certificate.u_D, sigma_D, errors)
-    of_model = mesh.comm.allreduce(float(root), MPI.MAX) * np.sqrt(volume + softer) * moved[0]
-    return float(of_model + on_field + np.sqrt(on_error) * errors[0]) / volume
+    error, moved = certificate.errors[0].total, certificate.error_truncation[0]
+    of_model = mesh.comm.allreduce(float(root), MPI.MAX) * np.sqrt(volume + softer) * moved
+    return float(of_model + on_field + np.sqrt(on_error) * error) / volume

@@ -1,0 +1,139 @@
+"""Integrates the fields of all loads and goals once, and certifies any factored sum of the loads.
+
+docs/method.md derives it. Products add with their factors, and bounds with the factors' sizes.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_ddgoal.bounds import continuity
+from dolfinx_ddgoal.bounds.certificate import Certificate
+from dolfinx_ddgoal.bounds.checks import Defects, prestress_norms, tolerances
+from dolfinx_ddgoal.bounds.products import cell_products
+from dolfinx_ddgoal.bounds.records import ErrorSplit
+from dolfinx_ddgoal.bounds.round_off import RoundOff
+from dolfinx_ddgoal.bounds.truncation import TruncationEffect
+from dolfinx_ddgoal.bounds.work import load_work
+from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.fem.columns import FORWARD
+from dolfinx_ddgoal.kernels.arrays import EPS, Floats, pairwise_sum, ratio
+from dolfinx_ddgoal.parallel.exchanges import total
+from dolfinx_ddgoal.recovery.admissible import AdmissibleStress, EquilibriumCheck
+from dolfinx_ddgoal.solvers.fields import Fields
+
+
+class Superposition:
+    """The errors and the self-checks of one set of fields. Everything is collective.
+
+    Args:
+        constants: the constant part of each column after the first.
+    """
+
+    def __init__(
+        self,
+        subdomains: Subdomains,
+        fields: Fields,
+        stress: AdmissibleStress,
+        constants: tuple[float, ...],
+    ) -> None:
+        mesh, u_D = stress.mesh, fields.u_D
+        self._stress, self._constants = stress, np.array([0.0, *constants])
+        self._loads = loads = mesh.cells.columns.loads
+        check = EquilibriumCheck(mesh, fields, stress.recovered.degree)
+        products, remainders = cell_products(stress, check)
+        self._delta, self._own = remainders.delta, np.sqrt(products[:, 0])
+        self._gram = products[:, 5 : 5 + len(loads), loads]
+        self._cell_discretization = products[:, 1].copy()
+        self._has_remainders = mesh.comm.allreduce(bool(self._delta.any()), MPI.LOR)
+
+        # Each load on every field; each goal on every load's field, and on its own adjoint.
+        of_loads = np.array([load_work(mesh.cells.loads[k], mesh.geometry, u_D) for k in loads])
+        of_goals = np.zeros((len(loads) + 1, u_D.shape[1]))
+        of_goals[:-1, loads] = of_loads[:, loads].T
+        for k in mesh.cells.columns.goals:
+            of_goals[:, k] = load_work(mesh.cells.loads[k], mesh.geometry, u_D[:, [*loads, k]])
+        squares = np.sum((self._own + self._delta) ** 2, axis=0)
+        sums = [squares, pairwise_sum(products), of_loads, remainders.quadrature, of_goals]
+        reduced = total(mesh.comm, np.vstack(sums))
+        e, _, discretization, size = np.sqrt(reduced[:4])
+        own_work, own_energy, on_adjoint = reduced[4], reduced[5], reduced[-1]
+        cross, forward_work, mutual, of_load, self._quadrature, self._of_goal = np.split(
+            reduced[6:-1], 6
+        )
+        self._I_HH1, self._cross = of_load - mutual, cross
+        self._sources = np.array([fields.solver_error, discretization, fields.interface_error])
+        self._size = size
+
+        # The stresses must also do the loads' work on the adjoint displacements, which are test
+        # functions. That sees small defects that add up, and spans the cut interfaces.
+        reach = size + e + prestress_norms(mesh)
+        self._missing = ratio(np.abs(forward_work - self._I_HH1), np.outer(reach[loads], reach))
+        missing = ratio(np.abs(own_work - (on_adjoint - own_energy)), reach**2)
+        missing[loads] = self._missing[:, loads] = 0.0
+        unbalanced, equilibrium = check.defects()
+        gaps = continuity.jumps(subdomains, mesh, u_D)
+        jumps = continuity.relative(mesh.comm, gaps, u_D)
+        self._defects = Defects(equilibrium, missing, jumps, *tolerances(mesh, fields, size))
+
+        # A stress that is not strict was never meant to balance the load.
+        rounding = RoundOff(mesh, fields, gaps, unbalanced * stress.recovered.is_strict, e)
+        truncation = TruncationEffect.of(mesh.comm, mesh.integrals, fields, e)
+        self._error_truncation = truncation.on_errors
+        self._round_off, self._error_round_off = (
+            rounding.widening(e) + truncation.on_goals,
+            rounding.of_error,
+        )
+        self._constant_round_off = truncation.on_constants + rounding.unit * np.abs(self._constants)
+        self._unit = rounding.unit
+        self._doubts = [
+            own + more for own, more in zip(rounding.doubts, subdomains.caveats, strict=True)
+        ]
+
+    def certificate(self, factors: Floats | None = None) -> Certificate:
+        """For the loads times `(loads,)` factors. By default, for the first load alone."""
+        stress, loads, comm = self._stress, self._loads, self._stress.mesh.comm
+        c = np.eye(len(loads))[0] if factors is None else factors
+        sizes, used = np.abs(c), np.flatnonzero(c).tolist()
+        is_first = used == [0] and c[0] == 1
+
+        def case(array: Floats, weights: Floats = sizes) -> Floats:
+            """`(any, columns, ...)` with the weighted sum of the loads in column 0."""
+            if not is_first:
+                array = array.copy()
+                array[:, FORWARD] = sum(weights[k] * array[:, loads[k]] for k in used)
+            return array
+
+        own, delta = case(self._own), case(self._delta)
+        if len(used) > 1:
+            # Where the loads' errors cancel, the rounding of their products is left.
+            rounding = 4 * len(used) * self._unit * own[:, FORWARD] ** 2
+            own[:, FORWARD] = np.sqrt(np.abs(self._gram @ c @ c) + rounding)
+        cell_total = (own + delta) ** 2
+        unknown = delta[:, FORWARD] @ (own + delta) + own[:, FORWARD] @ delta
+        sums = total(comm, [x.sum(axis=0) for x in (cell_total, own**2, delta**2)] + [unknown / 2])
+        e, integrated, of_delta = np.sqrt(sums[:3])
+        remainder = np.maximum(e - integrated, 0.0) * self._has_remainders
+        splits = zip(e, *case(self._sources), remainder, strict=True)
+        terms = np.abs(self._of_goal) + np.abs(self._I_HH1) + np.abs(self._cross)
+        doubts = tuple(dict.fromkeys(doubt for k in (0, *used) for doubt in self._doubts[loads[k]]))
+        return Certificate(
+            u_D=case(stress.fields.u_D, c),
+            stress=stress,
+            cell_total=cell_total,
+            cell_discretization=case(np.sqrt(self._cell_discretization)) ** 2,
+            errors=tuple(ErrorSplit(*map(float, parts)) for parts in splits),
+            fe_value=c @ self._of_goal + self._constants,
+            I_HH1=c @ self._I_HH1,
+            I_HH2=c @ (self._I_HH1 + self._cross / 2),
+            allowance=sums[3] + sizes @ self._quadrature,
+            size=case(self._size[None])[0],
+            defects=self._defects.of_case([loads[k] for k in used], self._missing[used]),
+            round_off=sizes @ (self._round_off + (not is_first) * len(used) * EPS * terms)
+            + self._constant_round_off,
+            delta=of_delta,
+            error_round_off=case(self._error_round_off[None])[0],
+            error_truncation=case(self._error_truncation[None])[0],
+            doubts=(doubts, *(tuple(dict.fromkeys(doubts + own)) for own in self._doubts[1:])),
+            factors=np.bincount(loads, c, len(e)),
+        )
