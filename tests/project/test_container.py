@@ -8,12 +8,17 @@ import subprocess
 import sys
 import tempfile
 import venv
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[2]
+KERNEL_FOLDERS = """
+import sys, dolfinx_ddgoal, numba.extending
+for name in sorted(name for name in sys.modules if name.startswith("dolfinx_ddgoal.")):
+    for kernel in filter(numba.extending.is_jitted, vars(sys.modules[name]).values()):
+        print(kernel.stats.cache_path)
+"""
 
 
 @pytest.fixture(scope="module")
@@ -69,11 +74,12 @@ def image(top):
     built = run([top / install])
     assert built.returncode == 0, built.stderr
     # The kernels are the same, so take what the checkout has compiled.
-    for compiled in ROOT.glob("dolfinx_ddgoal/**/*.nb[ci]"):
-        copy = layer / compiled.relative_to(ROOT)
-        with suppress(FileNotFoundError):  # another test process may be replacing it
-            copy.parent.mkdir(exist_ok=True)
-            shutil.copy(compiled, copy)
+    ours = run([sys.executable, "-c", KERNEL_FOLDERS], ROOT).stdout.splitlines()
+    theirs = run(["python3", "-c", KERNEL_FOLDERS]).stdout.splitlines()
+    assert ours and ours != theirs
+    for source, target in set(zip(ours, theirs, strict=True)):
+        for compiled in Path(source).glob("*.nb[ci]"):
+            shutil.copy(compiled, target)
 
     (top / "tmp").mkdir()
     (top / "tmp").chmod(0o1777)
@@ -108,8 +114,8 @@ def test_the_main_demo_writes_to_the_mounted_folder(image, tmp_path, arguments, 
 CACHES = """
 import getpass, matplotlib, os, tempfile
 from dolfinx import jit
-from dolfinx_ddgoal.core.compiled import _cellwise
-forms, kernels = jit.get_options()["cache_dir"], _cellwise._cache.cache_path
+from dolfinx_ddgoal.kernels.compiled import add_product
+forms, kernels = jit.get_options()["cache_dir"], add_product.stats.cache_path
 for folder in matplotlib.get_cachedir(), forms, kernels:
     os.makedirs(folder, exist_ok=True)
     tempfile.TemporaryFile(dir=folder).close()
