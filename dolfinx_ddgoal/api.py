@@ -144,4 +144,4 @@ def solve_goals(
         run = Run(model, placed, options, Budget(model.comm, options.time_limit, started), report)
         run.finish()
         with stage("report"):
-            return results_of(model, run, options, list(goals), u)
+            return results_of(run.model, run, options, list(goals), u)

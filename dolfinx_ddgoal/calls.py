@@ -10,12 +10,12 @@ from mpi4py import MPI
 import ufl
 from dolfinx import fem, mesh
 
+from dolfinx_ddgoal.adaptivity.reading import columns_of, prepared
 from dolfinx_ddgoal.errors import TooLargeError
 from dolfinx_ddgoal.goals.protocol import PlacedGoal, as_goal
 from dolfinx_ddgoal.options import Options
 from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader import Model, read_model
-from dolfinx_ddgoal.reader.model import goal_names
 from dolfinx_ddgoal.runtime import interrupts
 from dolfinx_ddgoal.runtime.memory import is_out_of_memory
 from dolfinx_ddgoal.runtime.timing import stage
@@ -66,19 +66,8 @@ def read_with_goals(
 ) -> tuple[Model, list[PlacedGoal]]:
     """The model with the columns of all the goals, and the goals prepared for it."""
     goals = [as_goal(goal) for goal in given]
-    functionals: list[Any] = []
-    names, places = [], []
-    for goal, name in zip(goals, goal_names(len(goals)), strict=True):
-        own = goal.columns()
-        places.append(range(1 + len(functionals), 1 + len(functionals) + len(own)))
-        functionals += own
-        names += [name] * len(own)
-    model, placed = read(a, L, functionals, bcs, u, options, names), []
-    with stage("read"):
-        for goal, columns in zip(goals, places, strict=True):
-            model, prepared = goal.prepare(model, columns)
-            placed.append(PlacedGoal(prepared, columns))
-    return model, placed
+    functionals, names = columns_of(goals)
+    return prepared(read(a, L, functionals, bcs, u, options, names), goals)
 
 
 def _comm_of(forms: Sequence[Any]) -> MPI.Comm:

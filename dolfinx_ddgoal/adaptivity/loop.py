@@ -11,15 +11,15 @@ from dolfinx_ddgoal.adaptivity.budget import Budget, Stopped, reason_to_stop
 from dolfinx_ddgoal.adaptivity.marking import USUAL_YIELD, share_to_refine
 from dolfinx_ddgoal.adaptivity.progress import Progress
 from dolfinx_ddgoal.adaptivity.raising import should_raise
-from dolfinx_ddgoal.adaptivity.refinement import raised_layout, refined_layout
+from dolfinx_ddgoal.adaptivity.reading import Reading
+from dolfinx_ddgoal.adaptivity.refinement import raised_layout, refined_layout, started_master
 from dolfinx_ddgoal.bounds.records import Step
 from dolfinx_ddgoal.bounds.stopping import Outcome, solve_and_certify
 from dolfinx_ddgoal.decomposition.degree import least_degree
 from dolfinx_ddgoal.decomposition.footprint import Forecast, set_aside, shortage
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
-from dolfinx_ddgoal.goals.protocol import PlacedGoal
-from dolfinx_ddgoal.kernels.arrays import Floats
+from dolfinx_ddgoal.goals.protocol import Goal, PlacedGoal
 from dolfinx_ddgoal.options import Options
 from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader import Model
@@ -38,14 +38,17 @@ class _State:
     """A run after a step. One assignment replaces it, so no exception can leave half a step.
 
     Attributes:
+        moved: the goals for the next step, if some have asked to move.
         cut_short_by: the note on the budget, if one allowed this step only in part.
         last_yield: by what share it narrowed the interval, over the share that it refined.
     """
 
+    reading: Reading
     layout: Layout
     outcome: Outcome
     num_dofs: int
     goals: list[Progress]
+    moved: list[Goal] | None
     cut_short_by: str | None = None
     last_yield: float = USUAL_YIELD
 
@@ -65,12 +68,18 @@ class Run:
         budget: Budget,
         report: Callable[[int, Sequence[Step]], None],
     ) -> None:
-        self._model, self._options, self._budget, self._report = model, options, budget, report
+        self._comm, self._options, self._budget, self._report = model.comm, options, budget, report
         self.max_dofs = int(options.max_dofs or DEFAULT_MAX_DOFS[model.cells.dim])
         self._forecast = Forecast()
-        layout, subdomains, outcome = self._first_solve()
-        goals = [Progress(own.goal, own.columns) for own in placed]
-        self._state = self._after(goals, layout, subdomains, outcome)
+        reading = Reading(model, placed).with_places(options)
+        layout, subdomains, outcome = self._first_solve(reading.model)
+        goals = [Progress(own.goal, own.columns) for own in reading.placed]
+        self._state = self._after(goals, reading, layout, subdomains, outcome)
+
+    @property
+    def model(self) -> Model:
+        """As it was last read."""
+        return self._state.reading.model
 
     @property
     def goals(self) -> list[Progress]:
@@ -94,7 +103,7 @@ class Run:
 
     def finish(self) -> None:
         """Refine to the tolerance, if there is one, or until something stops the run."""
-        comm, options = self._model.comm, self._options
+        comm, options = self._comm, self._options
         if options.is_adaptive:
             self._budget.catch_interrupts()
         reason = None
@@ -102,7 +111,8 @@ class Run:
             try:
                 with together(comm), interrupts.allowed():
                     self._announce()
-                    if not (options.is_adaptive and any(goal.is_open for goal in self.goals)):
+                    is_open = self._state.moved or any(goal.is_open for goal in self.goals)
+                    if not (options.is_adaptive and is_open):
                         return
                     self._budget.check()
                     state = self._budget.within(self._step)
@@ -116,12 +126,15 @@ class Run:
         # Ranks may have stopped for different reasons, but give the same notes.
         reason = comm.bcast(reason)
         if options.is_adaptive:
-            for goal in self.goals:
+            for goal, own in zip(self.goals, self._state.reading.placed, strict=True):
+                # One that has yet to move is not done, however narrow its interval is.
+                if self._state.moved and not any(own.given is new for new in self._state.moved):
+                    goal.is_open, goal.converged = True, False
                 goal.give_up(options, reason)
 
-    def _first_solve(self) -> tuple[Layout, Subdomains, Outcome]:
+    def _first_solve(self, model: Model) -> tuple[Layout, Subdomains, Outcome]:
         """If a degree that the run chose does not fit after all, the user's gets its turn."""
-        model, options = self._model, self._options
+        options = self._options
         with stage("decompose"):
             layout = Layout.first(model.comm, model.cells, model.degree, options)
         if options.chooses_degree and layout.degree > least_degree(
@@ -129,20 +142,20 @@ class Run:
         ):
             try:
                 with together(model.comm):
-                    return self._from_scratch(layout)
+                    return self._from_scratch(model, layout)
             except Exception as error:
                 if not is_out_of_memory(error):
                     raise
             with stage("decompose"):
                 options = replace(options, degree=model.degree)
                 layout = Layout.first(model.comm, model.cells, model.degree, options)
-        return self._from_scratch(layout)
+        return self._from_scratch(model, layout)
 
-    def _from_scratch(self, layout: Layout) -> tuple[Layout, Subdomains, Outcome]:
+    def _from_scratch(self, model: Model, layout: Layout) -> tuple[Layout, Subdomains, Outcome]:
         with self._forecast.learning_from(layout.least_bytes):
             with stage("decompose"):
-                subdomains = Subdomains(layout, self._model.free_bodies)
-            outcome = solve_and_certify(subdomains, self._options, self._model.constants)
+                subdomains = Subdomains(layout, model.free_bodies)
+            outcome = solve_and_certify(subdomains, self._options, model.constants)
         return layout, subdomains, outcome
 
     def _announce(self) -> None:
@@ -152,7 +165,9 @@ class Run:
         """Solve on the next mesh, or on a smaller one if that would exceed a budget."""
         if self._state.cut_short_by is not None:
             raise Stopped(self._state.cut_short_by)
-        model, certificate = self._model, self.outcome.certificate
+        if self._state.moved:
+            return self._with_moved(self._state.moved)
+        model, certificate = self.model, self.outcome.certificate
         excess = np.array([g.excess(self._options) if g.is_open else 0.0 for g in self.goals])
         fraction = share_to_refine(excess.max(), self._state.last_yield)
         urgency = np.where(excess > 0, 1 + np.log(np.clip(excess, 1.0, 1e6)), 0.0)
@@ -181,7 +196,7 @@ class Run:
                 obstacle = too_many
             elif lack := shortage(model.comm, self._forecast(layout.least_bytes), "about"):
                 obstacle = f"A finer mesh would not fit. {lack} Give the job more to go on."
-            elif (state := self._solved_on(layout)) is None:
+            elif (state := self._solved_on(self._state.reading, layout)) is None:
                 obstacle = too_many
             else:
                 before, after = state.goals[int(excess.argmax())].steps[-2:]
@@ -190,21 +205,34 @@ class Run:
                 return replace(state, cut_short_by=obstacle, last_yield=found)
         raise Stopped(obstacle)
 
+    def _with_moved(self, goals: list[Goal]) -> _State:
+        """Solve for other goals, on the same mesh as far as they allow."""
+        cells = self.model.in_frame(started_master(self.layout, self.outcome.certificate))
+        reading = self._state.reading.again(cells, goals)
+        with stage("refine"):
+            layout = self.layout.rebalanced(reading.model.cells)
+        if (state := self._solved_on(reading, layout)) is None:
+            raise Stopped(
+                f"The goal has a better place, but the mesh for it would exceed "
+                f"max_dofs={self.max_dofs}. Raise it to go on."
+            )
+        return state
+
     def _raised(self) -> _State | None:
         """Solve with the next degree. None if that would exceed a budget."""
-        degree, model = self.layout.degree, self._model
+        degree, model = self.layout.degree, self.model
         if self.num_dofs * (1 + 1 / degree) ** model.cells.dim > self.max_dofs:
             return None
         with stage("refine"):
             layout = raised_layout(self.layout, self.outcome.certificate)
         if shortage(model.comm, self._forecast(layout.least_bytes), "about"):
             return None
-        return self._solved_on(layout)
+        return self._solved_on(self._state.reading, layout)
 
-    def _solved_on(self, layout: Layout) -> _State | None:
+    def _solved_on(self, reading: Reading, layout: Layout) -> _State | None:
         """None if the mesh has more than `max_dofs`."""
-        model, errors = self._model, self.outcome.certificate.errors
-        expected: Floats = np.array([split.total for split in errors]) / 2
+        model, errors = reading.model, self.outcome.certificate.errors
+        expected = None if self._state.moved else np.array([split.total for split in errors]) / 2
         with (
             set_aside(_RESULT_SHARE * self.layout.least_bytes),
             self._forecast.learning_from(layout.least_bytes),
@@ -217,14 +245,23 @@ class Run:
             outcome = solve_and_certify(
                 subdomains, self._options, model.constants, self._budget.check, expected
             )
-        for goal in self.goals:
-            for column in goal.columns or [0]:
+        for goal, own in zip(self.goals, reading.placed, strict=True):
+            for column in own.columns or [0]:
                 if not goal.caveats and (failed := outcome.certificate.failed_checks(column)):
                     raise Stopped(f"The next mesh was set aside. {failed[0]}")
-        return self._after(copy.deepcopy(self.goals), layout, subdomains, outcome)
+        goals = copy.deepcopy(self.goals)
+        if reading is not self._state.reading:
+            # Every gauge has a new weight, so no goal is sure to be the same.
+            goals = [goal.restarted(own) for goal, own in zip(goals, reading.placed, strict=True)]
+        return self._after(goals, reading, layout, subdomains, outcome)
 
     def _after(
-        self, goals: list[Progress], layout: Layout, subdomains: Subdomains, outcome: Outcome
+        self,
+        goals: list[Progress],
+        reading: Reading,
+        layout: Layout,
+        subdomains: Subdomains,
+        outcome: Outcome,
     ) -> _State:
         """The state with one more step, which is added to `goals`."""
         certificate, seconds = outcome.certificate, self._budget.elapsed
@@ -242,14 +279,16 @@ class Run:
             caveats = [
                 caveat
                 for column in goal.columns or [0]
-                for caveat in caveats_of(self._model, self._options, outcome, column)
+                for caveat in caveats_of(reading.model, self._options, outcome, column)
             ]
             goal.add(step, tuple(dict.fromkeys([*caveats, *found.caveats])), found)
             if self._options.is_adaptive:
                 goal.judge(self._options)
             else:
                 goal.settle(outcome)
-        return _State(layout, outcome, subdomains.num_dofs, goals)
+        u = certificate.u_D[:, 0].transpose(0, 2, 1)
+        moved = reading.moved(layout.mesh.cells, u) if self._options.is_adaptive else None
+        return _State(reading, layout, outcome, subdomains.num_dofs, goals, moved)
 
 
 def caveats_of(model: Model, options: Options, outcome: Outcome, column: int) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_ddgoal.bounds.records import Step
 from dolfinx_ddgoal.bounds.stopping import Outcome
 from dolfinx_ddgoal.errors import CertificationError
-from dolfinx_ddgoal.goals.protocol import Enclosure, Goal
+from dolfinx_ddgoal.goals.protocol import Enclosure, Goal, PlacedGoal
 from dolfinx_ddgoal.options import Options
 
 
@@ -37,6 +37,10 @@ class Progress:
         twin = copy.copy(self)
         twin.steps, twin.notes = list(self.steps), list(self.notes)
         return twin
+
+    def restarted(self, placed: PlacedGoal) -> "Progress":
+        """For a model that was read again, to which the intervals so far do not apply."""
+        return Progress(placed.goal, placed.columns, steps=list(self.steps))
 
     def add(self, step: Step, caveats: tuple[str, ...], enclosure: Enclosure) -> None:
         """Take in a step's interval."""

@@ -48,7 +48,7 @@ def refined_layout(
             started = replace(mesh, cells=replace(mesh.cells, guess=guess))
             return replace(layout, mesh=started.refined(inside))
 
-    master = replace(mesh.master, guess=_projected(guess, mesh))
+    master = started_master(layout, certificate)
     if options.refinement == "nested":
         # The levels of `refine` are part of the master mesh from here on.
         layout = replace(
@@ -65,7 +65,13 @@ def raised_layout(layout: Layout, certificate: Certificate) -> Layout:
     guess = np.ascontiguousarray(certificate.u_D.transpose(0, 3, 1, 2))
     if layout.options.refinement == "nested":
         return replace(higher, mesh=replace(mesh, cells=replace(mesh.cells, guess=guess)))
-    return higher.rebalanced(replace(mesh.master, guess=_projected(guess, mesh)))
+    return higher.rebalanced(started_master(layout, certificate))
+
+
+def started_master(layout: Layout, certificate: Certificate) -> Cells:
+    """The conforming cells, with the solution as their guess."""
+    guess = np.ascontiguousarray(certificate.u_D.transpose(0, 3, 1, 2))
+    return replace(layout.mesh.master, guess=_projected(guess, layout.mesh))
 
 
 def _interface_dominates(certificate: Certificate, weights: Floats) -> bool:

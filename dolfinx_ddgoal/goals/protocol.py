@@ -7,8 +7,10 @@ from typing import Any
 
 from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.errors import InputError
+from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.goals.gauges.balls import Gauge
 from dolfinx_ddgoal.goals.peak.stress_map import StressMap
+from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.reader import Model
 
 
@@ -53,6 +55,23 @@ class Goal(ABC):
     @property
     def stress_map(self) -> StressMap | None:
         """The stress that the prepared goal searches, if any, for the pictures."""
+        return None
+
+    @property
+    def has_place(self) -> bool:
+        """If not, `moved` must give it one, from a first solve that is not certified."""
+        return True
+
+    def moved(self, model: Model, cells: Cells, u: Floats) -> "Goal | None":
+        """A goal, not yet prepared, to take the place of this prepared one. None keeps it.
+
+        A run with a tolerance asks after each step. For a new goal it reads the model again on
+        the same mesh, and starts the intersections afresh. So a goal must come to rest.
+
+        Args:
+            cells: those solved on, which descend from `model.cells`.
+            u: `(cells, nodes, components)` the displacement.
+        """
         return None
 
     def columns(self) -> tuple[Any, ...]:
@@ -106,10 +125,11 @@ class LinearGoal(Goal):
 
 @dataclass(frozen=True)
 class PlacedGoal:
-    """A prepared goal, and its columns in the model."""
+    """A prepared goal, its columns in the model, and the goal as it was before."""
 
     goal: Goal
     columns: range
+    given: Goal
 
 
 def as_goal(given: Any) -> Goal:

@@ -25,7 +25,7 @@ def results_of(
     """Each goal's result by name. `u` receives the solution."""
     layout, certificate = run.layout, run.outcome.certificate
     cells, stress = layout.mesh.cells, certificate.stress
-    is_users = not model.is_split and total(model.comm, len(cells) - len(model.simplices)) == 0
+    is_users = not model.is_split and total(model.comm, len(cells) - len(model.frame.cells)) == 0
     output = OutputMesh(model, layout.mesh, is_users=is_users)
     fields = certificate.u_D.transpose(1, 0, 3, 2)
     forward = model.pinned(cells, fields[0])

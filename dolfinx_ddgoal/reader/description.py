@@ -107,7 +107,7 @@ def of_supports(simplices: Simplices, cells: Cells, springs: Sequence[Springs]) 
         own, (fixed, is_inner) = kinds == kind, divmod(kind, 2)
         # An inner facet has two sides, and a hexahedron's facet is two triangles.
         count, size = total(comm, [own.sum(), areas[own].sum()]) / (1 + is_inner)
-        count /= 2 if simplices.per_parent == 6 else 1
+        count /= 2 if simplices.per_parent == 6 and simplices.first is None else 1
         ends = [np.max(sign * x[own], axis=(0, 1), initial=-np.inf) for sign in (-1, 1)]
         low, high = total(comm, ends, MPI.MAX) * [[-1], [1]]
         names = [f"u_{axis}" for k, axis in enumerate("xyz") if fixed >> k & 1]

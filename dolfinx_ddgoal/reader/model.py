@@ -15,12 +15,13 @@ from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.fem.cells import Cells, FreeBody
 from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.mesh.refinement import Lineage, restrict
+from dolfinx_ddgoal.parallel.exchanges import Route
 from dolfinx_ddgoal.reader import description, user_fields
 from dolfinx_ddgoal.reader.loads import functionals
 from dolfinx_ddgoal.reader.loads.late import LateGoal
 from dolfinx_ddgoal.reader.loads.smooth import Formulas
 from dolfinx_ddgoal.reader.materials import material
-from dolfinx_ddgoal.reader.materials.springs import read_springs
+from dolfinx_ddgoal.reader.materials.springs import SpringTerms, read_springs
 from dolfinx_ddgoal.reader.materials.varying import VaryingTerms
 from dolfinx_ddgoal.reader.mesh import contact, measures
 from dolfinx_ddgoal.reader.mesh.faceting import faceted_note
@@ -28,8 +29,50 @@ from dolfinx_ddgoal.reader.mesh.simplices import Simplices, read_mesh
 from dolfinx_ddgoal.reader.supports import dirichlet, rigid
 from dolfinx_ddgoal.reader.supports.balance import check_balance
 from dolfinx_ddgoal.reader.supports.by_springs import support_by_springs
-from dolfinx_ddgoal.reader.supports.facets import read_supports
+from dolfinx_ddgoal.reader.supports.facets import Supports, read_supports
 from dolfinx_ddgoal.reader.ufl import forms
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The user's arguments, as `read_model` takes them. They are read again on other cells."""
+
+    a: Any
+    L: Any
+    goals: Sequence[Any]
+    names: Sequence[str]
+    bcs: Sequence[Any]
+    u: fem.Function | None
+    subdomains: MeshTags | None
+
+    @property
+    def goal_forms(self) -> list[Any]:
+        """The goals, without their wrappers."""
+        return [goal.form if isinstance(goal, LateGoal) else goal for goal in self.goals]
+
+    @property
+    def integrals(self) -> list[Any]:
+        """Those of all the forms."""
+        every = self.a, self.L, *self.goal_forms
+        return [integral for form in every for integral in forms.integrals_of(form, "a form")]
+
+
+@dataclass(frozen=True)
+class Frame:
+    """What is read once, on the user's own cells, and inherited by all others.
+
+    Attributes:
+        cells: the simplices, with their supports, tags and bodies, but without loads.
+        touching, faceted: notes on the mesh.
+    """
+
+    space: fem.FunctionSpace
+    simplices: Simplices
+    cells: Cells
+    supports: Supports
+    num_bodies: int
+    touching: tuple[str, ...]
+    faceted: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -51,8 +94,7 @@ class Model:
         free_bodies: the bodies that the supports leave free to move, by ascending number.
         is_split: whether the user's cells are quadrilaterals or hexahedra.
         weights: what the late goals fixed on `cells`, by their regions.
-        simplices: the user's cells as they were read.
-        solution: the Function that stands for the solution.
+        simplices: the cells as they were read: the user's, or those given to `read_again`.
     """
 
     comm: MPI.Comm
@@ -69,8 +111,24 @@ class Model:
     weights: Mapping[Hashable, Any]
     simplices: Simplices = field(repr=False)
     pins: tuple[rigid.BodyPins, ...] = field(repr=False)
-    solution: fem.Function | None = field(repr=False)
+    problem: Problem = field(repr=False)
+    frame: Frame = field(repr=False)
     varying: VaryingTerms = field(repr=False)
+
+    @property
+    def solution(self) -> fem.Function | None:
+        """The Function that stands for the solution."""
+        return self.problem.u
+
+    def in_frame(self, cells: Cells) -> Cells:
+        """Descendants of `cells`, whose `root` and `within` refer to the frame. Collective."""
+        if (lineage := self.simplices.lineage) is None:
+            return cells
+        assert cells.root is not None and cells.within is not None
+        route = Route(self.comm, cells.origin[:, 0])
+        asked = route.forward(cells.root)
+        within = cells.within @ route.backward(lineage.corners[asked])
+        return replace(cells, root=route.backward(lineage.parent[asked]), within=within)
 
     def write(self, cells: Cells, values: Floats, function: fem.Function) -> None:
         """Interpolate a continuous field into a Function on the user's mesh. Collective.
@@ -81,7 +139,7 @@ class Model:
             function: continuous Lagrange, of any degree. Its ghosts are updated.
         """
         user_fields.check_field(function, self.simplices, self.space)
-        user_fields.write(self.simplices, cells, values, function)
+        user_fields.write(self.frame.simplices, self._unmoved(cells), values, function)
 
     def pinned(self, cells: Cells, values: Floats) -> Floats:
         """Add to a field the free rigid motions that meet the user's pins. Collective.
@@ -89,7 +147,8 @@ class Model:
         The motions that no pin decides are those that leave the least mean square. `cells` and
         `values` are as for `write`.
         """
-        return rigid.pinned(self.comm, self.free_bodies, self.pins, cells, values)
+        unmoved = self._unmoved(cells) if self.free_bodies else cells
+        return rigid.pinned(self.comm, self.free_bodies, self.pins, cells, values, unmoved)
 
     def sample(self, function: fem.Function) -> Floats:
         """A continuous Lagrange Function on `self.cells`, `(cells, nodes, components)`. Collective.
@@ -103,6 +162,15 @@ class Model:
             return values
         assert self.cells.root is not None and self.cells.within is not None
         return restrict(values[self.cells.root], self.cells.within)
+
+    def _unmoved(self, cells: Cells) -> Cells:
+        """Descendants of `cells`, at their places in the user's straight simplices. Collective."""
+        if self.simplices.lineage is None:
+            return cells
+        cells, route = self.in_frame(cells), Route(self.comm, cells.origin[:, 0])
+        assert cells.root is not None and cells.within is not None
+        x = route.backward(self.frame.cells.x[route.forward(cells.root)])
+        return replace(cells, x=cells.within @ x)
 
 
 def read_model(
@@ -131,60 +199,126 @@ def read_model(
         InputError: on every rank, if an argument is wrong or the problem has no solution.
         UnsupportedError: on every rank, if the problem is outside what can be certified.
     """
-    space = forms.trial_space(a)
-    bcs = dirichlet.as_list(bcs)
-    simplices = read_mesh(space.mesh)
-    comm, dim = simplices.comm, simplices.dim
-    num_components = min(space.dofmap.index_map_bs, dim)
-    if u is not None:
-        user_fields.check_field(u, simplices, space)
-    tag = measures.subdomain_tags(simplices, subdomains)
-    parts = material.read_bilinear(simplices, a, u)
-    law = material.read_material(simplices, parts, num_components)
-    springs = read_springs(simplices, parts, num_components)
-    varying = VaryingTerms(simplices, law.gradings, springs)
-    del parts
-
     names = goal_names(len(goals)) if names is None else names
-    columns = [functionals.read_load(simplices, space, L, num_components)]
-    late = {k: goal for k, goal in enumerate(goals, 1) if isinstance(goal, LateGoal)}
-    goals = [goal.form if isinstance(goal, LateGoal) else goal for goal in goals]
-    for column, (goal, name) in enumerate(zip(goals, names, strict=True), 1):
-        is_load = goal is L and isinstance(L, ufl.Form)
-        if column in late:
-            # It is read below, once the cells are fine enough.
-            columns.append(functionals.read_load(simplices, space, 0, num_components))
-        elif is_load and not columns[0].caveats:
-            columns.append(columns[0])
-        else:
-            solution = None if is_load else u
-            columns.append(
-                functionals.read_goal(simplices, space, goal, num_components, solution, name)
-            )
-    loaded = columns[0].has_traction
-    loaded |= springs.acts_on_sides(loaded.shape)
-    integrals = [i for form in (a, L, *goals) for i in forms.integrals_of(form, "a form")]
-    groups = measures.facet_groups(simplices, integrals)
-    supports = read_supports(simplices, space, bcs, loaded, groups)
+    problem = Problem(a, L, goals, names, dirichlet.as_list(bcs), u, subdomains)
+    space = forms.trial_space(a)
+    simplices = read_mesh(space.mesh)
+    terms = _Terms.of(problem, space, simplices)
+    frame = _frame(problem, space, simplices, terms)
+    return _model(problem, frame, simplices, frame.cells, terms)
 
+
+def read_again(problem: Problem, frame: Frame, cells: Cells) -> Model:
+    """Read a problem on a refinement of the user's cells, whose shape may differ. Collective.
+
+    Functions, tags and supports follow by reference coordinates. The position, the normal and the
+    measures are those of the new cells, which keep their `tag` and their `guess`.
+
+    Args:
+        cells: conforming, on any ranks, and as `Model.in_frame` gives them.
+    """
+    cells = cells.moved(frame.simplices.comm, cells.origin[:, 0])
+    assert cells.root is not None and cells.within is not None
+    lineage = Lineage(cells.root, cells.within)
+    simplices = frame.simplices.refined(lineage, cells.vertices, cells.x, cells.bend)
+    return _model(problem, frame, simplices, cells, _Terms.of(problem, frame.space, simplices))
+
+
+def goal_names(count: int) -> list[str]:
+    """What messages call that many goals."""
+    return ["the goal"] if count == 1 else [f"goal {k + 1}" for k in range(count)]
+
+
+@dataclass(frozen=True)
+class _Terms:
+    """The forms on some simplices. The columns of late goals are still zero."""
+
+    law: material.Material
+    springs: SpringTerms
+    columns: list[functionals.Functional]
+
+    @classmethod
+    def of(cls, problem: Problem, space: fem.FunctionSpace, simplices: Simplices) -> "_Terms":
+        L, u, width = problem.L, problem.u, min(space.dofmap.index_map_bs, simplices.dim)
+        if u is not None:
+            user_fields.check_field(u, simplices, space)
+        parts = material.read_bilinear(simplices, problem.a, u)
+        law = material.read_material(simplices, parts, width)
+        springs = read_springs(simplices, parts, width)
+        del parts
+        columns = [functionals.read_load(simplices, space, L, width)]
+        for goal, name in zip(problem.goals, problem.names, strict=True):
+            is_load = goal is L and isinstance(L, ufl.Form)
+            if isinstance(goal, LateGoal):
+                columns.append(functionals.read_load(simplices, space, 0, width))
+            elif is_load and not columns[0].caveats:
+                columns.append(columns[0])
+            else:
+                solution = None if is_load else u
+                columns.append(functionals.read_goal(simplices, space, goal, width, solution, name))
+        return cls(law, springs, columns)
+
+
+def _frame(
+    problem: Problem, space: fem.FunctionSpace, simplices: Simplices, terms: _Terms
+) -> Frame:
+    comm, loaded = simplices.comm, terms.columns[0].has_traction
+    loaded |= terms.springs.acts_on_sides(loaded.shape)
+    groups = measures.facet_groups(simplices, problem.integrals)
+    supports = read_supports(simplices, space, problem.bcs, loaded, groups)
     num_bodies, body = simplices.facets.bodies()
     cells = Cells(
         vertices=simplices.vertices,
         x=simplices.pieces.x,
-        hooke=law.hooke,
-        hooke_truncation=law.truncation,
+        hooke=terms.law.hooke,
+        hooke_truncation=terms.law.truncation,
         fixed=supports.fixed,
         prescribed=supports.prescribed,
-        loads=tuple(column.load for column in columns),
+        loads=(),
         origin=np.column_stack([np.full(len(simplices), comm.rank), simplices.parent]),
-        tag=tag,
+        tag=measures.subdomain_tags(simplices, problem.subdomains),
         body=body,
+        bend=simplices.pieces.bend if simplices.pieces.bend.shape[1] else None,
+        is_graded=terms.law.is_graded,
+    )
+    if comm.allreduce(bool(simplices.offset.any()), MPI.LOR):
+        steepness = np.abs(simplices.geometry.inverse).sum(axis=(1, 2))
+        cells = replace(cells, offset=simplices.offset * steepness)
+    notes = contact.touching_faces(simplices, body), faceted_note(simplices)
+    return Frame(space, simplices, _as_roots(cells), supports, num_bodies, *notes)
+
+
+def _as_roots(cells: Cells) -> Cells:
+    """The cells as those that their descendants refer to."""
+    whole = Lineage.identity(len(cells), cells.dim)
+    cells = replace(cells, gauge_root=None, gauge_within=None)
+    return replace(cells, root=whole.parent, within=whole.corners.copy())
+
+
+def _model(
+    problem: Problem, frame: Frame, simplices: Simplices, cells: Cells, terms: _Terms
+) -> Model:
+    """The terms on the cells that are these simplices, with the late goals, and checked."""
+    comm, dim, space, supports = simplices.comm, simplices.dim, frame.space, frame.supports
+    a, L, u, num_bodies, touching = (
+        problem.a,
+        problem.L,
+        problem.u,
+        frame.num_bodies,
+        frame.touching,
+    )
+    law, springs, columns = terms.law, terms.springs, terms.columns
+    subjects = ["the load", *problem.names]
+    varying = VaryingTerms(simplices, law.gradings, springs)
+    formulas = Formulas(simplices, [column.terms for column in columns], subjects)
+    cells = replace(
+        cells if simplices.first is None else _as_roots(cells),
+        hooke=law.hooke,
+        hooke_truncation=law.truncation,
+        loads=tuple(column.load for column in columns),
+        smooth=None if formulas.is_empty else formulas,
         varying=None if varying.is_empty else varying,
         is_graded=law.is_graded,
-    )
-    subjects = ["the load", *names]
-    cells = _with_shapes(
-        simplices, cells, Formulas(simplices, [c.terms for c in columns], subjects)
     )
     shift = simplices.shift[:dim]
     bodies = rigid.find_free_bodies(comm, cells, num_bodies)
@@ -193,14 +327,13 @@ def read_model(
     bodies, varying.reach = on_springs.bodies, on_springs.reach
     weights: Mapping[Hashable, Any] = {}
     refined = cells
-    if late:
+    if late := {k: goal for k, goal in enumerate(problem.goals, 1) if isinstance(goal, LateGoal)}:
         reader = next(iter(late.values()))
         refined, weights, read = reader.read_all(simplices, space, u, cells, late, subjects)
         columns = [read.get(k, column) for k, column in enumerate(columns)]
-    touching = contact.touching_faces(simplices, body)
     inexact = [bool(column.caveats) for column in columns]
     try:
-        pins = rigid.check_pins(comm, cells, bodies, supports.pins, shift)
+        pins = rigid.check_pins(comm, frame.cells, bodies, supports.pins, shift)
         balanced, nearly = check_balance(comm, refined, bodies, subjects, inexact, shift)
     except (InputError, UnsupportedError) as error:
         if touching and num_bodies > 1:
@@ -220,37 +353,21 @@ def read_model(
         caveats=(of_model + caveats[0], *caveats[1:]),
         notes=(
             *touching,
-            *faceted_note(simplices),
+            *frame.faceted,
             *description.increment_note(space, a, L, u),
             *description.periodic_note(loose),
         ),
         description=(
             ("bodies", description.of_bodies(num_bodies, loose, bool(on_springs.count))),
             ("supports", description.of_supports(simplices, cells, sprung)),
-            ("exact data", description.of_data(space, a, L, goals, bcs, u)),
+            ("exact data", description.of_data(space, a, L, problem.goal_forms, problem.bcs, u)),
         ),
         free_bodies=bodies,
         is_split=simplices.per_parent > 1,
         weights=weights,
         simplices=simplices,
         pins=pins,
-        solution=u,
+        problem=problem,
+        frame=frame,
         varying=varying,
     )
-
-
-def goal_names(count: int) -> list[str]:
-    """What messages call that many goals."""
-    return ["the goal"] if count == 1 else [f"goal {k + 1}" for k in range(count)]
-
-
-def _with_shapes(simplices: Simplices, cells: Cells, formulas: Formulas) -> Cells:
-    """The cells with their bends, and with the loads that are projected on each mesh."""
-    if simplices.comm.allreduce(bool(simplices.offset.any()), MPI.LOR):
-        steepness = np.abs(simplices.geometry.inverse).sum(axis=(1, 2))
-        cells = replace(cells, offset=simplices.offset * steepness)
-    if simplices.pieces.bend.shape[1]:
-        cells = replace(cells, bend=simplices.pieces.bend)
-    whole = Lineage.identity(len(cells), cells.dim)
-    smooth = None if formulas.is_empty else formulas
-    return replace(cells, smooth=smooth, root=whole.parent, within=whole.corners.copy())

@@ -1,7 +1,7 @@
 """The user's mesh as simplices, straight or bent."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cache, cached_property
 
 from mpi4py import MPI
@@ -17,6 +17,7 @@ from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.fem.maps import Maps
 from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints
 from dolfinx_ddgoal.mesh.distortion import refuse_inverted
+from dolfinx_ddgoal.mesh.refinement import Lineage
 from dolfinx_ddgoal.mesh.topology import Facets
 from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.parallel.failures import checked, together
@@ -94,7 +95,7 @@ class Pieces:
 
 @dataclass(frozen=True)
 class Simplices:
-    """This rank's owned cells, split. The simplices of one user's cell are consecutive.
+    """This rank's owned cells, split. At first, the simplices of one user's cell are consecutive.
 
     Attributes:
         mesh: the user's mesh.
@@ -104,6 +105,7 @@ class Simplices:
         parent: `(cells,)` the user's cell.
         parent_facet: `(cells, dim + 1)` the facet of the user's cell that holds a side, or -1.
         offset: `(cells,)` how far the user's cell may be from `pieces`.
+        first, lineage: after `refined`, the simplices as first read, and where these lie in them.
     """
 
     mesh: Mesh
@@ -116,9 +118,37 @@ class Simplices:
     geometry: Geometry
     facets: Facets
     offset: Floats
+    first: "Simplices | None" = None
+    lineage: Lineage | None = None
 
     def __len__(self) -> int:
         return len(self.vertices)
+
+    def refined(
+        self, lineage: Lineage, vertices: Ints, x: Floats, bend: Floats | None
+    ) -> "Simplices":
+        """Descendants of these simplices, whose shape may have changed. Collective.
+
+        Functions and tags follow by reference coordinates. The arrays are as in `Cells`.
+        """
+        lineage = lineage if self.lineage is None else self.lineage.then(lineage)
+        first = self if self.first is None else self.first
+        sides, coarse, _ = lineage.sides(first.parent_facet >= 0)
+        parent_facet = np.full(vertices.shape, -1)
+        parent_facet.ravel()[sides] = first.parent_facet.ravel()[coarse]
+        bend = x[:, :0] if bend is None else bend
+        return replace(
+            first,
+            pieces=replace(first.pieces[lineage.parent], x=x, bend=bend),
+            vertices=vertices,
+            parent=first.parent[lineage.parent],
+            parent_facet=parent_facet,
+            geometry=Geometry.of(x),
+            facets=Facets(self.comm, vertices),
+            offset=first.offset[lineage.parent],
+            first=first,
+            lineage=lineage,
+        )
 
     @property
     def comm(self) -> MPI.Comm:

@@ -179,8 +179,13 @@ def pinned(
     pins: Sequence[BodyPins],
     cells: Cells,
     values: Floats,
+    unmoved: Cells,
 ) -> Floats:
-    """Add the free motion that meets the pins and leaves the least mean square. Collective."""
+    """Add the free motion that meets the pins and leaves the least mean square. Collective.
+
+    Args:
+        unmoved: the cells where they lie in the straight simplices that the pins were read on.
+    """
     if not bodies:
         return values
     dim = cells.dim
@@ -191,7 +196,7 @@ def pinned(
     moments = polynomials.apply(polynomials.mass(dim, cells.order, degree), values[rows])
     products = np.einsum("c,cvi,cvim->cm", geometry.volume, moments, free)
     mean = total(comm, sum_by(place, products, len(bodies)))
-    seen = comm.allgather([_seen_at(own, cells, values) for own in pins])
+    seen = comm.allgather([_seen_at(own, unmoved, values) for own in pins])
 
     amounts = np.zeros(mean.shape)
     for k, (body, own) in enumerate(zip(bodies, pins, strict=True)):

@@ -1,6 +1,7 @@
 """The values of coordinates, normals and Functions on a batch of cells or facets."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import mul
 from typing import Any
@@ -16,7 +17,8 @@ from dolfinx_ddgoal.enclosure.piecewise import Piecewise, select
 from dolfinx_ddgoal.errors import UnsupportedError
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.geometry import Geometry
-from dolfinx_ddgoal.kernels.arrays import Floats, Ints
+from dolfinx_ddgoal.kernels.arrays import EPS, Floats, Ints
+from dolfinx_ddgoal.mesh.refinement import restrict
 from dolfinx_ddgoal.parallel.exchanges import Route
 from dolfinx_ddgoal.reader.mesh import coefficients
 from dolfinx_ddgoal.reader.mesh.simplices import Pieces, Simplices
@@ -33,6 +35,8 @@ class Batch:
         facet: `(rows,)` the facet of each simplex, or `None` for the simplices themselves.
         dofs: for each Function, by its UFL count, `(rows, scalar dofs, block)`.
         is_curved: whether the cells are read with their maps. Otherwise all are straight.
+        first, within: if the pieces are refined, the simplices as first read that hold them, and
+            `(rows, dim + 1, dim + 1)` their barycentric vertices in those.
     """
 
     pieces: Pieces
@@ -40,6 +44,8 @@ class Batch:
     dofs: dict[int, Floats]
     shift: Floats
     is_curved: bool = False
+    first: Pieces | None = None
+    within: Floats | None = None
 
     @classmethod
     def of(cls, simplices: Simplices, data: Data, cells: Ints, facet: Ints | None) -> "Batch":
@@ -48,7 +54,11 @@ class Batch:
         dofs = {
             f.count(): array[coefficients.cell_dofs(f.function_space, parents)] for f, array in data
         }
-        return cls(simplices.pieces[cells], facet, dofs, simplices.shift)
+        batch = cls(simplices.pieces[cells], facet, dofs, simplices.shift)
+        if simplices.first is None or (lineage := simplices.lineage) is None:
+            return batch
+        first = simplices.first.pieces[lineage.parent[cells]]
+        return replace(batch, first=first, within=lineage.corners[cells])
 
     @classmethod
     def beyond(cls, simplices: Simplices, data: Data, sides: Ints) -> "Batch":
@@ -58,14 +68,21 @@ class Batch:
         twin = facets.across(np.arange(facets.inner.size).reshape(-1, corners)).ravel()[sides]
         route = Route(simplices.comm, rank)
         asked = cls.of(simplices, data, route.forward(twin) // corners, None)
-        pieces = asked.pieces.map(route.backward)
-        dofs = {count: route.backward(values) for count, values in asked.dofs.items()}
-        return cls(pieces, twin % corners, dofs, simplices.shift)
+        return replace(asked.map(route.backward), facet=twin % corners)
 
     def __getitem__(self, rows: slice | Ints) -> "Batch":
-        facet = None if self.facet is None else self.facet[rows]
-        dofs = {count: values[rows] for count, values in self.dofs.items()}
-        return Batch(self.pieces[rows], facet, dofs, self.shift, self.is_curved)
+        return self.map(lambda array: array[rows])
+
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Batch":
+        """The batch with `function` applied to each array."""
+        return replace(
+            self,
+            pieces=self.pieces.map(function),
+            facet=None if self.facet is None else function(self.facet),
+            dofs={count: function(values) for count, values in self.dofs.items()},
+            first=None if self.first is None else self.first.map(function),
+            within=None if self.within is None else function(self.within),
+        )
 
     @property
     def domain(self) -> Domain:
@@ -121,22 +138,34 @@ class Batch:
 
     def _function(self, function: Any, order: int) -> tuple[Floats, Doubts, Floats | None]:
         """Its values, and the truncation of its derivatives of that order."""
-        space, pieces, dofs = function.function_space, self.pieces, self.dofs[function.count()]
+        space, dofs = function.function_space, self.dofs[function.count()]
+        pieces = self.pieces if self.first is None else self.first
         element = space.ufl_element().basix_element
         components = coefficients.block_of_component(space)
+        truncation: Floats
         if isinstance(function, coefficients.LinearOnSimplices):
-            return dofs[np.arange(len(dofs))[:, None], pieces.corner][:, :, components], {}, None
-        values, inexact, truncation = coefficients.enclosed(element, dofs, pieces)
-        truncation = truncation + coefficients.skew_truncation(element, values, pieces, self.shift)
+            values = dofs[np.arange(len(dofs))[:, None], pieces.corner]
+            inexact, truncation = np.zeros(len(dofs), dtype=bool), np.zeros(len(dofs))
+        else:
+            values, inexact, truncation = coefficients.enclosed(element, dofs, pieces)
+            truncation += coefficients.skew_truncation(element, values, pieces, self.shift)
+        if self.within is not None:
+            change = values - values[:, :1]
+            values = values[:, :1] + restrict(change, self.within)
+            if order:
+                # The values are rounded relative to their change over the whole simplex.
+                truncation += 4 * EPS * degrees.largest(change)
         if order and truncation.any():
             degree = polynomials.degree_of(self.domain.mesh_dim, values.shape[1])
-            truncation = truncation * coefficients.steepness(degree, pieces) ** order
+            truncation = truncation * coefficients.steepness(degree, self.pieces) ** order
         name = f"the Function '{function.name}' on cells that are not parallelograms or boxes"
         return values[:, :, components], {name: inexact} if inexact.any() else {}, truncation
 
     def _geometry(self, terminal: Any) -> Floats:
         x, hull = self.pieces.x, self.pieces.hull
         rows, is_simplex = np.arange(len(x)), hull.shape[1] == x.shape[1]
+        # The sizes of cells and facets stay those of the user's mesh.
+        users = x if self.first is None else self.first.x
         match terminal:
             case uc.SpatialCoordinate() if self.is_curved:
                 nodes = polynomials.nodes(x.shape[2], self.pieces.maps.order)
@@ -151,9 +180,13 @@ class Batch:
                 normal = Geometry.of(x).normals[rows, self.facet][:, None]
                 return self._padded(normal / np.linalg.norm(normal, axis=2, keepdims=True))
             case uc.FacetArea() if self.facet is not None and (is_simplex or x.shape[2] == 2):
-                return Geometry.of(x).areas[rows, self.facet][:, None]
+                facet = self.facet
+                if self.within is not None:
+                    local = polynomials.facet_vertices(x.shape[2])[facet]
+                    facet = self.within[rows[:, None], local].any(axis=1).argmin(axis=1)
+                return Geometry.of(users).areas[rows, facet][:, None]
             case uc.CellVolume() if is_simplex:
-                return Geometry.of(x).volume[:, None]
+                return Geometry.of(users).volume[:, None]
             case uc.CellDiameter():
                 lengths = np.linalg.norm(hull[:, :, None] - hull[:, None], axis=3)
                 return degrees.largest(lengths)[:, None]
