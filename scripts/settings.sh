@@ -5,14 +5,6 @@ export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 # On some hosts MPICH fails to start when UCX probes for network hardware.
 export UCX_TLS=${UCX_TLS:-self,sm,tcp}
 
-# A waiting rank polls, on a core that a working process needs. This makes it give way.
-share_cores() {
-    export MPIR_CVAR_POLLS_BEFORE_YIELD=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE=1
-    export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=256
-    export MPIR_CVAR_ENABLE_HEAVY_YIELD=1 # without it MPICH 5 never sleeps
-    export OMPI_MCA_mpi_yield_when_idle=1
-}
-
 # Usage: activate PYTHON
 # Puts that Python's compiler and MPI launcher first, and sets what conda's packages ask for.
 activate() {
