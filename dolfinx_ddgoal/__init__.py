@@ -15,6 +15,7 @@ from dolfinx_ddgoal.presentation.plots.panels import (
     plot_iterations,
     plot_subdomains,
 )
+from dolfinx_ddgoal.repair import mend
 from dolfinx_ddgoal.result import Result, ResultNumbers, load, plot_model, plot_stress, report
 from dolfinx_ddgoal.stages import EnergyBound, LinearSolution, energy_error, solve_linear
 from dolfinx_ddgoal.version import __version__ as __version__
@@ -36,6 +37,7 @@ __all__ = [
     "gallery",
     "goals",
     "load",
+    "mend",
     "plot_error_map",
     "plot_interval",
     "plot_iterations",

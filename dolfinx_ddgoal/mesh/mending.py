@@ -73,6 +73,16 @@ def _modes(dim: int, order: int) -> _Modes:
     )
 
 
+def harm(x: Floats, bend: Floats, physics: Physics) -> Floats:
+    """`(cells,)`, above 1 where a cell is not mild."""
+    harms, rows = np.zeros(len(x)), bend.any(axis=(1, 2))
+    maps = Maps.of(x[rows], bend[rows])
+    # A map that is inverted all over looks sound by itself.
+    is_upright = maps.orientation == Maps.of(x[rows], None).orientation
+    harms[rows] = np.where(is_upright, sliver_excess(maps, physics), np.inf)
+    return harms
+
+
 def mild_bends(
     comm: MPI.Comm,
     vertices: Ints,
@@ -133,38 +143,31 @@ def _mild_curves(
     """The same for the other modes, `(cells, modes, dim)`."""
     first, curves = x.shape[1], curves.copy()
 
-    def badness(rows: Bools) -> Floats:
-        maps = Maps.of(x[rows], modes.values[:, first:] @ curves[rows])
-        # A map that is inverted all over looks sound by itself.
-        is_upright = np.linalg.det(maps.mean.jacobian) * turn[rows] > 0
-        return np.where(is_upright, sliver_excess(maps, physics), np.inf)
-
-    geometry, harm = Geometry.of(x), np.zeros(len(x))
-    turn, is_curved = np.sign(np.linalg.det(geometry.jacobian)), curves.any(axis=(1, 2))
-    harm[is_curved] = badness(is_curved)
-    if not comm.allreduce(bool(np.any(harm > 1)), MPI.LOR):
+    harms = harm(x, modes.values[:, first:] @ curves, physics)
+    if not comm.allreduce(bool(np.any(harms > 1)), MPI.LOR):
         return curves
 
     keys = vertices[:, modes.names[first:]]
-    marks = np.broadcast_arrays(skin @ modes.on_facet[:, first:], harm[:, None] > 1, curves.any(2))
+    marks = np.broadcast_arrays(skin @ modes.on_facet[:, first:], harms[:, None] > 1, curves.any(2))
     everywhere = Sharing(comm, keys.reshape(-1, keys.shape[2]))
     flags = everywhere.reduce(np.stack(marks, axis=2).reshape(-1, 3), np.maximum).T
     on_skin, in_bad_cell, is_bent = (flag.reshape(keys.shape[:2]) for flag in flags)
     is_free = in_bad_cell & ~on_skin
     free, bent = Sharing(comm, keys[is_free]), Sharing(comm, keys[is_bent := is_bent | is_free])
     # Lengths as each cell sees them: a move across a thin cell is a long one.
-    gradients = np.concatenate([geometry.inverse, geometry.inverse.sum(1, keepdims=True)], axis=1)
+    inverse = Geometry.of(x).inverse
+    gradients = np.concatenate([inverse, inverse.sum(axis=1, keepdims=True)], axis=1)
     metric = gradients.swapaxes(1, 2) @ gradients
     (cell, mode), weight = np.nonzero(is_free), np.ones(len(x))
     diagonal = np.diag(modes.energy)
 
     rounds = 0
-    while comm.allreduce(bool(np.any(bad := harm > 1)), MPI.LOR):
+    while comm.allreduce(bool(np.any(bad := harms > 1)), MPI.LOR):
         before = curves.copy()
         if rounds >= _SKIN_YIELDS:
             # The modes that bend a cell most yield most.
             sizes = np.sqrt(diagonal * np.sum(curves[bad] @ metric[bad] * curves[bad], axis=2))
-            step = np.clip(0.5 - 0.5 / harm[bad, None], _LEAST_STEP, _MOST_STEP)
+            step = np.clip(0.5 - 0.5 / harms[bad, None], _LEAST_STEP, _MOST_STEP)
             loss = np.zeros(is_bent.shape)
             loss[bad] = step * ratio(sizes, sizes.max(axis=1, keepdims=True))
             if rounds >= _ALL_YIELD:
@@ -179,7 +182,6 @@ def _mild_curves(
             is_due = free.reduce(bad[cell], np.maximum)
             curves[is_free] -= move * is_due[:, None]
         changed = np.any(curves != before, axis=(1, 2))
-        harm[changed] = badness(changed)
-        harm[~curves.any(axis=(1, 2))] = 0.0
+        harms[changed] = harm(x[changed], modes.values[:, first:] @ curves[changed], physics)
         rounds += 1
     return curves

@@ -209,8 +209,12 @@ class Simplices:
 _SIMPLICES_PER_CELL = {"triangle": 1, "tetrahedron": 1, "quadrilateral": 2, "hexahedron": 6}
 
 
-def read_mesh(mesh: Mesh) -> Simplices:
-    """Check the mesh and split it. Collective."""
+def read_mesh(mesh: Mesh, may_be_inverted: bool = False) -> Simplices:
+    """Check the mesh and split it. Collective.
+
+    Args:
+        may_be_inverted: check only the straight simplices, since their bends are to be changed.
+    """
     comm, dim = checked(mesh.comm), mesh.topology.dim
     cell_type = _cell_type(mesh)
     num_corners = len(basix.geometry(cell_type))
@@ -236,16 +240,17 @@ def read_mesh(mesh: Mesh) -> Simplices:
     parent = np.repeat(np.arange(owned), _SIMPLICES_PER_CELL[cell_type.name])
     shapes, rows = read_shapes(mesh, x, shift[:dim], parent, corner), parent[:, None]
     pieces = Pieces(hull[rows, corner], corner, hull[parent], shapes.affine[parent], shapes.bend)
+    is_bent = shapes.bend.shape[1] and not may_be_inverted
     with together(comm):
         with np.errstate(all="ignore"):
             geometry = Geometry.of(pieces.x)
             _check_heights(pieces.x, geometry, shift[:dim])
-        if shapes.bend.shape[1]:
+        if is_bent:
             refuse_inverted(pieces.maps, pieces.x.mean(axis=1) + shift[:dim])
 
     vertices = numbers[rows, corner]
     shared = ghosts.shared[local_vertices[rows, corner]]
-    turn = pieces.maps.orientation if shapes.bend.shape[1] else connectivity.orientation(pieces.x)
+    turn = pieces.maps.orientation if is_bent else connectivity.orientation(pieces.x)
     facets = connectivity.checked_facets(comm, vertices, shared, pieces.x, turn, shift[:dim])
     corner_sets = (1 << corner).sum(axis=1, keepdims=True) - (1 << corner)
     parent_facet = _facet_of_corners(cell_type)[corner_sets]
