@@ -4,21 +4,12 @@ A part is a block or a shaft that stands on the plane x = 0. Boxes, cylinders, c
 fused to it or cut from it, and some edges are filleted.
 """
 
-from contextlib import contextmanager
+import resource
+import subprocess
+import sys
 
 import gmsh
 import numpy as np
-from dolfinx.io.gmsh import model_to_mesh
-
-
-@contextmanager
-def session():
-    gmsh.initialize(interruptible=False)
-    try:
-        gmsh.option.setNumber("General.Terminal", 0)
-        yield gmsh.model.occ
-    finally:
-        gmsh.finalize()
 
 
 def _feature(occ, rng, size):
@@ -70,33 +61,33 @@ def _build(occ, rng):
     return len(body) == 1
 
 
-def write_part(seed, path):
-    """Save the part as STEP or BREP. A draw that OpenCASCADE or Gmsh cannot finish is redrawn."""
-    rng = np.random.default_rng(seed)
-    for _ in range(50):
-        with session() as occ:
-            try:
-                if _build(occ, rng):
-                    gmsh.write(str(path))
-                    gmsh.clear()
-                    _generate(path)
-                    if len(gmsh.model.mesh.getElementsByType(11)[0]):
-                        return
-            except Exception:  # Gmsh raises no narrower class
-                continue
-    raise RuntimeError(f"Seed {seed} gives no part.")
-
-
-def _generate(path):
-    gmsh.model.occ.importShapes(str(path))
-    gmsh.model.occ.synchronize()
+def _write(seed, draw, stem):
+    gmsh.initialize()
+    gmsh.option.setNumber("General.Terminal", 0)
+    if not _build(gmsh.model.occ, np.random.default_rng([seed, draw])):
+        return False
+    gmsh.write(f"{stem}.brep")
     gmsh.model.addPhysicalGroup(3, [tag for _, tag in gmsh.model.getEntities(3)], 1)
     gmsh.model.mesh.generate(3)
     gmsh.model.mesh.setOrder(2)
+    gmsh.write(f"{stem}.msh")
+    return len(gmsh.model.mesh.getElementsByType(11)[0]) > 0
 
 
-def default_mesh(path, comm):
-    with session():
-        if comm.rank == 0:
-            _generate(path)
-        return model_to_mesh(gmsh.model, comm, 0, gdim=3).mesh
+def write_part(seed, stem):
+    """Save `stem`.brep and `stem`.msh.
+
+    OpenCASCADE and Gmsh fail, crash or hang on some draws. So each has a process of its own, with a
+    limit on its CPU time, and the first that ends well is the part.
+    """
+    for draw in range(50):
+        command = [sys.executable, __file__, str(seed), str(draw), str(stem)]
+        if subprocess.run(command, capture_output=True).returncode == 0:
+            return
+    raise RuntimeError(f"Seed {seed} gives no part.")
+
+
+if __name__ == "__main__":
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    resource.setrlimit(resource.RLIMIT_CPU, (5, 5))
+    sys.exit(not _write(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3]))

@@ -35,8 +35,9 @@ _FLATTEST = 1e-6
 # A cell is too curved if C γ, or the variation of its determinant, is above these. Cells are cheap
 # in the plane, and a solid of order 3 has no stress degree to spare. Order 2 may be more curved.
 _MOST_COUPLING, _MOST_FOR_QUADRATIC_SOLIDS, _MOST_VARIATION = 0.6, 0.9, 0.8
-# A cell that is stretched more than this magnifies its remainder.
-_SLIVER = 5.0
+# A cell that is stretched more than this magnifies its remainder, and that power of the stretch
+# lowers its limits. The remainder grows about as (C γ)³ times the square of the stretch.
+_SLIVER, _SLIVER_POWER = 4.0, 0.75
 
 
 @cache
@@ -101,7 +102,7 @@ def excess(maps: Maps, physics: Physics) -> Floats:
 def sliver_excess(maps: Maps, physics: Physics) -> Floats:
     """At least `excess`, and above 1 too where a cell is so thin that its remainder is large."""
     stretch = np.linalg.cond(maps.mean.jacobian @ model_geometry(maps.dim).inverse[0])
-    return excess(maps, physics) * np.sqrt(np.maximum(stretch / _SLIVER, 1.0))
+    return excess(maps, physics) * np.maximum(stretch / _SLIVER, 1.0) ** _SLIVER_POWER
 
 
 def refuse_inverted(maps: Maps, places: Floats) -> None:
