@@ -6,6 +6,7 @@ import os
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 import functools
+import gc
 import io
 import itertools
 import random
@@ -104,6 +105,12 @@ def pytest_collection_modifyitems(config, items):
         left_out = outside_the_sample([item for item in items if not is_of_the_reader(item)])
         config.hook.pytest_deselected(items=list(left_out))
         items[:] = [item for item in items if item not in left_out]
+
+
+def pytest_collection_finish():
+    # The search for leaks collects garbage often, and need not visit all that was imported.
+    gc.collect()
+    gc.freeze()
 
 
 def is_of_the_reader(item):
