@@ -132,10 +132,12 @@ def solve_goals(
         options = Options(**keywords)
         model, placed = read_with_goals(a, L, list(goals.values()), bcs, u, options)
 
-        def report(index: int, steps: Sequence[Step]) -> None:
+        def report(index: int, steps: Sequence[Step], warning: str | None) -> None:
             named = dict(zip(goals, steps, strict=True))
             if options.is_adaptive and not options.quiet and model.comm.rank == 0:
                 print(text.progress_line(index, named), flush=True)
+                if warning:
+                    print(warning, flush=True)
             if callback is not None:
                 # The callback may communicate, so all ranks enter it or none.
                 with failures.users_code(model.comm):

@@ -9,6 +9,7 @@ import numpy as np
 
 from dolfinx_ddgoal.adaptivity.budget import Budget, Stopped, reason_to_stop
 from dolfinx_ddgoal.adaptivity.marking import USUAL_YIELD, share_to_refine
+from dolfinx_ddgoal.adaptivity.outlook import Outlook, outlook
 from dolfinx_ddgoal.adaptivity.progress import Progress
 from dolfinx_ddgoal.adaptivity.raising import should_raise
 from dolfinx_ddgoal.adaptivity.reading import Reading
@@ -57,7 +58,7 @@ class Run:
     """The steps so far, and the last mesh that was solved on. Everything is collective.
 
     Args:
-        report: called after each step, with its index and one `Step` per goal.
+        report: called after each step, with its index, one `Step` per goal, and any new warning.
     """
 
     def __init__(
@@ -66,11 +67,12 @@ class Run:
         placed: Sequence[PlacedGoal],
         options: Options,
         budget: Budget,
-        report: Callable[[int, Sequence[Step]], None],
+        report: Callable[[int, Sequence[Step], str | None], None],
     ) -> None:
         self._comm, self._options, self._budget, self._report = model.comm, options, budget, report
         self.max_dofs = int(options.max_dofs or DEFAULT_MAX_DOFS[model.cells.dim])
-        self._forecast = Forecast()
+        self._forecast, self._has_warned = Forecast(), False
+        self._outlook: Outlook | None = None
         reading = Reading(model, placed).with_places(options)
         layout, subdomains, outcome = self._first_solve(reading.model)
         goals = [Progress(own.goal, own.columns) for own in reading.placed]
@@ -124,7 +126,7 @@ class Run:
             else:
                 self._state = state
         # Ranks may have stopped for different reasons, but give the same notes.
-        reason = comm.bcast(reason)
+        reason = comm.bcast(f"{reason} {self._outlook.cost}" if self._outlook else reason)
         if options.is_adaptive:
             for goal, own in zip(self.goals, self._state.reading.placed, strict=True):
                 # One that has yet to move is not done, however narrow its interval is.
@@ -159,7 +161,11 @@ class Run:
         return layout, subdomains, outcome
 
     def _announce(self) -> None:
-        self._report(len(self.goals[0].steps) - 1, [goal.steps[-1] for goal in self.goals])
+        goals, warning = self.goals, None
+        self._outlook = outlook(goals, self.layout, self._options, self.max_dofs, self._forecast)
+        if self._outlook and not self._has_warned and (warning := self._outlook.warning):
+            self._has_warned = True
+        self._report(len(goals[0].steps) - 1, [goal.steps[-1] for goal in goals], warning)
 
     def _step(self) -> _State:
         """Solve on the next mesh, or on a smaller one if that would exceed a budget."""

@@ -56,8 +56,8 @@ def shortage(comm: MPI.Comm, needed: float, how_much: str) -> str | None:
         if wanted > max(room.free, 0):
             who = "It" if comm.size == 1 else "One node" if room.pool else f"Rank {comm.rank}"
             sentence = (
-                f"{who} needs {how_much} {_size(wanted)} of memory, and {_size(room.free)} is "
-                f"free {room.limit}."
+                f"{who} needs {how_much} {in_bytes(wanted)} of memory, and {in_bytes(room.free)} "
+                f"is free {room.limit}."
             )
             lacks.append((wanted / max(room.free, 1), sentence))
     return max(comm.allgather(max(lacks, default=(0.0, ""))))[1] or None
@@ -96,5 +96,6 @@ def set_aside(size: float) -> Iterator[None]:
         del reserve
 
 
-def _size(count: float) -> str:
+def in_bytes(count: float) -> str:
+    """An amount of memory, for a message."""
     return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{max(count, 0) / 2**20:.0f} MiB"
