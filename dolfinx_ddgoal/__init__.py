@@ -5,7 +5,7 @@ from dolfinx_ddgoal import compat
 compat.require_supported_dolfinx()
 
 # ruff: noqa: E402
-from dolfinx_ddgoal import gallery, goals
+from dolfinx_ddgoal import gallery, goals, supports
 from dolfinx_ddgoal.api import solve, solve_goals
 from dolfinx_ddgoal.bounds.records import Checks, ErrorSplit, Iteration, Step
 from dolfinx_ddgoal.errors import CertificationError, DDGoalError, InputError, UnsupportedError
@@ -48,4 +48,5 @@ __all__ = [
     "solve",
     "solve_goals",
     "solve_linear",
+    "supports",
 ]

@@ -18,6 +18,7 @@ from dolfinx_ddgoal.options import Options
 from dolfinx_ddgoal.parallel import failures
 from dolfinx_ddgoal.presentation import text
 from dolfinx_ddgoal.presentation.assembly import results_of
+from dolfinx_ddgoal.reader.supports.conditions import Condition
 from dolfinx_ddgoal.result import Result
 from dolfinx_ddgoal.runtime.timing import stage
 
@@ -27,7 +28,7 @@ def solve(
     L: ufl.Form,
     goal: ufl.Form | Goal,
     *,
-    bcs: Sequence[fem.DirichletBC] | None = None,
+    bcs: Sequence[Condition] | None = None,
     u: fem.Function | None = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -100,7 +101,7 @@ def solve_goals(
     L: ufl.Form,
     goals: Mapping[str, ufl.Form | Goal],
     *,
-    bcs: Sequence[fem.DirichletBC] | None = None,
+    bcs: Sequence[Condition] | None = None,
     u: fem.Function | None = None,
     callback: Callable[[dict[str, Step]], object] | None = None,
     **keywords: Any,

@@ -16,6 +16,7 @@ from dolfinx_ddgoal.goals.protocol import PlacedGoal, as_goal
 from dolfinx_ddgoal.options import Options
 from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader import Model, read_model
+from dolfinx_ddgoal.reader.supports.conditions import Condition
 from dolfinx_ddgoal.runtime import interrupts
 from dolfinx_ddgoal.runtime.memory import is_out_of_memory
 from dolfinx_ddgoal.runtime.timing import stage
@@ -43,7 +44,7 @@ def read(
     a: ufl.Form,
     L: ufl.Form,
     goals: Sequence[ufl.Form],
-    bcs: Sequence[fem.DirichletBC] | None,
+    bcs: Sequence[Condition] | None,
     u: fem.Function | None,
     options: Options,
     names: Sequence[str] | None = None,
@@ -60,7 +61,7 @@ def read_with_goals(
     a: ufl.Form,
     L: ufl.Form,
     given: Sequence[Any],
-    bcs: Sequence[fem.DirichletBC] | None,
+    bcs: Sequence[Condition] | None,
     u: fem.Function | None,
     options: Options,
 ) -> tuple[Model, list[PlacedGoal]]:

@@ -25,6 +25,7 @@ from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.options import Options
 from dolfinx_ddgoal.parallel.failures import library_call
 from dolfinx_ddgoal.presentation.functions import on_users_cells
+from dolfinx_ddgoal.reader.supports.conditions import Condition
 from dolfinx_ddgoal.recovery.admissible import EquilibriumCheck
 from dolfinx_ddgoal.solvers.fields import continuous_displacement
 from dolfinx_ddgoal.solvers.interface.setup import interface_solver
@@ -76,7 +77,7 @@ def solve_linear(
     a: ufl.Form,
     L: ufl.Form,
     *,
-    bcs: Sequence[fem.DirichletBC] | None = None,
+    bcs: Sequence[Condition] | None = None,
     u: fem.Function | None = None,
     subdomains: int | mesh.MeshTags | None = None,
     method: str = "bdd",
@@ -128,7 +129,7 @@ def energy_error(
     L: ufl.Form,
     u: fem.Function,
     *,
-    bcs: Sequence[fem.DirichletBC] | None = None,
+    bcs: Sequence[Condition] | None = None,
     petsc_options_prefix: str = "ddg_",
 ) -> EnergyBound:
     """Bound the energy error of a displacement from any solver, converged or not. Collective.

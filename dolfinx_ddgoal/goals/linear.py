@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.goals.arguments import as_point, unit_vector
 from dolfinx_ddgoal.goals.virtual_work import Motion, virtual_work
+from dolfinx_ddgoal.reader.supports.conditions import Condition
 
 
 def reaction(
@@ -19,7 +20,7 @@ def reaction(
     support: ufl.Measure,
     direction: int | Sequence[float] | None = None,
     *,
-    bcs: Sequence[fem.DirichletBC],
+    bcs: Sequence[Condition],
 ) -> ufl.Form:
     """The total force that a support exerts on the body, by virtual work.
 
@@ -56,7 +57,7 @@ def reaction_moment(
     about: Sequence[float],
     axis: int | Sequence[float] | None = None,
     *,
-    bcs: Sequence[fem.DirichletBC],
+    bcs: Sequence[Condition],
 ) -> ufl.Form:
     """The moment about a point of the forces that a support exerts on the body.
 

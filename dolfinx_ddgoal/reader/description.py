@@ -145,7 +145,7 @@ def of_data(
         "the goal" if len(goals) == 1 else "the goals": [_named(f) for f in in_goals],
         "bcs": [
             f"{bc.g.name} ({_element(space)})"
-            for bc in dirichlet.as_list(bcs)
+            for bc in dirichlet.of_dolfinx(bcs)
             if hasattr(bc.g, "name")
         ],
     }

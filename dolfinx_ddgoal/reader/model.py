@@ -29,6 +29,7 @@ from dolfinx_ddgoal.reader.mesh.simplices import Simplices, read_mesh
 from dolfinx_ddgoal.reader.supports import dirichlet, rigid
 from dolfinx_ddgoal.reader.supports.balance import check_balance
 from dolfinx_ddgoal.reader.supports.by_springs import support_by_springs
+from dolfinx_ddgoal.reader.supports.conditions import Condition
 from dolfinx_ddgoal.reader.supports.facets import Supports, read_supports
 from dolfinx_ddgoal.reader.ufl import forms
 
@@ -178,7 +179,7 @@ def read_model(
     L: Any,
     goals: Sequence[Any],
     *,
-    bcs: Sequence[fem.DirichletBC] | None = (),
+    bcs: Sequence[Condition] | None = (),
     u: fem.Function | None = None,
     subdomains: MeshTags | None = None,
     names: Sequence[str] | None = None,

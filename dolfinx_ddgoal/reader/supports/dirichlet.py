@@ -15,6 +15,7 @@ from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader.materials.hooke import OUT_OF_PLANE
 from dolfinx_ddgoal.reader.mesh.ghosts import Ghosts
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
+from dolfinx_ddgoal.reader.supports.conditions import Support
 
 # The relative round-off of a prescribed value, and of the place where it was evaluated.
 AGREEMENT = 4 * EPS
@@ -27,6 +28,11 @@ def as_list(bcs: Any) -> list[Any]:
     return [] if bcs is None else list(bcs) if isinstance(bcs, Iterable) else [bcs]
 
 
+def of_dolfinx(bcs: Any) -> list[Any]:
+    """The conditions that are not from `ddg.supports`."""
+    return [bc for bc in as_list(bcs) if not isinstance(bc, Support)]
+
+
 def constrained_dofs(
     simplices: Simplices, space: fem.FunctionSpace, bcs: Any, ghosts: Ghosts, num_components: int
 ) -> tuple[Bools, Bools, Floats]:
@@ -35,7 +41,7 @@ def constrained_dofs(
     The first two are `(dofs, conditions, components)`, and the last is `(dofs, components)`.
     Collective.
     """
-    bcs = as_list(bcs)
+    bcs = of_dolfinx(bcs)
     block = space.dofmap.index_map_bs
     constrained = np.zeros((len(bcs), ghosts.size * block), dtype=bool)
     values = np.zeros(ghosts.size * block)
