@@ -18,8 +18,8 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 root_doc = "README"
 source_suffix = {".md": "markdown", ".py": "markdown"}
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs", "docs/*.md", "demos", "demos/demo_*.py"]
-exclude_patterns = [".*", "build"]
+include_patterns = ["README.md", "CONTRIBUTING.md", "docs", "docs/**", "demos", "demos/demo_*.py"]
+exclude_patterns = [".*", "build", "docs/conf.py"]
 
 myst_heading_anchors = 4
 myst_fence_as_directive = ["math"]
@@ -47,7 +47,13 @@ def prepare_page(app, name, source):
         )
     elif name == root_doc:
         pages = re.findall(r"^\| \[.*?\]\((\S+)\.md\)", source[0], re.MULTILINE)
-        for caption, entries in ("Manual", "\n".join(pages)), ("Demos", "demos/*"):
+        menu = {
+            "Guide": "docs/guide/*",
+            "Manual": "\n".join(pages),
+            "Theory": "docs/theory/*",
+            "Demos": "demos/*",
+        }
+        for caption, entries in menu.items():
             source[0] += (
                 f"\n```{{toctree}}\n:hidden:\n:glob:\n:caption: {caption}\n{entries}\n```\n"
             )

@@ -26,7 +26,7 @@ PUBLIC = dict(walk(ddg))
 PAGES = [
     "README.md",
     "CONTRIBUTING.md",
-    *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md")),
+    *sorted(str(page.relative_to(ROOT)) for page in (ROOT / "docs").rglob("*.md")),
 ]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 
@@ -177,7 +177,8 @@ def test_relative_links_resolve(page):
 
 def test_the_readme_lists_every_page():
     table = sections("README.md")["documentation"]
-    assert [page for page in PAGES[1:] if f"]({page})" not in table] == []
+    for page in PAGES[1:]:
+        assert f"]({page})" in table or page.count("/") > 1, page
 
 
 def test_the_files_that_the_architecture_names_exist():
