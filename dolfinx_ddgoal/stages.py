@@ -153,7 +153,7 @@ def energy_error(
         solved = min(max(degree, model.degree), limits.MAX_DEGREE[dim])
         layout = Layout.first(model.comm, cells, solved, options)
         parts = Subdomains(layout, model.free_bodies)
-        outcome = solve_and_certify(parts, options, ())
+        outcome = solve_and_certify(parts, options, model.cases)
         certificate, cells = outcome.certificate, layout.mesh.cells
         assert cells.guess is not None
         field = polynomials.elevate(

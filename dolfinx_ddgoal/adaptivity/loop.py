@@ -157,7 +157,7 @@ class Run:
         with self._forecast.learning_from(layout.least_bytes):
             with stage("decompose"):
                 subdomains = Subdomains(layout, model.free_bodies)
-            outcome = solve_and_certify(subdomains, self._options, model.constants)
+            outcome = solve_and_certify(subdomains, self._options, model.cases)
         return layout, subdomains, outcome
 
     def _announce(self) -> None:
@@ -249,7 +249,7 @@ class Run:
                 return None
             self._budget.check()
             outcome = solve_and_certify(
-                subdomains, self._options, model.constants, self._budget.check, expected
+                subdomains, self._options, model.cases, self._budget.check, expected
             )
         for goal, own in zip(self.goals, reading.placed, strict=True):
             for column in own.columns or [0]:

@@ -1,9 +1,13 @@
 """The errors in constitutive relation, and the intervals that follow."""
 
 from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 
 from dolfinx_ddgoal.bounds.checks import Defects
 from dolfinx_ddgoal.bounds.records import Checks, ErrorSplit
+from dolfinx_ddgoal.fem.columns import FORWARD
 from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
 
@@ -15,7 +19,6 @@ class Certificate:
     With several loads, column 0 is one load case. Only `stress` keeps the loads apart.
 
     Attributes:
-        u_D: the continuous displacements, `(cells, columns, components, nodes)`.
         cell_total: `(cells, columns)` (e_K + δ_K)², where e_K is ‖σ̂ − σ_D‖ on the cell.
         cell_discretization: ‖σ̂ − σ_N‖² likewise.
         errors: one per column.
@@ -29,7 +32,6 @@ class Certificate:
         factors: `(columns,)` what each column of `stress` counts in the forward problem.
     """
 
-    u_D: Floats
     stress: AdmissibleStress
     cell_total: Floats
     cell_discretization: Floats
@@ -46,6 +48,21 @@ class Certificate:
     error_truncation: Floats
     doubts: tuple[tuple[str, ...], ...]
     factors: Floats
+
+    @property
+    def load_factors(self) -> Floats:
+        """`(loads,)` those of this case."""
+        return self.factors[self.stress.mesh.cells.columns.loads]
+
+    @cached_property
+    def u_D(self) -> Floats:
+        """The continuous displacements, `(cells, columns, components, nodes)`."""
+        apart = self.stress.fields.u_D
+        if self.factors[FORWARD] == 1 and np.count_nonzero(self.factors) == 1:
+            return apart
+        summed = apart.copy()
+        summed[:, FORWARD] = np.tensordot(apart, self.factors, (1, 0))
+        return summed
 
     def interval(self, column: int) -> tuple[float, float]:
         """|I − goal(u_D) − I_HH2| ≤ ½ e ẽ, the allowance and round-off."""

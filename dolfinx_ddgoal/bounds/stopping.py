@@ -1,7 +1,7 @@
 """Algorithm 1 of the paper: iterate until the solver's error is small beside the mesh's."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.bounds.records import Iteration
 from dolfinx_ddgoal.bounds.superposition import Superposition
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.fem.columns import Cases
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats
 from dolfinx_ddgoal.options import Options
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
@@ -32,35 +33,50 @@ class Outcome:
     """The solve on one mesh.
 
     Attributes:
-        certificate: for the first load; `superposition` gives the others.
-        histories: for each column, its iterations beside the forward problem's.
+        certificate: for the first load alone, until `of_case` chooses.
+        solver_errors: `(iterations + 1, columns)`.
+        bounds: by iteration, `(cases, columns, 4)` the last four figures of an `Iteration`.
         converged: whether the stopping rule was met.
         is_stalled: whether it was round-off that kept the solver from meeting it.
     """
 
     certificate: Certificate
     superposition: Superposition
-    histories: tuple[tuple[Iteration, ...], ...]
+    solver_errors: Floats
+    bounds: dict[int, Floats]
     converged: bool
     is_stalled: bool
+    case: int = 0
 
     @property
     def iterations(self) -> int:
         """How many were made."""
-        return len(self.histories[0]) - 1
+        return len(self.solver_errors) - 1
+
+    def of_case(self, case: int) -> "Outcome":
+        """The same solve, with the certificate of one load case. Collective."""
+        factors = self.superposition.cases.factors[case]
+        return replace(self, certificate=self.superposition.certificate(factors), case=case)
+
+    def history(self, column: int) -> tuple[Iteration, ...]:
+        """A column's iterations beside the forward problem's."""
+        forward = self.solver_errors @ np.abs(self.certificate.factors)
+        own = self.solver_errors[:, column] if column else forward
+        bounds = {i: table[self.case, column].tolist() for i, table in self.bounds.items()}
+        pairs = enumerate(zip(forward.tolist(), own.tolist(), strict=True))
+        return tuple(Iteration(*errors, *bounds.get(i, ())) for i, errors in pairs)
 
 
 def solve_and_certify(
     subdomains: Subdomains,
     options: Options,
-    constants: tuple[float, ...],
+    cases: Cases,
     checkpoint: Callable[[], None] = lambda: None,
     expected: Floats | None = None,
 ) -> Outcome:
     """Iterate and bound. Collective.
 
     Args:
-        constants: the constant part of each goal.
         checkpoint: called by all ranks together, now and then. It may raise to abandon the solve.
         expected: `(columns,)` a guess of the mesh's error, which saves the first estimate.
     """
@@ -108,29 +124,27 @@ def solve_and_certify(
                 continue
             with stage("bound"):
                 stress = AdmissibleStress(recoverer.mesh, fields, recovered)
-                superposition = Superposition(subdomains, fields, stress, constants)
+                superposition = Superposition(subdomains, fields, stress, cases)
                 certificate = superposition.certificate()
-            bounds[cg.iterations] = [
-                (certificate.errors[0].discretization, e.discretization, *certificate.interval(j))
-                for j, e in enumerate(certificate.errors)
-            ]
+            bounds[cg.iterations] = np.array(
+                [_figures(superposition.certificate(factors)) for factors in cases.factors]
+            )
             aim_at(
                 np.array([e.discretization + e.interface + e.remainder for e in certificate.errors])
             )
             if not must_iterate(slack):
                 break
 
-        histories = tuple(
-            tuple(
-                Iteration(float(error[0]), float(error[j]), *(bounds[i][j] if i in bounds else ()))
-                for i, error in enumerate(cg.history)
-            )
-            for j in range(len(goal))
-        )
         is_misled = cg.is_misled(fields.solver_error) & _solver_dominates(certificate)
         is_stalled = bool(np.any(is_misled | cg.is_stalled & (cg.error > slack * goal)))
         converged = not (is_stalled or cg.is_above(slack * goal))
-        return Outcome(certificate, superposition, histories, converged, is_stalled)
+        history = np.array(cg.history)
+        return Outcome(certificate, superposition, history, bounds, converged, is_stalled)
+
+
+def _figures(certificate: Certificate) -> list[tuple[float, ...]]:
+    forward, errors = certificate.errors[0].discretization, enumerate(certificate.errors)
+    return [(forward, own.discretization, *certificate.interval(j)) for j, own in errors]
 
 
 def _restarted(solver: BDD | FETI, fields: Fields) -> bool:

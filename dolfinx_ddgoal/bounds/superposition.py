@@ -1,6 +1,6 @@
 """Integrates the fields of all loads and goals once, and certifies any factored sum of the loads.
 
-docs/method.md derives it. Products add with their factors, and bounds with the factors' sizes.
+docs/theory/cases.md derives it. Products add with their factors, and bounds with their sizes.
 """
 
 from mpi4py import MPI
@@ -16,7 +16,7 @@ from dolfinx_ddgoal.bounds.round_off import RoundOff
 from dolfinx_ddgoal.bounds.truncation import TruncationEffect
 from dolfinx_ddgoal.bounds.work import load_work
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
-from dolfinx_ddgoal.fem.columns import FORWARD
+from dolfinx_ddgoal.fem.columns import FORWARD, Cases
 from dolfinx_ddgoal.kernels.arrays import EPS, Floats, pairwise_sum, ratio
 from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress, EquilibriumCheck
@@ -24,21 +24,13 @@ from dolfinx_ddgoal.solvers.fields import Fields
 
 
 class Superposition:
-    """The errors and the self-checks of one set of fields. Everything is collective.
-
-    Args:
-        constants: the constant part of each column after the first.
-    """
+    """The errors and the self-checks of one set of fields. Everything is collective."""
 
     def __init__(
-        self,
-        subdomains: Subdomains,
-        fields: Fields,
-        stress: AdmissibleStress,
-        constants: tuple[float, ...],
+        self, subdomains: Subdomains, fields: Fields, stress: AdmissibleStress, cases: Cases
     ) -> None:
         mesh, u_D = stress.mesh, fields.u_D
-        self._stress, self._constants = stress, np.array([0.0, *constants])
+        self._stress, self.cases = stress, cases
         self._loads = loads = mesh.cells.columns.loads
         check = EquilibriumCheck(mesh, fields, stress.recovered.degree)
         products, remainders = cell_products(stress, check)
@@ -62,6 +54,7 @@ class Superposition:
             reduced[6:-1], 6
         )
         self._I_HH1, self._cross = of_load - mutual, cross
+        self._of_goal = self._of_goal + cases.by_load
         self._sources = np.array([fields.solver_error, discretization, fields.interface_error])
         self._size = size
 
@@ -80,15 +73,16 @@ class Superposition:
         rounding = RoundOff(mesh, fields, gaps, unbalanced * stress.recovered.is_strict, e)
         truncation = TruncationEffect.of(mesh.comm, mesh.integrals, fields, e)
         self._error_truncation = truncation.on_errors
-        self._round_off, self._error_round_off = (
-            rounding.widening(e) + truncation.on_goals,
-            rounding.of_error,
-        )
-        self._constant_round_off = truncation.on_constants + rounding.unit * np.abs(self._constants)
+        self._round_off = rounding.widening(e) + truncation.on_goals
+        self._round_off += cases.by_load_error + rounding.unit * np.abs(cases.by_load)
+        self._error_round_off = rounding.of_error
+        self._constant_round_off = truncation.on_constants + rounding.unit * np.abs(cases.constants)
         self._unit = rounding.unit
         self._doubts = [
             own + more for own, more in zip(rounding.doubts, subdomains.caveats, strict=True)
         ]
+        self._first: Certificate | None = None
+        self._first = self.certificate()
 
     def certificate(self, factors: Floats | None = None) -> Certificate:
         """For the loads times `(loads,)` factors. By default, for the first load alone."""
@@ -96,12 +90,14 @@ class Superposition:
         c = np.eye(len(loads))[0] if factors is None else factors
         sizes, used = np.abs(c), np.flatnonzero(c).tolist()
         is_first = used == [0] and c[0] == 1
+        if is_first and self._first is not None:
+            return self._first
 
-        def case(array: Floats, weights: Floats = sizes) -> Floats:
-            """`(any, columns, ...)` with the weighted sum of the loads in column 0."""
+        def case(array: Floats) -> Floats:
+            """Bounds `(any, columns)`, with that of the loads' sum in column 0."""
             if not is_first:
                 array = array.copy()
-                array[:, FORWARD] = sum(weights[k] * array[:, loads[k]] for k in used)
+                array[:, FORWARD] = array[:, loads] @ sizes
             return array
 
         own, delta = case(self._own), case(self._delta)
@@ -118,12 +114,11 @@ class Superposition:
         terms = np.abs(self._of_goal) + np.abs(self._I_HH1) + np.abs(self._cross)
         doubts = tuple(dict.fromkeys(doubt for k in (0, *used) for doubt in self._doubts[loads[k]]))
         return Certificate(
-            u_D=case(stress.fields.u_D, c),
             stress=stress,
             cell_total=cell_total,
             cell_discretization=case(np.sqrt(self._cell_discretization)) ** 2,
             errors=tuple(ErrorSplit(*map(float, parts)) for parts in splits),
-            fe_value=c @ self._of_goal + self._constants,
+            fe_value=c @ self._of_goal + self.cases.constants,
             I_HH1=c @ self._I_HH1,
             I_HH2=c @ (self._I_HH1 + self._cross / 2),
             allowance=sums[3] + sizes @ self._quadrature,

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from dolfinx_ddgoal.kernels.arrays import Floats
+
 # The first load. It is the one column that has the supports' values.
 FORWARD = 0
 
@@ -22,3 +24,19 @@ class Columns:
     def loads(self) -> list[int]:
         """Those of the forward problems."""
         return [FORWARD, *range(self.goals.stop, self.count)]
+
+
+@dataclass(frozen=True)
+class Cases:
+    """The factored sums of the loads that are certified, and each goal's constant part in them.
+
+    Attributes:
+        factors: `(cases, loads)`.
+        constants: `(columns,)` the parts that count once in each case.
+        by_load, by_load_error: `(loads, columns)` those that go with a load's factor.
+    """
+
+    factors: Floats
+    constants: Floats
+    by_load: Floats
+    by_load_error: Floats

@@ -91,7 +91,7 @@ def results_of(
 
 def _papers_figures(goal: Progress, outcome: Outcome, column: int) -> dict[str, Any]:
     """The corrections and the other intervals. A nonlinear goal has only its last interval."""
-    certificate, history, last = outcome.certificate, outcome.histories[column], goal.steps[-1]
+    certificate, history, last = outcome.certificate, outcome.history(column), goal.steps[-1]
     if goal.goal.is_linear:
         corrections = float(certificate.I_HH1[column]), float(certificate.I_HH2[column])
         intervals = certificate.separated_intervals(column)

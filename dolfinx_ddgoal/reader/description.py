@@ -134,14 +134,14 @@ def extent(low: Floats, high: Floats) -> str:
 
 
 def of_data(
-    space: fem.FunctionSpace, a: Any, L: Any, goals: Sequence[Any], bcs: Any, u: Any
+    space: fem.FunctionSpace, a: Any, loads: Sequence[Any], goals: Sequence[Any], bcs: Any, u: Any
 ) -> str:
     """The Functions whose present values are taken as exact, by where they occur."""
     states = _states(a, u)
     in_goals = [f for goal in goals for f in _functions(goal) if f is not u]
     places = {
         "a": [_named(f) for f in _functions(a) if not any(f is state for state in states)],
-        "L": [_named(f) for f in _functions(L)],
+        "L": [_named(f) for L in loads for f in _functions(L)],
         "the goal" if len(goals) == 1 else "the goals": [_named(f) for f in in_goals],
         "bcs": [
             f"{bc.g.name} ({_element(space)})"
@@ -157,10 +157,12 @@ def of_data(
     return checked(space.mesh.comm).bcast("; ".join(phrases) or "no Functions")
 
 
-def increment_note(space: fem.FunctionSpace, a: Any, L: Any, u: Any) -> tuple[str, ...]:
+def increment_note(
+    space: fem.FunctionSpace, a: Any, loads: Sequence[Any], u: Any
+) -> tuple[str, ...]:
     """A note if the load depends on a state that the solution would be added to."""
     states, comm = _states(a, u), checked(space.mesh.comm)
-    for function in _functions(L):
+    for function in (f for L in loads for f in _functions(L)):
         if any(function is state for state in states):
             dofmap = function.function_space.dofmap
             owned = function.x.array[: dofmap.index_map.size_local * dofmap.index_map_bs]

@@ -13,12 +13,14 @@ from dolfinx.mesh import MeshTags
 
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.fem.cells import Cells, FreeBody
+from dolfinx_ddgoal.fem.columns import Cases, Columns
 from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.mesh.refinement import Lineage, restrict
 from dolfinx_ddgoal.parallel.exchanges import Route
 from dolfinx_ddgoal.reader import description, user_fields
 from dolfinx_ddgoal.reader.loads import functionals
 from dolfinx_ddgoal.reader.loads.late import LateGoal
+from dolfinx_ddgoal.reader.loads.loading import Loading
 from dolfinx_ddgoal.reader.loads.smooth import Formulas
 from dolfinx_ddgoal.reader.materials import material
 from dolfinx_ddgoal.reader.materials.springs import SpringTerms, read_springs
@@ -39,7 +41,7 @@ class Problem:
     """The user's arguments, as `read_model` takes them. They are read again on other cells."""
 
     a: Any
-    L: Any
+    loading: Loading
     goals: Sequence[Any]
     names: Sequence[str]
     bcs: Sequence[Any]
@@ -54,7 +56,7 @@ class Problem:
     @property
     def integrals(self) -> list[Any]:
         """Those of all the forms."""
-        every = self.a, self.L, *self.goal_forms
+        every = self.a, *self.loading.forms, *self.goal_forms
         return [integral for form in every for integral in forms.integrals_of(form, "a form")]
 
 
@@ -87,7 +89,8 @@ class Model:
             They are refined around the gauges.
         shift: `(gdim,)`; the user's coordinates are `shift` plus `cells.x` padded with zeros.
         degree: that of the trial space.
-        constants: the constant part of each goal.
+        constants: the constant part of each column after the first.
+        by_load: likewise `(2, loads)`, the parts that go with each load's factor, and their errors.
         caveats: sentences for each column. Those of column 0, the model and the load, apply to
             every goal. Any caveat withdraws the guarantee.
         notes: sentences on how the model was read, which leave the guarantee standing.
@@ -104,6 +107,7 @@ class Model:
     shift: Floats
     degree: int
     constants: tuple[float, ...]
+    by_load: tuple[Floats, ...]
     caveats: tuple[tuple[str, ...], ...]
     notes: tuple[str, ...]
     description: tuple[tuple[str, str], ...]
@@ -120,6 +124,12 @@ class Model:
     def solution(self) -> fem.Function | None:
         """The Function that stands for the solution."""
         return self.problem.u
+
+    @property
+    def cases(self) -> Cases:
+        """What the bounds must know beside the cells."""
+        by_load = np.stack([np.zeros((2, self.cells.num_loads)), *self.by_load], axis=2)
+        return Cases(self.problem.loading.factors, np.array([0.0, *self.constants]), *by_load)
 
     def in_frame(self, cells: Cells) -> Cells:
         """Descendants of `cells`, whose `root` and `within` refer to the frame. Collective."""
@@ -188,7 +198,7 @@ def read_model(
 
     Args:
         a: the bilinear form, of linear elasticity or scalar diffusion.
-        L: the load.
+        L: the load, or a `Loading` with several.
         goals: forms in the test or the trial function, or functionals affine in `u`. Each may be
             wrapped in a `LateGoal`.
         bcs: the Dirichlet conditions. Later ones override earlier ones.
@@ -201,11 +211,15 @@ def read_model(
         UnsupportedError: on every rank, if the problem is outside what can be certified.
     """
     names = goal_names(len(goals)) if names is None else names
-    problem = Problem(a, L, goals, names, dirichlet.as_list(bcs), u, subdomains)
+    loading = L if isinstance(L, Loading) else Loading([L])
+    problem = Problem(a, loading, goals, names, dirichlet.as_list(bcs), u, subdomains)
     space = forms.trial_space(a)
     simplices = read_mesh(space.mesh)
     terms = _Terms.of(problem, space, simplices)
     frame = _frame(problem, space, simplices, terms)
+    if simplices.comm.allreduce(bool(frame.cells.prescribed.any()), MPI.LOR):
+        problem = replace(problem, loading=loading.after_supports())
+        terms = terms if problem.loading is loading else _Terms.of(problem, space, simplices)
     return _model(problem, frame, simplices, frame.cells, terms)
 
 
@@ -240,30 +254,36 @@ class _Terms:
 
     @classmethod
     def of(cls, problem: Problem, space: fem.FunctionSpace, simplices: Simplices) -> "_Terms":
-        L, u, width = problem.L, problem.u, min(space.dofmap.index_map_bs, simplices.dim)
+        loading, u, width = (
+            problem.loading,
+            problem.u,
+            min(space.dofmap.index_map_bs, simplices.dim),
+        )
         if u is not None:
             user_fields.check_field(u, simplices, space)
         parts = material.read_bilinear(simplices, problem.a, u)
         law = material.read_material(simplices, parts, width)
         springs = read_springs(simplices, parts, width)
         del parts
-        columns = [functionals.read_load(simplices, space, L, width)]
-        for goal, name in zip(problem.goals, problem.names, strict=True):
-            is_load = goal is L and isinstance(L, ufl.Form)
+        loads = [functionals.read_load(simplices, space, L, width) for L in loading.forms]
+
+        def read(goal: Any, name: str) -> functionals.Functional:
             if isinstance(goal, LateGoal):
-                columns.append(functionals.read_load(simplices, space, 0, width))
-            elif is_load and not columns[0].caveats:
-                columns.append(columns[0])
-            else:
-                solution = None if is_load else u
-                columns.append(functionals.read_goal(simplices, space, goal, width, solution, name))
-        return cls(law, springs, columns)
+                return functionals.read_load(simplices, space, 0, width)
+            twins = [own for own, L in zip(loads, loading.forms, strict=True) if L is goal]
+            if twins and isinstance(goal, ufl.Form) and not twins[0].caveats:
+                return twins[0]
+            return functionals.read_goal(simplices, space, goal, width, None if twins else u, name)
+
+        goals = [read(*pair) for pair in zip(problem.goals, problem.names, strict=True)]
+        return cls(law, springs, [loads[0], *goals, *loads[1:]])
 
 
 def _frame(
     problem: Problem, space: fem.FunctionSpace, simplices: Simplices, terms: _Terms
 ) -> Frame:
-    comm, loaded = simplices.comm, terms.columns[0].has_traction
+    comm, loads = simplices.comm, Columns(len(problem.loading.forms), len(terms.columns)).loads
+    loaded = np.any([terms.columns[k].has_traction for k in loads], axis=0)
     loaded |= terms.springs.acts_on_sides(loaded.shape)
     groups = measures.facet_groups(simplices, problem.integrals)
     supports = read_supports(simplices, space, problem.bcs, loaded, groups)
@@ -301,15 +321,11 @@ def _model(
 ) -> Model:
     """The terms on the cells that are these simplices, with the late goals, and checked."""
     comm, dim, space, supports = simplices.comm, simplices.dim, frame.space, frame.supports
-    a, L, u, num_bodies, touching = (
-        problem.a,
-        problem.L,
-        problem.u,
-        frame.num_bodies,
-        frame.touching,
-    )
+    a, loads, u = problem.a, problem.loading.forms, problem.u
+    num_bodies, touching = frame.num_bodies, frame.touching
     law, springs, columns = terms.law, terms.springs, terms.columns
-    subjects = ["the load", *problem.names]
+    first, *others = problem.loading.subjects if len(loads) > 1 else ["the load"]
+    subjects = [first, *problem.names, *others]
     varying = VaryingTerms(simplices, law.gradings, springs)
     formulas = Formulas(simplices, [column.terms for column in columns], subjects)
     cells = replace(
@@ -317,6 +333,7 @@ def _model(
         hooke=law.hooke,
         hooke_truncation=law.truncation,
         loads=tuple(column.load for column in columns),
+        num_loads=len(loads),
         smooth=None if formulas.is_empty else formulas,
         varying=None if varying.is_empty else varying,
         is_graded=law.is_graded,
@@ -351,17 +368,21 @@ def _model(
         shift=simplices.shift,
         degree=space.ufl_element().degree,
         constants=tuple(column.constant for column in columns[1:]),
+        by_load=tuple(np.zeros((2, len(loads))) for _ in columns[1:]),
         caveats=(of_model + caveats[0], *caveats[1:]),
         notes=(
             *touching,
             *frame.faceted,
-            *description.increment_note(space, a, L, u),
+            *description.increment_note(space, a, loads, u),
             *description.periodic_note(loose),
         ),
         description=(
             ("bodies", description.of_bodies(num_bodies, loose, bool(on_springs.count))),
             ("supports", description.of_supports(simplices, cells, sprung)),
-            ("exact data", description.of_data(space, a, L, problem.goal_forms, problem.bcs, u)),
+            (
+                "exact data",
+                description.of_data(space, a, loads, problem.goal_forms, problem.bcs, u),
+            ),
         ),
         free_bodies=bodies,
         is_split=simplices.per_parent > 1,
