@@ -34,7 +34,9 @@ def prepared(model: Model, goals: Sequence[Goal]) -> tuple[Model, list[PlacedGoa
     with stage("read"):
         for goal in goals:
             columns = range(columns.stop, columns.stop + len(goal.columns()))
+            before = len(model.cells.loads)
             model, own = goal.prepare(model, columns)
+            columns = columns[: len(columns) - (before - len(model.cells.loads))]
             placed.append(PlacedGoal(own, columns, goal))
     return model, placed
 
@@ -84,5 +86,7 @@ class Reading:
         blocks = [before[:, :, :1]]
         for goal, own in zip(goals, self.placed, strict=True):
             fresh = np.zeros_like(blocks[0]).repeat(len(goal.columns()), axis=2)
-            blocks.append(before[:, :, own.columns] if goal is own.given else fresh)
+            if goal is own.given:
+                fresh[:, :, : len(own.columns)] = before[:, :, own.columns]
+            blocks.append(fresh)
         return np.concatenate(blocks, axis=2)

@@ -19,6 +19,16 @@ def as_point(given: Any) -> np.ndarray | None:
     return x if x.shape in ((2,), (3,)) and np.isfinite(x).all() else None
 
 
+def checked_radius(radius: Any) -> float:
+    """That of a gauge."""
+    if isinstance(radius, bool) or not isinstance(radius, Real) or not 0 < float(radius) < 1e150:
+        raise InputError(
+            f"The radius is {radius!r}. Pass a positive length. The energy bounds no value at a "
+            "point, but a small gauge comes close to one."
+        )
+    return float(radius)
+
+
 def checked_zz(out_of_plane: Any, shape: tuple[int, ...]) -> Any:
     """σ_zz of a 2×2 stress, as a float or a UFL scalar. Any other shape takes and gives `None`."""
     if shape != (2, 2):

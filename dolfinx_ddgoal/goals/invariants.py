@@ -17,8 +17,10 @@ from dolfinx import fem
 from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.goals.arguments import checked_zz
-from dolfinx_ddgoal.goals.gauges.balls import Gauge, Weight
-from dolfinx_ddgoal.goals.means import mean_columns
+from dolfinx_ddgoal.goals.gauges.balls import Gauge, SurfaceGauge, Weight
+from dolfinx_ddgoal.goals.gauges.corners import weight_with_notes
+from dolfinx_ddgoal.goals.gauges.reading import InGauge, without
+from dolfinx_ddgoal.goals.means import ON_SURFACE, mean_columns
 from dolfinx_ddgoal.goals.protocol import Enclosure, Goal
 from dolfinx_ddgoal.kernels.arrays import EPS, Floats
 from dolfinx_ddgoal.reader import Model
@@ -34,7 +36,7 @@ def von_mises(stress: Any, region: ufl.Measure | Gauge, *, out_of_plane: Any = N
 
     Args:
         stress: your own 2×2 or 3×3 expression, as for `mean_stress`. Its symmetric part counts.
-        region: cells, or a gauge from `near`.
+        region: cells, or a gauge from `near` or `on_surface`.
         out_of_plane: σ_zz of a 2×2 stress: 0 in plane stress, an expression in plane strain.
 
     Example:
@@ -110,7 +112,13 @@ class _Parts:
     region: ufl.Measure | Gauge
 
     @classmethod
-    def of(cls, entries: list[Any], combine: _Combine, region: ufl.Measure | Gauge) -> "_Parts":
+    def of(
+        cls,
+        entries: list[Any],
+        combine: _Combine,
+        region: ufl.Measure | Gauge,
+        along: Floats | None = None,
+    ) -> "_Parts":
         is_known = [isinstance(entry, _KNOWN) for entry in entries]
         sums = combine([0.0 if known else e for e, known in zip(entries, is_known, strict=True)])
         varying = [k for k, own in enumerate(sums) if not isinstance(own, _KNOWN)]
@@ -118,13 +126,10 @@ class _Parts:
             raise InputError("The stress does not depend on the solution. Write it with `v`.")
         known = tuple(e if known else 0.0 for e, known in zip(entries, is_known, strict=True))
         columns = mean_columns([sums[k] for k in varying], region)
+        if isinstance(first := columns[0], InGauge):
+            along = None if along is None else along[varying]
+            columns = replace(first, parts=len(columns), along=along), *columns[1:]
         return cls(combine, known, varying, columns, region)
-
-    def spread(self, by_column: Any) -> Floats:
-        """One number for each part, from one for each column."""
-        values = np.zeros(len(self.combine([0.0] * 6)))
-        values[self.varying] = by_column
-        return values
 
 
 _KNOWN = (Real, ufl.classes.Zero, ufl.classes.RealValue, fem.Constant)
@@ -132,10 +137,15 @@ _KNOWN = (Real, ufl.classes.Zero, ufl.classes.RealValue, fem.Constant)
 
 @dataclass(frozen=True, eq=False)
 class _Invariant(Goal):
-    """A function of the mean tensor, with a Lipschitz constant of at most 2 in its parts."""
+    """A function of the mean tensor, with a Lipschitz constant of at most 2 in its parts.
+
+    Attributes:
+        offset, basis: the parts are `offset + basis @ z` for the columns z. `basis` is orthonormal.
+    """
 
     parts: _Parts
     offset: Floats | None = None
+    basis: Floats | None = None
     weight: Weight | None = None
     _least: ClassVar[float] = -np.inf
 
@@ -144,7 +154,8 @@ class _Invariant(Goal):
     def _name(self) -> str: ...
 
     @abstractmethod
-    def _range(self, centre: Floats, radius: Floats) -> tuple[float, float]: ...
+    def _range(self, centre: Floats, basis: Floats, radius: Floats) -> tuple[float, float]:
+        """An enclosure of the function over the parts `centre + basis @ z`, for |z| ≤ `radius`."""
 
     def columns(self) -> tuple[Any, ...]:
         """The means of the parts."""
@@ -155,32 +166,42 @@ class _Invariant(Goal):
         known, region = np.array([float(entry) for entry in self.parts.known]), self.parts.region
         if not np.isfinite(known).all():
             raise InputError("An entry of the stress is NaN or infinite. Check `out_of_plane`.")
-        weight = model.weights[region] if isinstance(region, Gauge) else None
-        return model, replace(self, offset=np.array(self.parts.combine([*known])), weight=weight)
+        offset = np.array(self.parts.combine([*known]))
+        basis = np.eye(len(offset))[:, self.parts.varying]
+        if not isinstance(region, Gauge):
+            return model, replace(self, offset=offset, basis=basis)
+        weight = weight_with_notes(model, self.parts.columns)
+        if (fewer := model.weights.get(self.parts.columns[0])) is not None:
+            offset, basis = offset + basis @ fewer[1], basis @ fewer[0]
+            model = without(model, columns[basis.shape[1] :])
+        return model, replace(self, offset=offset, basis=basis, weight=weight)
 
     def enclose(self, certificate: Certificate, columns: range) -> Enclosure:
-        """The range of the function over the box of the parts' intervals."""
-        assert self.offset is not None
-        parts = self.parts
+        """The range of the function over the box of the columns' intervals."""
+        offset, basis = self.offset, self.basis
+        assert offset is not None and basis is not None
         low, high = np.transpose([certificate.interval(column) for column in columns])
-        centre, radius = self.offset + parts.spread(low + high) / 2, parts.spread(high - low) / 2
-        computed = self.offset + parts.spread(certificate.fe_value[columns])
-        if not np.isfinite([centre, radius, computed]).all():
+        centre, radius = offset + basis @ (low + high) / 2, (high - low) / 2
+        computed = offset + basis @ certificate.fe_value[columns]
+        if not np.isfinite([*centre, *radius, *computed]).all():
             return Enclosure(lower=np.nan, upper=np.nan, fe_value=np.nan, round_off=0, weights={})
 
         def half_width(radius: Floats) -> float:
-            return float(np.diff(self._range(centre, radius))[0]) / 2
+            return float(np.diff(self._range(centre, basis, radius))[0]) / 2
 
-        lower, upper = self._range(centre, radius)
-        rounding = 16 * EPS * float(np.sum(np.abs(centre) + np.abs(self.offset) + radius))
-        # What each part adds on its own is, to first order, its share along the gradient.
-        shares = np.array([half_width(alone) for alone in np.diag(radius)[parts.varying]])
+        lower, upper = self._range(centre, basis, radius)
+        rounding = 16 * EPS * float(np.sum(np.abs(centre) + np.abs(offset)) + radius.sum())
+        if len(columns) < len(self.parts.varying):
+            # Each column has the truncation of all the parts, which may also lie off the basis.
+            rounding += 2 * float(certificate.round_off[columns].min())
+        # What each column adds on its own is, to first order, its share along the gradient.
+        shares = np.array([half_width(alone) for alone in np.diag(radius)])
         shares = shares / shares.sum() if shares.any() else np.full(len(shares), 1 / len(shares))
         return Enclosure(
             lower=max(lower - rounding, self._least),
             upper=upper + rounding,
-            fe_value=self._range(computed, 0 * radius)[0],
-            round_off=half_width(parts.spread(certificate.round_off[columns])) + rounding,
+            fe_value=self._range(computed, basis, 0 * radius)[0],
+            round_off=half_width(certificate.round_off[columns]) + rounding,
             weights={0: 1.0} | dict(zip(columns, shares.tolist(), strict=True)),
             notes=() if self.weight is None else self.weight.notes,
         )
@@ -189,7 +210,10 @@ class _Invariant(Goal):
         """That the mean is taken first."""
         if self.weight is None:
             return (("goal", f"{self._name} of the mean stress tensor over the region"),)
-        return (("goal", f"{self._name} of a weighted mean of the tensor. {self.weight.sentence}"),)
+        what = "of a weighted mean of the tensor"
+        if isinstance(self.parts.region, SurfaceGauge):
+            what = f"in a gauge on the surface. {ON_SURFACE}"
+        return (("goal", f"{self._name} {what}. {self.weight.sentence}"),)
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,8 +226,10 @@ class VonMises(_Invariant):
     def _name(self) -> str:
         return "the von Mises stress"
 
-    def _range(self, centre: Floats, radius: Floats) -> tuple[float, float]:
+    def _range(self, centre: Floats, basis: Floats, radius: Floats) -> tuple[float, float]:
         """The least and the greatest length of a vector in the box."""
+        off_basis = np.hypot.reduce(centre - basis @ (centre @ basis))
+        centre, radius = np.append(centre @ basis, off_basis), np.append(radius, 0.0)
         nearest, farthest = np.maximum(np.abs(centre) - radius, 0), np.abs(centre) + radius
         return float(np.hypot.reduce(nearest)), float(np.hypot.reduce(farthest))
 
@@ -218,8 +244,8 @@ class Principal(_Invariant):
     def _name(self) -> str:
         return f"the {('largest', 'middle', 'smallest')[self.index]} of the 3 principal stresses"
 
-    def _range(self, centre: Floats, radius: Floats) -> tuple[float, float]:
-        return eigenvalue_range(centre, radius, self.index)
+    def _range(self, centre: Floats, basis: Floats, radius: Floats) -> tuple[float, float]:
+        return eigenvalue_range(centre, np.abs(basis) @ radius, self.index)
 
 
 def _entries(stress: Any, out_of_plane: Any) -> list[Any]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import ufl
@@ -11,12 +10,15 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.errors import InputError
-from dolfinx_ddgoal.goals.arguments import as_point, index_in, unit_vector
-from dolfinx_ddgoal.goals.gauges.balls import Gauge, Weight
+from dolfinx_ddgoal.goals.arguments import as_point, checked_radius, index_in, unit_vector
+from dolfinx_ddgoal.goals.gauges.balls import Gauge, SurfaceGauge, Weight
+from dolfinx_ddgoal.goals.gauges.corners import weight_with_notes
 from dolfinx_ddgoal.goals.gauges.reading import InGauge
 from dolfinx_ddgoal.goals.protocol import Enclosure, Goal, LinearGoal
 from dolfinx_ddgoal.goals.virtual_work import measure_of
 from dolfinx_ddgoal.reader import Model
+
+ON_SURFACE = "The gradient along it is a weighted mean, and the load gives the rest"
 
 
 def near(point: Sequence[float], radius: float) -> Gauge:
@@ -34,14 +36,26 @@ def near(point: Sequence[float], radius: float) -> Gauge:
         goal = ddg.goals.mean_stress(sigma(v), gauge, (0, 0))
         print(ddg.solve(a, L, goal, bcs=bcs))
     """
-    if (x := as_point(point)) is None:
-        raise InputError(f"The point is {point!r}. Pass its 2 or 3 coordinates, such as (0, 1).")
-    if isinstance(radius, bool) or not isinstance(radius, Real) or not 0 < float(radius) < 1e150:
-        raise InputError(
-            f"The radius is {radius!r}. Pass a positive length. The energy bounds no value at a "
-            "point, but a radius of a thousandth of the nearest feature comes close to one."
-        )
-    return Gauge(tuple(x.tolist()), float(radius))
+    return Gauge(_point(point), checked_radius(radius))
+
+
+def on_surface(point: Sequence[float], radius: float) -> Gauge:
+    """A gauge glued to a free or loaded surface. It serves wherever `near` does.
+
+    It reads the strain along the surface, and the load gives the rest of the tensor. That is the
+    value at the point to second order in the radius, so it can be far larger than a ball, and is
+    far cheaper to certify. On a plane of symmetry it is mirrored.
+
+    Args:
+        point: on the surface, and not on a support.
+        radius: in the units of the mesh, such as a tenth of a fillet's.
+
+    Example:
+        gauge = ddg.goals.on_surface((50, 0), 5)
+        goal = ddg.goals.mean_stress(sigma(v), gauge, (0, 0))
+        print(ddg.solve(a, L, goal, bcs=bcs))
+    """
+    return SurfaceGauge(_point(point), checked_radius(radius))
 
 
 def mean(expression: Any, region: ufl.Measure | Gauge) -> ufl.Form | Goal:
@@ -49,8 +63,8 @@ def mean(expression: Any, region: ufl.Measure | Gauge) -> ufl.Form | Goal:
 
     Args:
         expression: a scalar that is linear in the test function, or affine in `u`.
-        region: cells, boundary facets, inner facets, or a gauge from `near`. On inner facets the
-            two sides are averaged.
+        region: cells, boundary facets, inner facets, or a gauge. On inner facets the two sides
+            are averaged.
 
     Returns:
         A plain form, unless the region is a gauge.
@@ -134,7 +148,13 @@ def mean_columns(expressions: Sequence[Any], region: Any) -> tuple[ufl.Form | In
     if any(domain is None for domain in domains):
         raise InputError("The expression does not depend on the solution. Write it with `v`.")
     if isinstance(region, Gauge):
-        return tuple(InGauge(expression * ufl.dx, region) for expression in expressions)
+        # On the surface, data are the limits from inside the cells, but only a facet has a normal.
+        on_facets = isinstance(region, SurfaceGauge) and any(
+            ufl.algorithms.extract_type(own, ufl.FacetNormal) for own in expressions
+        )
+        return tuple(
+            InGauge(own * (ufl.ds if on_facets else ufl.dx), region) for own in expressions
+        )
     if not isinstance(region, ufl.Measure):
         raise InputError(
             f"The region is a {type(region).__name__}. Pass a measure, such as dx(1) or ds(2), or "
@@ -158,7 +178,7 @@ class GaugeMean(LinearGoal):
 
     def prepare(self, model: Model, columns: range) -> tuple[Model, Goal]:
         """The reader has refined the mesh, and fixed the weight."""
-        return model, replace(self, weight=model.weights[self.form.gauge])
+        return model, replace(self, weight=weight_with_notes(model, [self.form]))
 
     def enclose(self, certificate: Certificate, columns: range) -> Enclosure:
         """The paper's interval, with the notes on the gauge."""
@@ -169,7 +189,15 @@ class GaugeMean(LinearGoal):
         """Where the weight lies."""
         assert self.weight is not None
         what = "a weighted mean, between the least and the greatest value in the gauge"
+        if isinstance(self.form.gauge, SurfaceGauge):
+            what = f"a weighted mean on the surface. {ON_SURFACE}"
         return (("goal", f"{what}. {self.weight.sentence}"),)
+
+
+def _point(given: Any) -> tuple[float, ...]:
+    if (x := as_point(given)) is None:
+        raise InputError(f"The point is {given!r}. Pass its 2 or 3 coordinates, such as (0, 1).")
+    return tuple(x.tolist())
 
 
 def _shape(v: Any) -> tuple[int, ...]:

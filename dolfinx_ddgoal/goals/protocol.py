@@ -82,7 +82,8 @@ class Goal(ABC):
         """The model that the run starts from, and the goal with what it has read from it.
 
         Args:
-            columns: where `self.columns()` are in the model, and in each certificate.
+            columns: where `self.columns()` are in the model, and in each certificate. The goal may
+                take the last of them out of the model.
         """
         return model, self
 

@@ -48,13 +48,18 @@ class Nearby:
     @classmethod
     def of(cls, cells: Cells, centre: Floats, radius: float) -> "Nearby":
         """For the ball of that centre and radius."""
-        bernstein = bernstein_basis(cells.dim, cells.order)[1]
-        nodes = polynomials.nodes(cells.dim, cells.order)
-        places = cells.places(slice(None), nodes, centre)
+        places = cells.places(slice(None), polynomials.nodes(cells.dim, cells.order), centre)
+        return cls.of_places(places, cells.dim, radius)
+
+    @classmethod
+    def of_places(cls, places: Floats, dim: int, radius: float) -> "Nearby":
+        """The same for simplices of any dimension, from their nodes `(rows, nodes, gdim)`."""
+        order = polynomials.degree_of(dim, places.shape[1])
+        nodes, bernstein = polynomials.nodes(dim, order), bernstein_basis(dim, order)[1]
         control = places[:, :1] + bernstein @ (places - places[:, :1])
         outside_box = np.maximum(0, np.maximum(control.min(axis=1), -control.max(axis=1)))
         rows = np.flatnonzero(np.linalg.norm(outside_box, axis=1) <= radius)
-        control, corners = control[rows], places[rows, : cells.dim + 1]
+        control, corners = control[rows], places[rows, : dim + 1]
         bulge = np.linalg.norm(control - bernstein @ nodes @ corners, axis=2).max(axis=1)
         diameter = np.zeros(len(rows))
         for k in range(len(nodes)):

@@ -61,7 +61,8 @@ def test_intervals_hold_on_coarse_meshes(shape, point, radius, options):
     results = problem.solve({name: goal for name, (goal, _) in cases.items()}, **options)
     for name, (_, exact) in cases.items():
         assert_holds(results[name], exact)
-        assert not results[name].notes or "max_iterations" in results[name].notes[0]
+        expected = "the end of a support" if radius > 1 else "max_iterations"
+        assert not results[name].notes or expected in results[name].notes[0]
 
 
 @pytest.mark.mpi

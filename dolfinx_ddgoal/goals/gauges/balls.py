@@ -12,11 +12,12 @@ from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.fem.maps import Maps
 from dolfinx_ddgoal.goals.gauges import crossings
-from dolfinx_ddgoal.kernels.arrays import EPS, Floats, Ints
+from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints
 from dolfinx_ddgoal.mesh.proximity import Nearby
 from dolfinx_ddgoal.mesh.refinement import Lineage, refine
 from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.reader import messages
+from dolfinx_ddgoal.reader.mesh.simplices import Simplices
 
 # As shares of the radius: the reach of the bump, the size of the cells that it meets, and the reach
 # of those that carry it, with room for round-off. A wide weight has an easy adjoint problem.
@@ -39,12 +40,20 @@ class Gauge:
 
 
 @dataclass(frozen=True)
+class SurfaceGauge(Gauge):
+    """The surface in a ball, as `goals.on_surface` gives it."""
+
+    def __str__(self) -> str:
+        return f"the surface gauge of radius {self.radius:.6g} at {messages.point(self.point)}"
+
+
+@dataclass(frozen=True)
 class Weight:
     """A gauge's weight on this rank. Its integral over all ranks' true cells is 1.
 
     Attributes:
-        rows: the cells on which it is not zero, ascending.
-        values: `(rows, dim + 1)` at their vertices, between which it is linear.
+        rows: the cells or the sides on which it is not zero, ascending.
+        values: `(rows, vertices)` at their vertices, between which it is linear.
         sentence, notes: what it is, and what it reaches across. They are the same on every rank.
     """
 
@@ -55,27 +64,48 @@ class Weight:
 
 
 def refined_for(
-    comm: MPI.Comm, cells: Cells, gauges: Sequence[Gauge], shift: Floats
-) -> tuple[Cells, Lineage, dict[Gauge, Weight]]:
-    """Cells that are fine enough for every gauge, and the weights on them. Collective."""
+    simplices: Simplices, cells: Cells, gauges: Sequence[Gauge]
+) -> tuple[Cells, Lineage, dict[Gauge, Floats]]:
+    """Cells that are fine enough for every gauge, and the gauges' points in them. Collective."""
+    comm, shift = simplices.comm, simplices.shift
     x = cells.x.reshape(-1, cells.dim)
     ends = [-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]
     extent = float(total(comm, ends, MPI.MAX).sum(axis=0).max())
     centres = {gauge: _centre(gauge, cells.dim, shift, extent) for gauge in gauges}
     lineage = Lineage.identity(len(cells), cells.dim)
+    is_outer = ~simplices.facets.inner
     while True:
         marked = np.zeros(len(cells), dtype=bool)
         for gauge, centre in centres.items():
-            near = Nearby.of(cells, centre, CORE * gauge.radius)
-            if not comm.allreduce(bool(np.any(near.distance <= OUTSIDE * gauge.radius)), MPI.LOR):
-                raise _outside(gauge)
-            sticks_out = _bump(near, gauge).any(axis=1) & (near.reach > REACH * gauge.radius)
-            marked[near.rows[sticks_out | (near.diameter > CELL_SIZE * gauge.radius)]] = True
+            if isinstance(gauge, SurfaceGauge):
+                sides, near = boundary_near(cells, lineage, is_outer, centre, CORE * gauge.radius)
+                cell, facet = np.divmod(sides, cells.dim + 1)
+                counts = ~cells.fixed[cell, facet].any(axis=1)
+            else:
+                near = Nearby.of(cells, centre, CORE * gauge.radius)
+                cell, counts = near.rows, np.ones(len(near.rows), dtype=bool)
+            is_close = near.distance <= OUTSIDE * gauge.radius
+            if not comm.allreduce(bool(np.any(is_close & counts)), MPI.LOR):
+                raise misplaced(gauge, comm.allreduce(bool(is_close.any()), MPI.LOR))
+            carries = bump(near.corners, gauge).any(axis=1)
+            sticks_out = carries & (near.reach > REACH * gauge.radius)
+            marked[cell[counts & (sticks_out | (near.diameter > CELL_SIZE * gauge.radius))]] = True
         if not comm.allreduce(bool(marked.any()), MPI.LOR):
-            break
+            return cells, lineage, centres
         cells, step = refine(comm, cells, marked)
         lineage = lineage.then(step)
-    return cells, lineage, {g: _weight(comm, cells, g, centre) for g, centre in centres.items()}
+
+
+def boundary_near(
+    cells: Cells, lineage: Lineage, is_outer: Bools, centre: Floats, radius: float
+) -> tuple[Ints, Nearby]:
+    """The sides that may meet a ball, of those within the coarse sides `is_outer`."""
+    sides = lineage.sides(is_outer)[0]
+    cell, facet = np.divmod(sides, cells.dim + 1)
+    points = polynomials.on_facets(polynomials.nodes(cells.dim - 1, cells.order))
+    places = cells.places(cell, points[facet], centre)
+    near = Nearby.of_places(places, cells.dim - 1, radius)
+    return sides[near.rows], near
 
 
 def with_marks(cells: Cells, lineage: Lineage) -> Cells:
@@ -111,7 +141,20 @@ def _centre(gauge: Gauge, dim: int, shift: Floats, extent: float) -> Floats:
     return centre[:dim]
 
 
-def _outside(gauge: Gauge) -> InputError:
+def misplaced(gauge: Gauge, is_on_support: bool = False) -> InputError:
+    """The error for a gauge whose point is not where it can read."""
+    if is_on_support:
+        return InputError(
+            f"The point of {gauge} is on a support, where the traction is unknown. Move it onto a "
+            "free or a loaded face, or use `ddg.goals.near`. For the force on the support, use "
+            "`ddg.goals.reaction`."
+        )
+    if isinstance(gauge, SurfaceGauge):
+        return InputError(
+            f"The point of {gauge} is off the mesh's surface, by more than a quarter of the "
+            "radius. Check the point and its units. Inside the body, use `ddg.goals.near`. If the "
+            "mesh only approaches a curved surface, use a larger radius, or `shape=`."
+        )
     return InputError(
         f"The point of {gauge} is outside the body, by more than a quarter of the radius. Check "
         "the point and its units. If it is on a curved surface that the mesh only approaches, use "
@@ -119,35 +162,41 @@ def _outside(gauge: Gauge) -> InputError:
     )
 
 
-def _bump(near: Nearby, gauge: Gauge) -> Floats:
-    return np.maximum(0, 1 - np.sum(near.corners**2, axis=2) / (CORE * gauge.radius) ** 2)
+def bump(places: Floats, gauge: Gauge) -> Floats:
+    """The weight at vertices, seen from the gauge's point, before it is normalised."""
+    return np.maximum(0, 1 - np.sum(places**2, axis=-1) / (CORE * gauge.radius) ** 2)
 
 
-def _weight(comm: MPI.Comm, cells: Cells, gauge: Gauge, centre: Floats) -> Weight:
+def rounded(point: Floats, gauge: Gauge) -> str:
+    """A place, given from the gauge's point, with the digits that its radius warrants."""
+    digits = 2 - int(np.floor(np.log10(gauge.radius)))
+    return messages.point((np.array(gauge.point[: len(point)]) + point).round(digits))
+
+
+def weight(comm: MPI.Comm, cells: Cells, gauge: Gauge, centre: Floats) -> Weight:
+    """That of a ball, on cells that are fine enough. Collective."""
     dim, radius = cells.dim, gauge.radius
     near = Nearby.of(cells, centre, radius)
-    bump = _bump(near, gauge)
+    values = bump(near.corners, gauge)
     # Refinement has put the cells that carry the bump in the ball, but for ties at the rim of the
     # core, where the bump is round-off.
-    chosen = bump.any(axis=1) & (near.reach <= REACH * radius)
-    rows, bump = near.rows[chosen], bump[chosen]
+    chosen = values.any(axis=1) & (near.reach <= REACH * radius)
+    rows, values = near.rows[chosen], values[chosen]
 
     sums = np.zeros(1 + dim)
     if len(rows):
         maps = Maps.of(cells.x[rows], None if cells.bend is None else cells.bend[rows])
         points, shares = polynomials.quadrature(dim, 1 + maps.density_degree + cells.order)
-        mass = (bump @ points.T) * maps.density(points) * shares
+        mass = (values @ points.T) * maps.density(points) * shares
         sums[0] = mass.sum()
         sums[1:] = np.einsum("cq,cqi->i", mass, cells.places(rows, points, centre))
     sums = total(comm, sums)
     if not sums[0] > 0:
-        raise _outside(gauge)
+        raise misplaced(gauge)
 
-    digits = 2 - int(np.floor(np.log10(radius)))
-    centroid = np.array(gauge.point[:dim]) + sums[1:] / sums[0]
     sentence = (
         f"The weight is non-negative, and zero beyond {radius:.6g} of "
-        f"{messages.point(gauge.point)}; its centroid is {messages.point(centroid.round(digits))}."
+        f"{messages.point(gauge.point)}; its centroid is {rounded(sums[1:] / sums[0], gauge)}."
     )
     notes = crossings.notes(comm, cells, near, radius, messages.capital(str(gauge)))
-    return Weight(rows, bump / sums[0], sentence, notes)
+    return Weight(rows, values / sums[0], sentence, notes)

@@ -1,22 +1,28 @@
 """Carries an integrand from the simplices as read to a gauge's cells, and weights it there."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from dolfinx_ddgoal.enclosure import degrees
 from dolfinx_ddgoal.enclosure.domains import only
 from dolfinx_ddgoal.enclosure.piecewise import Atom, Formula, Piecewise, total_truncation
-from dolfinx_ddgoal.fem.cells import Cells, Projected, SmoothLoads
+from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.cells import Cells, Projected
 from dolfinx_ddgoal.fem.geometry import Geometry
-from dolfinx_ddgoal.goals.gauges.balls import Weight
-from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints
-from dolfinx_ddgoal.mesh.refinement import Lineage, restrict
+from dolfinx_ddgoal.kernels.arrays import EPS, Floats, Ints
+from dolfinx_ddgoal.mesh.refinement import Lineage
 from dolfinx_ddgoal.mesh.topology import Facets
+from dolfinx_ddgoal.parallel.failures import together
+from dolfinx_ddgoal.reader.loads.functionals import Functional, of_parts
+from dolfinx_ddgoal.reader.loads.smooth import Formulas
 from dolfinx_ddgoal.reader.loads.truncation import PEAK_PRESTRESS, Truncations
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
+from dolfinx_ddgoal.reader.ufl import forms
 from dolfinx_ddgoal.reader.ufl.forms import Part
+from dolfinx_ddgoal.reader.ufl.interpreter import Unknown
 
 
 def as_simplices(coarse: Simplices, cells: Cells, lineage: Lineage) -> Simplices:
@@ -35,71 +41,131 @@ def as_simplices(coarse: Simplices, cells: Cells, lineage: Lineage) -> Simplices
 
 
 @dataclass(frozen=True)
-class Weighting:
-    """A weight on `fine`, whose `lineage` leads to the simplices as read, `coarse`."""
+class Entities:
+    """Some cells or boundary sides of `fine`, whose `lineage` leads to the simplices as read."""
 
     coarse: Simplices
     fine: Simplices
     lineage: Lineage
-    weight: Weight
+    rows: Ints
+    on_sides: bool
 
     @property
-    def holders(self) -> Bools:
-        """The coarse simplices in which the weight is not zero."""
-        parents = self.lineage.parent[self.weight.rows]
-        return np.bincount(parents, minlength=len(self.coarse)) > 0
+    def cell(self) -> Ints:
+        """The fine cell of each."""
+        return self.rows // (self.fine.dim + 1) if self.on_sides else self.rows
 
-    def applied(self, part: Part, truncations: Truncations) -> Part:
-        """A part on some `holders`, times the weight. Its slivers go into `truncations`."""
-        inside = np.isin(self.lineage.parent[self.weight.rows], part.rows)
-        rows, values = self.weight.rows[inside], self.weight.values[inside]
-        parent = self.lineage.parent[rows]
+    @property
+    def facet(self) -> Ints:
+        """The facet of each side."""
+        return self.rows % (self.fine.dim + 1)
+
+    def parents(self, on_sides: bool) -> tuple[Ints, Floats]:
+        """The coarse simplex or side that holds each, and the barycentric vertices within it."""
+        parent, corners = self.lineage.parent[self.cell], self.lineage.corners[self.cell]
+        local = polynomials.facet_vertices(self.fine.dim)
+        if self.on_sides:
+            corners = np.take_along_axis(corners, local[self.facet, :, None], axis=1)
+        if not on_sides:
+            return parent, corners
+        facet = corners.any(axis=1).argmin(axis=1)
+        within = np.take_along_axis(corners, local[facet, None], axis=2)
+        return parent * len(local) + facet, within
+
+    def inside(self, rows: Ints, on_sides: bool) -> tuple[Ints, "Restriction"]:
+        """Which of them lie in a batch of coarse simplices or sides, and the way there."""
+        parent, corners = self.parents(on_sides)
+        own = np.flatnonzero(np.isin(parent, rows))
+        return own, Restriction(np.searchsorted(rows, parent[own]), corners[own])
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """A weight, with `values` at the vertices of some entities."""
+
+    entities: Entities
+    values: Floats
+
+    def read(self, form: Any, subject: str, unknowns: Mapping[int, Unknown] | None) -> list[Part]:
+        """A form over all cells or boundary facets, where the weight is not zero. Collective."""
+        coarse, integrals = self.entities.coarse, forms.lowered(form, subject)
+        on_sides = any(integral.integral_type() != "cell" for integral, _ in integrals)
+        among = np.zeros(coarse.vertices.size if on_sides else len(coarse), dtype=bool)
+        among[self.entities.parents(on_sides)[0]] = True
+        return forms.read_parts(coarse, integrals, subject, unknowns or {}, among)
+
+    def functional(
+        self, parts: list[Part], subject: str, num_components: int, is_affine: bool
+    ) -> Functional:
+        """The integral of such parts times the weight, on the fine cells. Collective."""
+        fine = self.entities.fine
+        truncations = Truncations(fine)
+        with together(fine.comm):
+            parts = [self._applied(part, truncations) for part in parts]
+        return of_parts(fine, parts, truncations, subject, num_components, is_affine)
+
+    def _applied(self, part: Part, truncations: Truncations) -> Part:
+        """A part times the weight. Its slivers go into `truncations`."""
+        own, restricted = self.entities.inside(part.rows, part.kind != "cell")
+        values = self.values[own]
         if part.slivers is not None:
-            self._drop_slivers(part, rows, float(values.max()), truncations)
-        within = np.searchsorted(part.rows, parent)
-        restricted = _Restriction(within, self.lineage.corners[rows])
-        factors = {
-            symbols: restricted.piecewise(factor) * Piecewise.of(factor.domain, values)
-            for symbols, factor in part.factors.items()
-        }
-        return replace(part, rows=rows, weights=part.weights[within], factors=factors, slivers=None)
+            self._drop_slivers(part, own, truncations)
+        factors = {}
+        for symbols, factor in part.factors.items():
+            factor = restricted.piecewise(factor)
+            factors[symbols] = factor * Piecewise.of(factor.domain, values)
+        return replace(
+            part,
+            kind="exterior_facet" if self.entities.on_sides else "cell",
+            rows=self.entities.rows[own],
+            weights=part.weights[restricted.rows],
+            factors=factors,
+            slivers=None,
+        )
 
-    def _drop_slivers(
-        self, part: Part, rows: Ints, highest: float, truncations: Truncations
-    ) -> None:
-        """At worst, a coarse simplex has all its slivers where the weight is highest."""
-        coarse, parent = Truncations(self.coarse), self.lineage.parent[rows]
+    def _drop_slivers(self, part: Part, own: Ints, truncations: Truncations) -> None:
+        """At worst, a coarse entity has all its slivers where the weight is highest."""
+        entities, on_sides = self.entities, self.entities.on_sides
+        coarse, rows = Truncations(entities.coarse), entities.rows[own]
         coarse.add_part(part)
-        weighted = np.bincount(parent, self.fine.geometry.volume[rows])[parent]
-        crowding = self.coarse.geometry.volume[parent] / weighted
-        for column, truncation in enumerate(highest * coarse.so_far[parent].T):
+        parent, cell = entities.parents(on_sides)[0][own], entities.parents(False)[0][own]
+        weighted = np.bincount(parent, entities.fine.sizes(rows, on_sides))[parent]
+        # A cell's slivers take no larger a share of a facet that they cross than of the cell.
+        is_trace = on_sides and part.kind == "cell"
+        crowding = entities.coarse.sizes(parent if is_trace else cell, is_trace) / weighted
+        for column, lost in enumerate(self.values[own].max() * coarse.so_far[cell].T):
             truncations.add(
-                column, False, rows, truncation * (1 if column == PEAK_PRESTRESS else crowding)
+                column, on_sides, rows, lost * (1 if column == PEAK_PRESTRESS else crowding)
             )
 
 
-class _Restriction:
-    """To the simplices with these barycentric corners, within these rows of a batch."""
+class Restriction:
+    """To the simplices or the facets with these barycentric corners, within `rows` of a batch."""
 
     def __init__(self, rows: Ints, corners: Floats) -> None:
-        self._rows, self._corners = rows, corners
+        self.rows, self._corners = rows, corners
         # Like terms cancel only if they keep sharing their atoms.
         self._atoms: dict[Atom, Atom] = {}
 
     def piecewise(self, factor: Piecewise) -> Piecewise:
+        """A factor there."""
         values, truncation = self._own(factor.values), self._own(factor.margin)
+        domain = replace(factor.domain, dim=self._corners.shape[1] - 1)
         if factor.degree:
             # The values were rounded relative to the largest on the whole simplex.
             truncation = truncation + 4 * EPS * degrees.largest(values)
-            values = values[:, :1] + restrict(values - values[:, :1], self._corners)
+            points = polynomials.nodes(domain.dim, factor.degree) @ self._corners
+            table = polynomials.lagrange(factor.degree, points)
+            values = values[:, :1] + np.einsum("rpn,rn->rp", table, values - values[:, :1])
         doubts = {name: self._own(where) for name, where in factor.doubts.items()}
         doubts = dict(only(doubts, np.ones(1, dtype=bool)))
-        exact = self._formula(factor.exact) if doubts and factor.exact is not None else None
+        exact = self.formula(factor.exact) if doubts and factor.exact is not None else None
         return Piecewise(
-            factor.domain, values, factor.size, doubts, total_truncation(truncation), exact=exact
+            domain, values, factor.size, doubts, total_truncation(truncation), exact=exact
         )
 
-    def _formula(self, formula: Formula) -> Formula:
+    def formula(self, formula: Formula) -> Formula:
+        """A formula there."""
         return Formula(
             {
                 tuple(sorted(map(self._atom, atoms), key=id)): self.piecewise(factor)
@@ -109,20 +175,25 @@ class _Restriction:
 
     def _atom(self, atom: Atom) -> Atom:
         if atom not in self._atoms:
-            self._atoms[atom] = replace(atom, operand=self._formula(atom.operand))
+            self._atoms[atom] = replace(atom, operand=self.formula(atom.operand))
         return self._atoms[atom]
 
     def _own(self, array: np.ndarray) -> np.ndarray:
-        return array[self._rows if len(array) > 1 else np.zeros_like(self._rows)]
+        return array[self.rows if len(array) > 1 else np.zeros_like(self.rows)]
 
 
 @dataclass(frozen=True)
 class GaugedFormulas:
     """The `SmoothLoads` of a model in which some columns have their formulas on a gauge's cells."""
 
-    plain: SmoothLoads
-    gauged: SmoothLoads
+    plain: Formulas
+    gauged: Formulas
     is_gauged: Sequence[bool]
+
+    def only(self, columns: Sequence[int]) -> "GaugedFormulas":
+        """Those of some columns. Collective."""
+        is_gauged = [self.is_gauged[k] for k in columns]
+        return GaugedFormulas(self.plain.only(columns), self.gauged.only(columns), is_gauged)
 
     def project(self, cells: Cells, degree: int) -> Projected:
         """The whole loads, for displacements of that degree. Collective."""

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, Protocol
+from typing import Any
 
 from mpi4py import MPI
 
@@ -17,7 +17,7 @@ from dolfinx_ddgoal.enclosure.piecewise import Piecewise, projected
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.fem.cells import Load
 from dolfinx_ddgoal.kernels.arrays import Bools
-from dolfinx_ddgoal.parallel.failures import together
+from dolfinx_ddgoal.parallel.failures import checked, together
 from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.loads import pullback, smooth
 from dolfinx_ddgoal.reader.loads.sums import constant_term, summed
@@ -62,21 +62,6 @@ class Functional:
         return found
 
 
-class Weighting(Protocol):
-    """A weight on cells that are finer than those on which forms can be evaluated."""
-
-    @property
-    def fine(self) -> Simplices:
-        """Those cells."""
-
-    @property
-    def holders(self) -> Bools:
-        """The simplices as read in which the weight is not zero."""
-
-    def applied(self, part: Part, truncations: Truncations) -> Part:
-        """A part on some `holders`, times the weight, on the fine cells."""
-
-
 class PresentValues(fem.Function):
     """Shares the values of the Function passed as `u=`, but is data and not the solution."""
 
@@ -103,12 +88,16 @@ def read_goal(
     num_components: int,
     u: fem.Function | None,
     subject: str,
-    weighting: Weighting | None = None,
 ) -> Functional:
-    """A form in the test or the trial function, or a functional affine in `u`. Collective.
+    """A form in the test or the trial function, or a functional affine in `u`. Collective."""
+    return _read(simplices, form, subject, num_components, unknowns_of(space, form, u, subject))
 
-    With a `weighting`, the integrand is multiplied by it, and the result is on its fine cells.
-    """
+
+def unknowns_of(
+    space: fem.FunctionSpace, form: Any, u: fem.Function | None, subject: str
+) -> dict[int, Unknown] | None:
+    """The Functions that stand for the solution in a goal, if no argument does. Collective."""
+    comm = checked(space.mesh.comm)
     opening, unknowns = messages.capital(subject), None
     if isinstance(form, Real | np.ndarray):
         raise InputError(
@@ -118,8 +107,8 @@ def read_goal(
     if forms.arguments_of(form, subject):
         _check_arguments(form, space, subject)
         # Differentiating a linear functional of `u` leaves no `u` once it is carried out.
-        if views_of(u, form.coefficients(), simplices.comm) and any(
-            views_of(u, extract_coefficients(integrand), simplices.comm)
+        if views_of(u, form.coefficients(), comm) and any(
+            views_of(u, extract_coefficients(integrand), comm)
             for _, integrand in forms.lowered(form, subject)
         ):
             raise InputError(
@@ -128,14 +117,14 @@ def read_goal(
                 "values of that Function are meant as data, use a copy of it."
             )
     elif forms.integrals_of(form, subject):
-        views = views_of(u, form.coefficients(), simplices.comm)
+        views = views_of(u, form.coefficients(), comm)
         unknowns = {f.count(): Unknown(0, sum(f.function_space.component())) for f in views}
         if not unknowns:
             raise InputError(
                 f"{opening} does not depend on the solution. Write it with the "
                 "test function, or pass the Function that it is written with as `u=`."
             )
-    return _read(simplices, form, subject, num_components, unknowns, weighting)
+    return unknowns
 
 
 def _check_arguments(form: Any, space: fem.FunctionSpace, subject: str) -> None:
@@ -172,22 +161,29 @@ def _read(
     subject: str,
     num_components: int,
     unknowns: dict[int, Unknown] | None,
-    weighting: Weighting | None = None,
 ) -> Functional:
+    parts = forms.read_parts(simplices, forms.lowered(form, subject), subject, unknowns or {})
+    inner = any(i.integral_type() == "interior_facet" for i in forms.integrals_of(form, subject))
+    is_affine, truncations = unknowns is not None, Truncations(simplices)
+    return of_parts(simplices, parts, truncations, subject, num_components, is_affine, inner)
+
+
+def of_parts(
+    simplices: Simplices,
+    parts: list[Part],
+    truncations: Truncations,
+    subject: str,
+    num_components: int,
+    is_affine: bool,
+    has_inner_facets: bool = False,
+) -> Functional:
+    """The sum of some integrals, and of what has been truncated of them so far. Collective."""
     comm, dim, opening = simplices.comm, simplices.dim, messages.capital(subject)
-    among = None if weighting is None else weighting.holders
-    parts = forms.read_parts(
-        simplices, forms.lowered(form, subject), subject, unknowns or {}, among
-    )
-    simplices = simplices if weighting is None else weighting.fine
-    truncations = Truncations(simplices)
     plain, enclosed, reasons = [], [], []
     with together(comm):
-        if weighting is not None:
-            parts = [weighting.applied(part, truncations) for part in parts]
         for part in parts:
             for symbols, factor in part.factors.items():
-                _check_term(part, symbols, opening, num_components, unknowns is not None)
+                check_term(part.kind, symbols, opening, num_components, is_affine)
                 _check_finite(simplices, part, factor, opening)
             truncations.add_part(part)
             truncations.add_offset(part)
@@ -226,7 +222,7 @@ def _read(
         truncations.add(column, False, np.arange(count), lost)
     traction, lost = summed(comm, on_facets, dim - 1, sides, (num_components,))
     truncations.add(FORCE, True, np.arange(sides), lost)
-    if any(i.integral_type() == "interior_facet" for i in forms.integrals_of(form, subject)):
+    if has_inner_facets:
         check_sides(simplices, [part for part in parts if part.two_sided], opening, truncations)
     constant = constant_term(simplices, plain, truncations) + sum(own.constant for own in pulled)
     truncation = truncations.truncation(force, prestress, traction, enclosed)
@@ -249,12 +245,13 @@ def _read(
             "or interpolate the term into a Function.",
         )
     terms = tuple(term for own in pulled for term in own.terms)
-    return Functional(load, terms, comm.allreduce(constant) if unknowns else 0.0, caveats)
+    return Functional(load, terms, comm.allreduce(constant) if is_affine else 0.0, caveats)
 
 
-def _check_term(
-    part: Part, symbols: tuple[Symbol, ...], opening: str, num_components: int, affine: bool
+def check_term(
+    kind: str, symbols: tuple[Symbol, ...], opening: str, num_components: int, affine: bool
 ) -> None:
+    """Refuse a term that the energy does not bound in an integral of that kind."""
     if not symbols:
         if affine:
             return
@@ -264,12 +261,12 @@ def _check_term(
     (symbol,) = symbols
     if symbol.component >= num_components:
         raise UnsupportedError(OUT_OF_PLANE.format(f"{opening[0].lower()}{opening[1:]} acts on"))
-    if symbol.axes and part.kind != "cell":
+    if symbol.axes and kind != "cell":
         raise UnsupportedError(
             f"{opening} takes a stress, a strain or a flux on a boundary or on inner facets, which "
-            "the energy does not bound. Take its mean over a small region, of cells or "
-            "`ddg.goals.near(point, radius)`, or use `ddg.goals.reaction` for the force on a "
-            "support."
+            "the energy does not bound. Take its mean over a small region of cells, or in a "
+            "gauge: `ddg.goals.on_surface(point, radius)` or `ddg.goals.near(point, radius)`. For "
+            "the force on a support, use `ddg.goals.reaction`."
         )
     if len(symbol.axes) > 1:
         raise UnsupportedError(

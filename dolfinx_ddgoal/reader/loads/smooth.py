@@ -52,7 +52,7 @@ class Formulas:
     def __init__(
         self, simplices: Simplices, terms: Sequence[Sequence[Term]], subjects: Sequence[str]
     ) -> None:
-        self._simplices, self._terms, self._subjects = simplices, terms, subjects
+        self._simplices, self.terms, self._subjects = simplices, terms, subjects
         degrees = np.full((len(terms), 3), -1)
         for column, own in enumerate(terms):
             for term in own:
@@ -66,6 +66,11 @@ class Formulas:
     def is_empty(self) -> bool:
         """Whether no rank has a term."""
         return bool(np.all(self._degrees < 0))
+
+    def only(self, columns: Sequence[int]) -> "Formulas":
+        """Those of some columns. Collective."""
+        terms, subjects = [self.terms[k] for k in columns], [self._subjects[k] for k in columns]
+        return Formulas(self._simplices, terms, subjects)
 
     def project(self, cells: Cells, degree: int) -> Projected:
         """The whole loads, for displacements of that degree. Collective."""
@@ -107,7 +112,7 @@ class Formulas:
         remainders = [np.zeros((rows, 1, *tail)) for rows, *tail in shapes]
         truncation, places = np.zeros((count, 4)), []
         volume = simplices.geometry.volume[asked.parent] * np.abs(np.linalg.det(asked.corners))
-        for term in self._terms[column]:
+        for term in self.terms[column]:
             target, rows, corners, measure = inside(
                 simplices, term.rows, term.kind == TRACTION, asked
             )

@@ -39,7 +39,7 @@ class VaryingTerms:
     def __init__(
         self, simplices: Simplices, gradings: Sequence[Grading], springs: SpringTerms
     ) -> None:
-        self._simplices, self.gradings, self._springs = simplices, gradings, springs
+        self._simplices, self.gradings, self.spring_terms = simplices, gradings, springs
         self._degrees = [
             simplices.comm.allreduce(_degree(terms), MPI.MAX)
             for terms in (gradings, springs.on_cells, springs.on_sides)
@@ -85,7 +85,7 @@ class VaryingTerms:
         simplices, (route, asked) = self._simplices, self._asked(cells)
         count, width = len(asked.parent), cells.num_components
         truncation, found, places = np.zeros(count), [], []
-        kinds = self._springs.on_cells, self._springs.on_sides
+        kinds = self.spring_terms.on_cells, self.spring_terms.on_sides
         for on_sides, terms, highest in zip((False, True), kinds, self._degrees[1:], strict=True):
             if highest < 0:
                 continue
@@ -111,7 +111,7 @@ class VaryingTerms:
             k, remainder = table[cell, facet, :-1], table[cell, facet, -1]
             found.append(Springs(dim, cell, facet if on_sides else None, k, remainder))
         truncations = (
-            route.backward(self._springs.truncation[asked.parent]) * Geometry.of(cells.x).volume
+            route.backward(self.spring_terms.truncation[asked.parent]) * Geometry.of(cells.x).volume
         )
         caveats = tuple(
             f"A Robin, foundation or mass term cannot be enclosed near {place}."
