@@ -141,11 +141,14 @@ class _Invariant(Goal):
 
     Attributes:
         offset, basis: the parts are `offset + basis @ z` for the columns z. `basis` is orthonormal.
+        by_load, errors: what each load adds to the offset in a surface gauge, and how exactly.
     """
 
     parts: _Parts
     offset: Floats | None = None
     basis: Floats | None = None
+    by_load: Floats | None = None
+    errors: Floats | None = None
     weight: Weight | None = None
     _least: ClassVar[float] = -np.inf
 
@@ -171,15 +174,21 @@ class _Invariant(Goal):
         if not isinstance(region, Gauge):
             return model, replace(self, offset=offset, basis=basis)
         weight = weight_with_notes(model, self.parts.columns)
-        if (fewer := model.weights.get(self.parts.columns[0])) is not None:
-            offset, basis = offset + basis @ fewer[1], basis @ fewer[0]
-            model = without(model, columns[basis.shape[1] :])
-        return model, replace(self, offset=offset, basis=basis, weight=weight)
+        goal = replace(self, offset=offset, basis=basis, weight=weight)
+        if (fewer := model.weights.get(self.parts.columns[0])) is None:
+            return model, goal
+        goal = replace(goal, offset=offset + basis @ fewer.offset, basis=basis @ fewer.basis)
+        goal = replace(goal, by_load=fewer.by_load @ basis.T, errors=fewer.errors)
+        return without(model, columns[fewer.basis.shape[1] :]), goal
 
     def enclose(self, certificate: Certificate, columns: range) -> Enclosure:
         """The range of the function over the box of the columns' intervals."""
         offset, basis = self.offset, self.basis
         assert offset is not None and basis is not None
+        lost = 0.0
+        if self.by_load is not None:
+            factors = certificate.factors[certificate.stress.mesh.cells.columns.loads]
+            offset, lost = offset + factors @ self.by_load, float(np.abs(factors) @ self.errors)
         low, high = np.transpose([certificate.interval(column) for column in columns])
         centre, radius = offset + basis @ (low + high) / 2, (high - low) / 2
         computed = offset + basis @ certificate.fe_value[columns]
@@ -191,6 +200,7 @@ class _Invariant(Goal):
 
         lower, upper = self._range(centre, basis, radius)
         rounding = 16 * EPS * float(np.sum(np.abs(centre) + np.abs(offset)) + radius.sum())
+        rounding += 2 * lost
         if len(columns) < len(self.parts.varying):
             # Each column has the truncation of all the parts, which may also lie off the basis.
             rounding += 2 * float(certificate.round_off[columns].min())

@@ -368,7 +368,7 @@ def _model(
         shift=simplices.shift,
         degree=space.ufl_element().degree,
         constants=tuple(column.constant for column in columns[1:]),
-        by_load=tuple(np.zeros((2, len(loads))) for _ in columns[1:]),
+        by_load=tuple(np.zeros((2, len(loads))) + column.by_load for column in columns[1:]),
         caveats=(of_model + caveats[0], *caveats[1:]),
         notes=(
             *touching,

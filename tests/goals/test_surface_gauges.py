@@ -233,10 +233,11 @@ def test_a_uniform_stress_on_a_coarse_curved_loaded_surface_is_read_exactly(cell
     stress = np.tensordot(part.hooke, np.outer(uniform(np.ones(part.dim)), np.eye(part.dim)[0]))
     sigma = part.elastic(part.v)
     indices = {"xx": (0, 0), "xy": (0, 1), "yy": (1, 1)}
-    results = part.solve({name: goals.mean_stress(sigma, gauge, i) for name, i in indices.items()})
+    wanted = {name: goals.mean_stress(sigma, gauge, i) for name, i in indices.items()}
+    results = part.solve(wanted, subdomains=1)
     for result, index in zip(results.values(), indices.values(), strict=True):
         assert_holds(result, stress[index])
-        assert result.value == pytest.approx(stress[index], abs=1e-8)
+        assert result.fe_value == pytest.approx(stress[index], abs=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,7 @@ class InGauge(LateGoal):
             for first in readings:
                 vector = [readings[first + k] for k in range(goals[first].parts)]
                 if rosette and len(vector) > 1 and not any(own.has_values for own in vector):
-                    found, *weights[goals[first]] = rosette.independent(vector, goals[first].along)
+                    found, weights[goals[first]] = rosette.independent(vector, goals[first].along)
                     read.update(enumerate(found, first))
         columns = range(len(cells.loads))
         cells = replace(
@@ -98,7 +98,8 @@ def without(model: Model, columns: range) -> Model:
     )
     constants = tuple(own for k, own in enumerate(model.constants, 1) if k not in columns)
     caveats = tuple(own for k, own in enumerate(model.caveats) if k not in columns)
-    return replace(model, cells=cells, constants=constants, caveats=caveats)
+    by_load = tuple(own for k, own in enumerate(model.by_load, 1) if k not in columns)
+    return replace(model, cells=cells, constants=constants, by_load=by_load, caveats=caveats)
 
 
 def _weighting(

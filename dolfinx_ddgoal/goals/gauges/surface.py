@@ -53,6 +53,21 @@ class Reading:
     traction_error: float
 
 
+@dataclass(frozen=True)
+class Reduction:
+    """Some expressions as `offset + factors @ by_load + basis @ z`, for the loads' factors.
+
+    Attributes:
+        basis: orthonormal.
+        errors: `(loads,)` bounds on the length of the error of each row of `by_load`.
+    """
+
+    basis: Floats
+    offset: Floats
+    by_load: Floats
+    errors: Floats
+
+
 class Rosette:
     """What a surface gauge knows of the model. All its methods are collective.
 
@@ -76,15 +91,13 @@ class Rosette:
         _, lost, spring_error = self._lost(0)
         self._hooke_error = lost + 16 * EPS * np.linalg.norm(hooke)
         self._spring_error = spring_error / self._length
-        self._load, self._load_error = self.force(0)
+        forces = [self.force(load) for load in range(cells.num_loads)]
+        self._forces, self._force_errors = map(np.array, zip(*forces, strict=True))
         self._has_springs = self._comm.allreduce(bool(on.has_spring[own].any()), MPI.LOR)
         self._stokes = self._stokes_field()
 
     def force(self, load: int) -> tuple[Floats, float]:
-        """∫ w (t + s n) ds / |N| for one load, and a bound on its error.
-
-        An expression depends on the load only here: its constant has `on_traction` times this.
-        """
+        """∫ w (t + s n) ds / |N| for one load, and a bound on its error."""
         traction = self._weight.traces.traction[load, self._weight.index]
         force = total(self._comm, np.tensordot(self._moments, traction, 2))
         return force / self._length, float(self._lost(load)[0]) / self._length
@@ -110,7 +123,8 @@ class Rosette:
 
         softness = float(np.linalg.norm(compliance))
         error += 16 * EPS * float(np.linalg.norm(slope))
-        if not (softness * self._hooke_error < 0.5 and np.isfinite(error + self._load_error)):
+        is_finite = np.isfinite(error + self._force_errors.sum())
+        if not (softness * self._hooke_error < 0.5 and is_finite):
             raise UnsupportedError(
                 f"{opening} cannot be certified: the load, the material or the expression is "
                 "singular in the surface gauge, or has a feature there that is too narrow for the "
@@ -132,18 +146,18 @@ class Rosette:
         """An expression's mean."""
         found = self._with_errors(reading.plain, [reading])
         found = self._with_work(found, reading.on_gradient, reading.on_traction)
-        return replace(found, constant=self._known(reading))
+        return replace(found, constant=self._known(reading), by_load=self._by_load(reading))
 
     def independent(
         self, readings: Sequence[Reading], along: Floats | None
-    ) -> tuple[list[Functional], Floats, Floats]:
-        """The fewest functionals z that give some expressions without values, as offset + Q z.
+    ) -> tuple[list[Functional], Reduction]:
+        """The fewest functionals z that give some expressions without values.
 
         Args:
-            along: the direction that Q's first column should take, if it can.
+            along: the direction that the first column of the basis should take, if it can.
 
         Returns:
-            z, each with the truncation of all the expressions; Q, orthonormal; and the offset.
+            z, each with the truncation of all the expressions, and the way back.
         """
         on_gradient = np.array([own.on_gradient for own in readings])
         on_traction = np.array([own.on_traction for own in readings])
@@ -164,7 +178,9 @@ class Rosette:
             self._with_work(empty, np.tensordot(own, on_gradient, 1), own @ on_traction)
             for own in basis.T
         ]
-        return found, basis, np.array([self._known(own) for own in readings])
+        by_load, errors = np.stack([self._by_load(own) for own in readings], axis=2)
+        offset = np.array([self._known(own) for own in readings])
+        return found, Reduction(basis, offset, by_load, errors.sum(axis=1))
 
     def _lost(self, load: int) -> Floats:
         """Bounds on the errors of the weighted integrals of a load, the material, the springs."""
@@ -172,18 +188,27 @@ class Rosette:
         # What the reader truncated on a coarse side lies, at worst, where the weight is highest.
         highest = self._weight.values.max(axis=1, initial=0.0)
         first = np.unique(sides.parents(True)[0], return_index=True)[1]
-        lost = traces.truncated(sides, self._cells, load)[:, first].sum(axis=1)
+        lost = traces.truncated(sides, self._cells, self._cells.columns.loads[load])[:, first].sum(
+            axis=1
+        )
         lost *= highest.max(initial=0.0)
         errors = np.array([on.traction_error[load, own], on.hooke_error[own]])
         lost[:2] += errors @ (highest * self._sizes)
         return total(self._comm, lost)
+
+    def _by_load(self, reading: Reading) -> Floats:
+        """`(2, loads)` what each load adds to an expression, and bounds on the errors."""
+        factor, sizes = np.linalg.norm(reading.on_traction), np.linalg.norm(self._forces, axis=1)
+        errors = reading.traction_error * (sizes + self._force_errors)
+        errors += factor * (self._force_errors + 16 * EPS * sizes)
+        return np.array([self._forces @ reading.on_traction, errors])
 
     def _known(self, reading: Reading) -> float:
         """The constant part. Across a mirror, it is u less its prescribed value that is odd."""
         means = polynomials.mass(self._cells.dim - 1, 0, self._cells.order - 1)[0]
         resultant = total(self._comm, np.einsum("s,n,sni->i", self._sizes, means, self._stokes))
         at_rest = self._weight.rest @ reading.on_gradient @ resultant
-        return float(reading.plain.constant + reading.on_traction @ self._load - at_rest)
+        return float(reading.plain.constant - at_rest)
 
     def _stokes_field(self) -> Floats:
         """S, per unit straight area, with G = ∫ u ⊗ S: `(sides, nodes, dim)`."""
@@ -229,7 +254,7 @@ class Rosette:
         return slope, float(errors.sum()), caveats
 
     def _with_errors(self, found: Functional, readings: Sequence[Reading]) -> Functional:
-        """With what the errors of the factors and of the load leave unknown, as truncation."""
+        """With what the errors of the factors and of the springs leave unknown, as truncation."""
         sides, cells = self._weighting.entities, self._cells
         on_gradient = sum(own.gradient_error for own in readings)
         on_traction = sum(own.traction_error for own in readings)
@@ -237,7 +262,6 @@ class Rosette:
         density = self._shares / self._sizes
         force = on_gradient * np.abs(self._stokes).sum(axis=2).max(axis=1, initial=0.0)
         constant = force * np.abs(self._weight.rest).sum()
-        constant += density * (on_traction * np.linalg.norm(self._load) + size * self._load_error)
         force += density * size * self._spring_error
         for own, formulas in self._springs():
             for formula in formulas.values():

@@ -55,7 +55,7 @@ class Traces:
                 for factor in formula.terms.values():
                     acts = np.broadcast_to(~factor.vanishes, len(term.rows))
                     has_spring[own] |= acts[restricted.rows]
-        loads = [_load(sides, cells, load) for load in range(cells.num_loads)]
+        loads = [_load(sides, cells, load) for load in cells.columns.loads]
         traction, error, gross = map(np.array, zip(*loads, strict=True))
         return cls(stretch, *_material(sides, cells, stretch), traction, error, gross, has_spring)
 
@@ -65,8 +65,8 @@ def springs_of(cells: Cells) -> list[Tensor]:
     return cells.varying.spring_terms.on_sides if isinstance(cells.varying, VaryingTerms) else []
 
 
-def truncated(sides: Entities, cells: Cells, load: int = 0) -> Floats:
-    """Bounds on what the reader left out of a load, the material and the springs.
+def truncated(sides: Entities, cells: Cells, column: int) -> Floats:
+    """Bounds on what the reader left out of a column's load, the material and the springs.
 
     Returns:
         `(3, sides)` integrals over the coarse side that holds each, where they may lie anywhere.
@@ -74,7 +74,7 @@ def truncated(sides: Entities, cells: Cells, load: int = 0) -> Floats:
     cell, (coarse_cell, _), (coarse_side, _) = sides.cell, sides.parents(False), sides.parents(True)
     volume, area = sides.coarse.sizes(coarse_cell, False), sides.coarse.sizes(coarse_side, True)
     lost = np.zeros((3, len(cell)))
-    if (own := cells.loads[load].truncation[cell]).shape[1]:
+    if (own := cells.loads[column].truncation[cell]).shape[1]:
         lost[0] = own[:, FORCE] * volume + own[:, PRESTRESS] * area
     if cells.hooke_truncation.shape[1]:
         lost[1] = cells.hooke_truncation[cell, 0] * area * _norm(cells.hooke[cell])

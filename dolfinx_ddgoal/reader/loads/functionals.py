@@ -16,7 +16,7 @@ from dolfinx_ddgoal.enclosure.domains import APPROXIMATION_DEGREE
 from dolfinx_ddgoal.enclosure.piecewise import Piecewise, projected
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.fem.cells import Load
-from dolfinx_ddgoal.kernels.arrays import Bools
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats
 from dolfinx_ddgoal.parallel.failures import checked, together
 from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.loads import pullback, smooth
@@ -44,12 +44,14 @@ class Functional:
 
     Attributes:
         terms: this rank's part of the load on curved cells, and of data that are not polynomial.
+        by_load: `(2, loads)` constant parts that go with each load's factor, and their errors.
     """
 
     load: Load
     terms: tuple[smooth.Term, ...]
     constant: float
     caveats: tuple[str, ...]
+    by_load: Floats | float = 0.0
 
     @property
     def has_traction(self) -> Bools:
