@@ -34,7 +34,7 @@ _LEAST_EXTENT = 0.3
 
 
 @dataclass(frozen=True)
-class _Modes:
+class Modes:
     """A hierarchical basis of the bends, with those of the vertices first.
 
     Attributes:
@@ -52,7 +52,8 @@ class _Modes:
 
 
 @cache
-def _modes(dim: int, order: int) -> _Modes:
+def modes_of(dim: int, order: int) -> Modes:
+    """Those of the bends of that order."""
     names = sorted(combinations_with_replacement(range(dim + 1), order), key=lambda n: len(set(n)))
     nodes = polynomials.nodes(dim, order)
     values = np.empty((len(nodes), len(names)))
@@ -64,7 +65,7 @@ def _modes(dim: int, order: int) -> _Modes:
     points, weights = polynomials.quadrature(dim, 2 * order)
     slopes = polynomials.lagrange_gradient(order, points) @ values[:, dim + 1 :]
     metric = np.eye(dim) - 1 / (dim + 1)
-    return _Modes(
+    return Modes(
         np.array(names),
         np.array([[facet not in name for name in names] for facet in range(dim + 1)]),
         values,
@@ -102,7 +103,7 @@ def mild_bends(
         physics: by default elasticity, whose mild cells are mild for diffusion too.
     """
     dim = x.shape[-1]
-    modes = _modes(dim, polynomials.degree_of(dim, bend.shape[1]))
+    modes = modes_of(dim, polynomials.degree_of(dim, bend.shape[1]))
     given = modes.inverse @ bend
     shifts = _uncrushed(comm, vertices, x, given[:, : dim + 1])
     skin = ~Facets(comm, vertices).inner if skin is None else skin
@@ -137,7 +138,7 @@ def _mild_curves(
     x: Floats,
     curves: Floats,
     skin: Bools,
-    modes: _Modes,
+    modes: Modes,
     physics: Physics,
 ) -> Floats:
     """The same for the other modes, `(cells, modes, dim)`."""
