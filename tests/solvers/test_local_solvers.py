@@ -62,7 +62,9 @@ def test_local_factors(rollers):
         S = K[np.ix_(b, b)] - K[np.ix_(b, i)] @ np.linalg.solve(K[np.ix_(i, i)], K[np.ix_(i, b)])
         u = np.random.default_rng(0).standard_normal((len(K), 2)) * ~subdomains.constrained[:, None]
         assert tuned.schur(u[b]) == pytest.approx(S @ u[b], abs=1e-10)
-        assert S @ tuned.flexibility(S @ u[b]) == pytest.approx(S @ u[b], abs=1e-9)
+        forces = np.zeros_like(u)
+        forces[b] = S @ u[b]
+        assert S @ tuned.neumann(forces)[b] == pytest.approx(S @ u[b], abs=1e-9)
         assert (K @ tuned.neumann(K @ u))[free] == pytest.approx((K @ u)[free], abs=1e-9)
 
 
