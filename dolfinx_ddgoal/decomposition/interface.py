@@ -1,34 +1,13 @@
 """The master interface: its nodes, their copies in the subdomains, and averages over copies."""
 
-from functools import cache
-
 import numpy as np
 
 from dolfinx_ddgoal.decomposition.tearing import TornMesh
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints, ratio, unique_rows
+from dolfinx_ddgoal.mesh.numbering import node_keys
 from dolfinx_ddgoal.mesh.topology import facet_keys
 from dolfinx_ddgoal.parallel.exchanges import Sharing
-
-
-@cache
-def _node_names(dim: int, degree: int) -> tuple[Ints, Ints]:
-    """For each facet node: the vertices of its entity, padded with -1, and its place there."""
-    nodes = polynomials.nodes(dim - 1, degree)
-    order = np.argsort(nodes == 0, axis=1, kind="stable")
-    packed = np.take_along_axis(nodes, order, axis=1)
-    place = np.unique(np.round(packed, 8), axis=0, return_inverse=True)[1]
-    return np.where(packed > 0, order, -1), place
-
-
-def node_keys(facets: Ints, degree: int) -> Ints:
-    """Names `(nodes, dim + 1)` for the nodes on facets `(facets, dim)`, equal for equal nodes."""
-    dim = facets.shape[1]
-    entity, place = _node_names(dim, degree)
-    keys = np.empty((len(facets), len(place), dim + 1), dtype=np.int64)
-    keys[..., :dim] = np.where(entity >= 0, facets[:, entity] + 1, 0)
-    keys[..., dim] = place
-    return keys.reshape(-1, dim + 1)
 
 
 class Interface:

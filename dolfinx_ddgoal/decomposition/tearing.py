@@ -92,6 +92,8 @@ def tear(comm: MPI.Comm, cells: Cells, *, at_materials: bool) -> TornMesh:
     facets = Facets(comm, cells.vertices)
     neighbour = facets.opposite // (cells.dim + 1)
     linked = (facets.opposite >= 0) & (cells.tag[neighbour] == cells.tag[:, None])
+    # A piece has rigid modes only if it is in one place, so periodic facets are interfaces.
+    linked &= ~cells.is_periodic
     joins = linked
     if at_materials:
         level = np.log(cells.stiffness)

@@ -92,7 +92,8 @@ class Cells:
     Attributes:
         vertices: `(cells, dim + 1)` global vertex numbers, int64, ascending along each row so that
             neighbours parametrise their common facet alike. They need not be contiguous.
-        x: `(cells, dim + 1, dim)` coordinates. A vertex has the same bits in all its cells.
+        x: `(cells, dim + 1, dim)` coordinates. A vertex has the same bits in all its cells,
+            unless periodic facets lie between them.
         hooke: `(cells, strains, strains)`, symmetric positive definite, in `strain_basis`. Where
             the material varies, it is a typical value.
         hooke_truncation: `(cells, 2)` how far the user's material may be from that, or `(cells, 0)`
@@ -113,6 +114,8 @@ class Cells:
         smooth: the loads on curved cells, and those that are not polynomial.
         varying, is_graded: the moduli that are projected on each mesh, and `(cells,)` where the
             material is one of them.
+        to_image: `(cells, dim + 1, dim)` the translation from each periodic side to the same facet
+            in its other cell, and zero on other sides. `None` on all ranks if none is periodic.
         root, within: the simplex as read that holds this one, on the rank of `origin`;
             and `(cells, dim + 1, dim + 1)` the barycentric vertices within it.
         gauge_root, gauge_within: likewise for the cells on which the goals' weights were fixed.
@@ -135,6 +138,7 @@ class Cells:
     smooth: SmoothLoads | None = None
     varying: VaryingModuli | None = None
     is_graded: Bools | None = None
+    to_image: Floats | None = None
     root: Ints | None = None
     within: Floats | None = None
     gauge_root: Ints | None = None
@@ -170,6 +174,13 @@ class Cells:
     def is_curved(self) -> Bools:
         """`(cells,)`."""
         return np.zeros(len(self), dtype=bool) if self.bend is None else self.bend.any(axis=(1, 2))
+
+    @property
+    def is_periodic(self) -> Bools:
+        """`(cells, dim + 1)`."""
+        if self.to_image is None:
+            return np.zeros(self.vertices.shape, dtype=bool)
+        return self.to_image.any(axis=2)
 
     def places(self, rows: Ints | slice, points: Floats, centre: Floats | float = 0.0) -> Floats:
         """Where barycentric points lie: `(rows, points, dim)`, less `centre`, `(rows, 1, dim)`.

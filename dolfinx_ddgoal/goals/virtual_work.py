@@ -12,12 +12,13 @@ from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats
-from dolfinx_ddgoal.parallel.exchanges import total
+from dolfinx_ddgoal.parallel.exchanges import Sharing, total
 from dolfinx_ddgoal.parallel.failures import checked, library_call
 from dolfinx_ddgoal.reader.loads import functionals, pullback
 from dolfinx_ddgoal.reader.mesh import coefficients, measures
 from dolfinx_ddgoal.reader.mesh.ghosts import Ghosts
-from dolfinx_ddgoal.reader.mesh.simplices import read_mesh
+from dolfinx_ddgoal.reader.mesh.simplices import Simplices, read_mesh
+from dolfinx_ddgoal.reader.supports import periodic
 from dolfinx_ddgoal.reader.supports.facets import read_supports
 from dolfinx_ddgoal.reader.ufl import forms
 
@@ -98,11 +99,25 @@ def virtual_work(
     return work - ufl.replace(load, dict.fromkeys(L.arguments(), w) | data)
 
 
+def _at_images(simplices: Simplices, bcs: Any, marked: Bools, motion: Motion) -> Bools:
+    """The corners `(cells, dim + 1)` that a periodic field moves along with the marked ones."""
+    twins = periodic.read_periods(simplices, bcs)[1]
+    is_listed = np.isin(simplices.vertices, twins.numbers)
+    if motion.spin.any() and total(simplices.comm, np.count_nonzero(marked & is_listed)):
+        raise UnsupportedError(
+            "The support reaches periodic facets, and a rotation of it is not periodic, so the "
+            "energy does not bound its moment. Take the force instead."
+        )
+    joined = twins.replaced(simplices.vertices, simplices.vertices, twins.joined).ravel()
+    return Sharing(simplices.comm, joined).reduce(marked.ravel(), np.maximum).reshape(marked.shape)
+
+
 def _lifting(
     space: fem.FunctionSpace, bcs: Any, support: ufl.Measure, motion: Motion
 ) -> fem.Function:
     """A field that is the motion on a support, and that the other supports allow."""
-    simplices = read_mesh(space.mesh)
+    is_periodic = bool(periodic.conditions(bcs))
+    simplices = read_mesh(space.mesh, is_periodic=is_periodic)
     comm, dim = simplices.comm, simplices.dim
     if support.integral_type() == "cell":
         raise InputError("A support is made of facets. Pass ds(tag) or dS(tag), not dx.")
@@ -143,6 +158,10 @@ def _lifting(
     values[:] = motion.at(own_space)
     for k in np.flatnonzero(moved):
         own, others = dofs_of(fixed[..., k] & chosen), dofs_of(fixed[..., k] & ~chosen)
+        if is_periodic:
+            at_corners = own_space.dofmap.list[simplices.parent[:, None], simplices.pieces.corner]
+            own[at_corners[_at_images(simplices, bcs, own[at_corners], motion)]] = True
+            own = ghosts.combined(own, np.logical_or)
         if total(comm, np.count_nonzero(own & others)):
             raise UnsupportedError(
                 "The support of the reaction touches another that fixes the same direction, so "

@@ -12,7 +12,7 @@ from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells, Load
 from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints, chunks, unique_rows
-from dolfinx_ddgoal.mesh.topology import Facets, fans
+from dolfinx_ddgoal.mesh.numbering import fans_over_ranks, one_per_fan  # noqa
 from dolfinx_ddgoal.parallel.exchanges import Sharing, offset
 from dolfinx_ddgoal.parallel.failures import library_call
 
@@ -109,6 +109,15 @@ def restrict(values: Floats, corners: Floats) -> Floats:
 
 def refine(comm: MPI.Comm, cells: Cells, marked: Bools) -> tuple[Cells, Lineage]:
     """Halve the edges of the marked cells, and others to stay conforming. Collective."""
+    if cells.to_image is not None:
+        # A dolfinx mesh has one place for each vertex.
+        from dolfinx_ddgoal.mesh.edge_splits import split_edges
+        from dolfinx_ddgoal.mesh.longest_edges import longest_first
+
+        cells, turned = renumbered(cells, cells.vertices)
+        urgency = longest_first(comm, cells, marked)
+        cells, lineage = split_edges(comm, cells, urgency, np.full(urgency.shape, 0.5))
+        return cells, turned.then(lineage)
     dim = cells.dim
     msh, rows = build_mesh(comm, cells.vertices, cells.x)
     with library_call(comm):
@@ -135,47 +144,20 @@ def refine(comm: MPI.Comm, cells: Cells, marked: Bools) -> tuple[Cells, Lineage]
     return replace(inherit(cells, lineage), vertices=vertices, x=x), lineage
 
 
-def fans_over_ranks(facets: Facets) -> tuple[Ints, Ints]:
-    """Group the cells around each vertex into those that facets join. Collective.
-
-    Returns:
-        Each corner's fan on this rank, `(cells, dim + 1)`, and each such fan's global label.
-    """
-    comm = facets.comm
-    count, fan = fans(facets.opposite, facets.opposite >= 0)
-    label = offset(comm, count) + np.arange(count)
-    on_facets = fan[:, polynomials.facet_vertices(fan.shape[1] - 1)]
-    # A fan that crosses ranks takes the lowest label of its parts.
-    spreading = comm.size > 1
-    while spreading:
-        before = label.copy()
-        beyond = facets.across(label[on_facets])
-        np.minimum.at(label, on_facets[facets.remote], beyond[facets.remote])
-        spreading = comm.allreduce(bool(np.any(label != before)), MPI.LOR)
-    return fan, label
-
-
-def one_per_fan(comm: MPI.Comm, vertices: Ints) -> Ints:
-    """Vertex numbers that give each further fan around a vertex a new one. Collective.
-
-    A solid may touch itself along an edge, as across a crack or between two diagonal voids. The
-    middle of that edge would be a joint at a point, which no stress can pass through.
-    """
+def renumbered(cells: Cells, vertices: Ints) -> tuple[Cells, Lineage]:
+    """The cells with these vertex numbers, which each lists in ascending order."""
     order = np.argsort(vertices, axis=1)
-    ascending = np.take_along_axis(vertices, order, axis=1)
-    fan, label = fans_over_ranks(Facets(comm, ascending))
-    number = np.empty(len(label), dtype=np.int64)
-    number[fan] = ascending
-    further = label != Sharing(comm, number).reduce(label, np.minimum)
-    unused = comm.allreduce(int(vertices.max(initial=0)), MPI.MAX) + 1
-    number[further] = unused + label[further]
-    return np.take_along_axis(number[fan], np.argsort(order, axis=1), axis=1)
+    lineage = Lineage(np.arange(len(cells)), np.eye(cells.dim + 1)[order])
+    if np.all(np.diff(vertices) > 0):
+        return replace(cells, vertices=vertices), lineage
+    x = np.take_along_axis(cells.x, order[..., None], axis=1)
+    return replace(inherit(cells, lineage), vertices=np.sort(vertices, axis=1), x=x), lineage
 
 
 def inherit(cells: Cells, lineage: Lineage) -> Cells:
     """The data of `cells` on their children, exactly. Vertices and coordinates are the parents'."""
     children = cells[lineage.parent]
-    carries = cells.fixed.any(axis=2)
+    carries = cells.fixed.any(axis=2) | cells.is_periodic
     for load in cells.loads:
         carries = carries | load.traction.any(axis=(2, 3))
     sides, coarse, within = lineage.sides(carries)
@@ -201,6 +183,7 @@ def inherit(cells: Cells, lineage: Lineage) -> Cells:
         children,
         fixed=on_facets(cells.fixed, is_polynomial=False),
         prescribed=on_facets(cells.prescribed),
+        to_image=None if cells.to_image is None else on_facets(cells.to_image, is_polynomial=False),
         loads=loads,
         guess=None if children.guess is None else restrict(children.guess, lineage.corners),
         bend=None if children.bend is None else restrict(children.bend, lineage.corners),

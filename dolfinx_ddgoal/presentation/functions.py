@@ -14,6 +14,7 @@ from dolfinx_ddgoal.decomposition.tearing import TornMesh
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints
+from dolfinx_ddgoal.mesh.numbering import opened
 from dolfinx_ddgoal.mesh.refinement import build_curved_mesh, restrict
 from dolfinx_ddgoal.parallel.exchanges import Route, offset
 from dolfinx_ddgoal.parallel.failures import checked, library_call
@@ -33,7 +34,7 @@ class OutputMesh:
     def __init__(self, model: Model, mesh: TornMesh, *, is_users: bool) -> None:
         cells = mesh.cells
         self._model, self._cells, self._is_users = model, cells, is_users
-        self.vertices = mesh.glued_vertices(mesh.is_refined)
+        self.vertices = opened(model.comm, mesh.glued_vertices(mesh.is_refined), cells.is_periodic)
         self._spaces: dict[int, fem.FunctionSpace] = {}
         if is_users:
             self.msh = model.space.mesh

@@ -18,6 +18,7 @@ from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells, FreeBody
 from dolfinx_ddgoal.fem.moduli import Springs
 from dolfinx_ddgoal.kernels.arrays import Floats
+from dolfinx_ddgoal.mesh.seams import translations
 from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.parallel.failures import checked
 from dolfinx_ddgoal.reader import messages
@@ -32,8 +33,8 @@ _INCREMENT = (
     "whole solution, set the state to zero before the call."
 )
 _PERIODIC = (
-    "The body near {} is {}, so all its faces move freely. If it is a periodic cell, or has other "
-    "constraints that are not in `bcs`, the interval is for the body without them."
+    "The body near {} is {}, so all its faces move freely. If it is a periodic cell, put "
+    "`ddg.supports.periodic` in `bcs`: the interval ignores constraints that are not there."
 )
 
 
@@ -45,16 +46,17 @@ class LooseBody:
     motions: int
     pins: int
     is_supported: bool
+    is_periodic: bool
 
     @property
     def state(self) -> str:
         """How it is supported, as in "the body is free"."""
-        if not self.is_supported:
+        if not (self.is_supported or self.is_periodic):
             return "only pinned" if self.pins else "free"
         left = self.motions - self.pins
-        return (
-            f"free in {messages.counted(left, 'rigid motion')}" if left else "supported and pinned"
-        )
+        if left:
+            return f"free in {messages.counted(left, 'rigid motion')}"
+        return f"{'supported' if self.is_supported else 'periodic'} and pinned"
 
 
 def loose_bodies(
@@ -71,13 +73,13 @@ def loose_bodies(
     rows = np.concatenate(
         [np.flatnonzero(cells.fixed.any(axis=(1, 2))), *(s.cell for s in springs)]
     )
-    supported = np.isin([b.number for b in bodies], cells.body[rows])
-    supported = total(comm, supported, MPI.LOR)
+    kinds = cells.body[rows], cells.body[cells.is_periodic.any(axis=1)]
+    flags = total(comm, [np.isin([b.number for b in bodies], own) for own in kinds], MPI.LOR)
     # Rounded to the body's size, a centre is free of the round-off of its sum.
     centres = [b.centre.round(3 - int(np.log10(b.radius))) + shift for b in bodies]
     return [
         LooseBody(
-            messages.point(centres[k]), bodies[k].modes.shape[1], len(pins[k].x), supported[k]
+            messages.point(centres[k]), bodies[k].modes.shape[1], len(pins[k].x), *flags[:, k]
         )
         for k in np.lexsort(np.transpose(centres)[::-1])
     ]
@@ -115,6 +117,10 @@ def of_supports(simplices: Simplices, cells: Cells, springs: Sequence[Springs]) 
         facets = messages.counted(round(count), "inner facet" if is_inner else "outer facet")
         measure = "length" if dim == 2 else "area"
         phrases.append(f"{what} on {facets} of {measure} {size:.4g} ({extent(low, high)})")
+    for step, sides in translations(comm, cells):
+        size = total(comm, simplices.geometry.areas[sides].sum()) / 2
+        measure = "length" if dim == 2 else "area"
+        phrases.append(f"periodic by {messages.vector(step)} on facets of {measure} {size:.4g}")
     for term in springs:
         x = cells.x[term.cell[:, None], term.nodes(1)] + simplices.shift[:dim]
         ends = [np.max(sign * x, axis=(0, 1), initial=-np.inf) for sign in (-1, 1)]
@@ -173,7 +179,8 @@ def increment_note(
 
 def periodic_note(loose: Sequence[LooseBody]) -> tuple[str, ...]:
     """A note if a body has no support, as is usual with constraints that the reader cannot see."""
-    return tuple(_PERIODIC.format(b.place, b.state) for b in loose if not b.is_supported)[:1]
+    bare = [body for body in loose if not (body.is_supported or body.is_periodic)]
+    return tuple(_PERIODIC.format(body.place, body.state) for body in bare[:1])
 
 
 def _integrands(form: Any) -> Iterable[Any]:

@@ -24,6 +24,11 @@ def point(x: Iterable[float]) -> str:
     return "(" + ", ".join(f"{coordinate + 0.0:.9g}" for coordinate in x) + ")"
 
 
+def vector(x: Floats) -> str:
+    """A vector to six digits of its length, which hides the round-off in its other components."""
+    return point(x.round(5 - int(np.floor(np.log10(np.abs(x).max())))))
+
+
 def first_point(comm: MPI.Comm, x: Floats) -> str:
     """The lowest of all ranks' `(points, dim)` by x, then y, then z; or nothing. Collective."""
     lowest = comm.allreduce(x[np.lexsort(x.T[::-1])[:1]].tolist())

@@ -15,6 +15,7 @@ from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.fem.cells import Cells, FreeBody
 from dolfinx_ddgoal.fem.columns import Cases, Columns
 from dolfinx_ddgoal.kernels.arrays import Floats
+from dolfinx_ddgoal.mesh.numbering import opened
 from dolfinx_ddgoal.mesh.refinement import Lineage, restrict
 from dolfinx_ddgoal.parallel.exchanges import Route
 from dolfinx_ddgoal.reader import description, user_fields
@@ -28,7 +29,7 @@ from dolfinx_ddgoal.reader.materials.varying import VaryingTerms
 from dolfinx_ddgoal.reader.mesh import contact, measures
 from dolfinx_ddgoal.reader.mesh.faceting import faceted_note
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices, read_mesh
-from dolfinx_ddgoal.reader.supports import dirichlet, rigid
+from dolfinx_ddgoal.reader.supports import dirichlet, periodic, rigid
 from dolfinx_ddgoal.reader.supports.balance import check_balance
 from dolfinx_ddgoal.reader.supports.by_springs import support_by_springs
 from dolfinx_ddgoal.reader.supports.conditions import Condition
@@ -168,11 +169,12 @@ class Model:
             UnsupportedError: if it is not polynomial on each simplex.
         """
         user_fields.check_field(function, self.simplices, self.space)
-        values = user_fields.sample(self.simplices, function, self.cells.num_components)
-        if not self.weights:
+        values = user_fields.sample(self.frame.simplices, function, self.cells.num_components)
+        if not self.weights and self.simplices.lineage is None:
             return values
-        assert self.cells.root is not None and self.cells.within is not None
-        return restrict(values[self.cells.root], self.cells.within)
+        cells = self.in_frame(self.cells)
+        assert cells.root is not None and cells.within is not None
+        return restrict(values[cells.root], cells.within)
 
     def _unmoved(self, cells: Cells) -> Cells:
         """Descendants of `cells`, at their places in the user's straight simplices. Collective."""
@@ -214,12 +216,15 @@ def read_model(
     loading = L if isinstance(L, Loading) else Loading([L])
     problem = Problem(a, loading, goals, names, dirichlet.as_list(bcs), u, subdomains)
     space = forms.trial_space(a)
-    simplices = read_mesh(space.mesh)
+    is_periodic = bool(periodic.conditions(problem.bcs))
+    simplices = read_mesh(space.mesh, is_periodic=is_periodic)
     terms = _Terms.of(problem, space, simplices)
     frame = _frame(problem, space, simplices, terms)
     if simplices.comm.allreduce(bool(frame.cells.prescribed.any()), MPI.LOR):
         problem = replace(problem, loading=loading.after_supports())
         terms = terms if problem.loading is loading else _Terms.of(problem, space, simplices)
+    if is_periodic:
+        return read_again(problem, *_joined(frame, problem.bcs))
     return _model(problem, frame, simplices, frame.cells, terms)
 
 
@@ -235,7 +240,9 @@ def read_again(problem: Problem, frame: Frame, cells: Cells) -> Model:
     cells = cells.moved(frame.simplices.comm, cells.origin[:, 0])
     assert cells.root is not None and cells.within is not None
     lineage = Lineage(cells.root, cells.within)
-    simplices = frame.simplices.refined(lineage, cells.vertices, cells.x, cells.bend)
+    # To the user's forms, periodic facets are outer ones.
+    vertices = opened(frame.simplices.comm, cells.vertices, cells.is_periodic)
+    simplices = frame.simplices.refined(lineage, vertices, cells.x, cells.bend)
     return _model(problem, frame, simplices, cells, _Terms.of(problem, frame.space, simplices))
 
 
@@ -309,6 +316,19 @@ def _frame(
     return Frame(space, simplices, _as_roots(cells), supports, num_bodies, *notes)
 
 
+def _joined(frame: Frame, bcs: Sequence[Any]) -> tuple[Frame, Cells]:
+    """The frame with the bodies that periodic facets join, and cells in which those are inner."""
+    cells, pins = periodic.joined(frame.simplices, frame.cells, bcs, frame.supports.pins)
+    body = frame.cells.body.copy()
+    body[cells.root] = cells.body
+    return replace(
+        frame,
+        cells=replace(frame.cells, body=body),
+        supports=replace(frame.supports, pins=pins),
+        num_bodies=1 + frame.simplices.comm.allreduce(int(body.max(initial=0)), MPI.MAX),
+    ), cells
+
+
 def _as_roots(cells: Cells) -> Cells:
     """The cells as those that their descendants refer to."""
     whole = Lineage.identity(len(cells), cells.dim)
@@ -374,7 +394,7 @@ def _model(
             *touching,
             *frame.faceted,
             *description.increment_note(space, a, loads, u),
-            *description.periodic_note(loose),
+            *(periodic.mpc_note(comm) or description.periodic_note(loose)),
         ),
         description=(
             ("bodies", description.of_bodies(num_bodies, loose, bool(on_springs.count))),

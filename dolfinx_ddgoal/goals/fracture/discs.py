@@ -22,6 +22,7 @@ _BOUNDARY = ("the boundary", "Only two straight faces may reach the tip.")
 _FACES = ("the end of the straight faces", "The faces must be straight, to round-off.")
 _OVERLAP = ("a cell that overlaps others", "Repair the mesh.")
 _SUPPORT = ("a support", "The faces must be free, and a line of symmetry at rest.")
+_PERIODIC = ("a periodic facet", "Move the cell so that the tip is inside it.")
 _CURVED = ("a curved cell", "Keep the cells around the tip straight.")
 _NOT_PLAIN = ("a spring or a varying material", "Keep those out of the cells around the tip.")
 _MATERIAL = ("another material", "The tip must lie inside one material.")
@@ -83,6 +84,7 @@ def clear_disc(comm: MPI.Comm, cells: Cells, facets: Facets, tip: Tip, is_plain:
     is_mirror &= ~cells.prescribed.any(axis=(2, 3))
     walls = {why: facets.neighbours(where) for why, where in flaws.items()}
     walls[_SUPPORT] = cells.fixed.any(axis=2) & ~is_mirror
+    walls[_PERIODIC] = cells.is_periodic
     walls[_BOUNDARY] = ~(facets.inner | is_face | is_mirror)
     walls[_SMOOTH] |= has_traction_formula
 

@@ -101,6 +101,7 @@ def boundary_near(
 ) -> tuple[Ints, Nearby]:
     """The sides that may meet a ball, of those within the coarse sides `is_outer`."""
     sides = lineage.sides(is_outer)[0]
+    sides = sides[~cells.is_periodic.ravel()[sides]]
     cell, facet = np.divmod(sides, cells.dim + 1)
     points = polynomials.on_facets(polynomials.nodes(cells.dim - 1, cells.order))
     places = cells.places(cell, points[facet], centre)

@@ -35,6 +35,13 @@ def notes(
             f"{opening} reaches across a crack, a gap or a hole, so its mean may mix the values "
             f"on both sides. {_WAY_OUT}"
         )
+    cell, facet = np.nonzero(cells.is_periodic[rows])
+    x = near.corners[meets][cell[:, None], polynomials.facet_vertices(cells.dim)[facet]]
+    if comm.allreduce(bool(np.any(distance_to_origin(x) < reach)), MPI.LOR):
+        found.append(
+            f"{opening} reaches periodic facets, and does not go on at their image. The mean is "
+            "over the part of the ball that is in the mesh. For the whole ball, move the cell."
+        )
     # A graded material has another typical value in each cell, and need not jump between them.
     hooke = cells.hooke[rows if cells.is_graded is None else rows[~cells.is_graded[rows]]]
     ends = [hooke.max(axis=0, initial=-np.inf), -hooke.min(axis=0, initial=np.inf)]

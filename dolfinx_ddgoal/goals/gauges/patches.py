@@ -108,7 +108,7 @@ class _Skin:
             & (shear <= _SYMMETRIC * gross[:, None]).all(axis=0)
             & ~on.has_spring
         )
-        vertices = cells.vertices[cell[:, None], polynomials.facet_vertices(dim)[facet]]
+        vertices = sides.fine.vertices[cell[:, None], polynomials.facet_vertices(dim)[facet]]
         shape = near.corners, near.distance, near.reach, normals
         return cls(
             vertices, *shape, hooke, moments, ~fixed.any(axis=1), is_mirror, prescribed[:, 0]

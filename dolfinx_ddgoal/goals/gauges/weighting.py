@@ -13,6 +13,7 @@ from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells, Projected
 from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.kernels.arrays import EPS, Floats, Ints
+from dolfinx_ddgoal.mesh.numbering import opened
 from dolfinx_ddgoal.mesh.refinement import Lineage
 from dolfinx_ddgoal.mesh.topology import Facets
 from dolfinx_ddgoal.parallel.failures import together
@@ -28,14 +29,15 @@ from dolfinx_ddgoal.reader.ufl.interpreter import Unknown
 def as_simplices(coarse: Simplices, cells: Cells, lineage: Lineage) -> Simplices:
     """Refined cells, to integrate on. No form can be evaluated on them. Collective."""
     parent, pieces = lineage.parent, coarse.pieces[lineage.parent]
+    vertices = opened(coarse.comm, cells.vertices, cells.is_periodic)
     return replace(
         coarse,
         pieces=replace(pieces, x=cells.x, bend=pieces.bend if cells.bend is None else cells.bend),
-        vertices=cells.vertices,
+        vertices=vertices,
         parent=coarse.parent[parent],
         parent_facet=np.full(cells.vertices.shape, -1),
         geometry=Geometry.of(cells.x),
-        facets=Facets(coarse.comm, cells.vertices),
+        facets=Facets(coarse.comm, vertices),
         offset=coarse.offset[parent],
     )
 

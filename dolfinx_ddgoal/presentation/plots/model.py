@@ -8,11 +8,14 @@ import numpy as np
 
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats
+from dolfinx_ddgoal.mesh.numbering import opened
+from dolfinx_ddgoal.mesh.seams import translations
 from dolfinx_ddgoal.mesh.topology import Facets
 from dolfinx_ddgoal.presentation import inventory
 from dolfinx_ddgoal.presentation.plots.canvas import Canvas
 from dolfinx_ddgoal.presentation.plots.shapes import Shapes, Surface, gathered, lattice
 from dolfinx_ddgoal.presentation.scene import Scene, Subject
+from dolfinx_ddgoal.reader import messages
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,6 +25,7 @@ _SUPPORTS = ("#0057b8", "#00a0b0", "#00296b", "#6f8fe8", "#00695c", "#546e7a")
 _LOADS = {"traction": "#d62728", "force": "#e07b00", "prestress": "#a0522d"}
 GOALS = ("#c000c0", "#444444", "#7b3fe4", "#9a8700", "#ff5fa2")
 _SPRINGS = ("#2e7d32", "#8bb800", "#14401a")
+_PERIODS = ("#f2b705", "#8e44ad", "#17becf")
 _ZIGZAG = [(-4, 0), (-3, 0), (-2, 2), (-1, -2), (0, 2), (1, -2), (2, 2), (3, 0), (4, 0)]
 _MOST_BODIES = 12
 
@@ -32,6 +36,7 @@ def draw_model(ax: "Axes", goals: Mapping[str, Subject], view: tuple[float, floa
     drawing.materials()
     drawing.bodies()
     drawing.supports()
+    drawing.periods()
     drawing.springs()
     drawing.loads()
     for (name, subject), colour, hatch in zip(goals.items(), cycle(GOALS), cycle("/\\|-")):
@@ -47,9 +52,10 @@ class _Drawing:
     def __init__(self, ax: "Axes", scene: Scene, view: tuple[float, float]) -> None:
         self._scene, self._comm, self._cells = scene, scene.comm, scene.model.cells
         self._shift = scene.model.shift[: self._cells.dim]
-        self._facets = Facets(self._comm, self._cells.vertices)
+        vertices = opened(self._comm, self._cells.vertices, self._cells.is_periodic)
+        self._facets = Facets(self._comm, vertices)
         self._skin = Shapes.skin(self._cells, self._facets)
-        surface = Surface.of(self._comm, self._skin, self._cells.vertices, self._shift)
+        surface = Surface.of(self._comm, self._skin, vertices, self._shift)
         self._strokes = surface.strokes
         self.canvas = Canvas(ax, surface, view) if self._comm.rank == 0 else None
 
@@ -101,6 +107,10 @@ class _Drawing:
                 canvas.marks(x[None], "pin", marker="o", ms=5, color="black")
                 if not cells.physics.is_scalar:
                     canvas.marks(x[None], None, marker=canvas.wedge(axis), ms=22, color="black")
+
+    def periods(self) -> None:
+        for (step, sides), colour in zip(translations(self._comm, self._cells), cycle(_PERIODS)):
+            self._cover(sides, f"periodic by {messages.vector(step)}", colour, hatch="+", width=4)
 
     def springs(self) -> None:
         from matplotlib.path import Path

@@ -18,6 +18,7 @@ from dolfinx_ddgoal.fem.maps import Maps
 from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints
 from dolfinx_ddgoal.mesh.distortion import refuse_inverted
 from dolfinx_ddgoal.mesh.refinement import Lineage
+from dolfinx_ddgoal.mesh.seams import OBLIQUE
 from dolfinx_ddgoal.mesh.topology import Facets
 from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.parallel.failures import checked, together
@@ -209,11 +210,12 @@ class Simplices:
 _SIMPLICES_PER_CELL = {"triangle": 1, "tetrahedron": 1, "quadrilateral": 2, "hexahedron": 6}
 
 
-def read_mesh(mesh: Mesh, may_be_inverted: bool = False) -> Simplices:
+def read_mesh(mesh: Mesh, may_be_inverted: bool = False, is_periodic: bool = False) -> Simplices:
     """Check the mesh and split it. Collective.
 
     Args:
         may_be_inverted: check only the straight simplices, since their bends are to be changed.
+        is_periodic: split the faces of hexahedra by place, so that translated ones agree.
     """
     comm, dim = checked(mesh.comm), mesh.topology.dim
     cell_type = _cell_type(mesh)
@@ -234,9 +236,9 @@ def read_mesh(mesh: Mesh, may_be_inverted: bool = False) -> Simplices:
         if np.any(number_of_vertex[local_vertices] != numbers):
             raise UnsupportedError(
                 "The mesh is periodic: one vertex has several places. Use a mesh whose geometry "
-                "is continuous."
+                "is continuous, with `ddg.supports.periodic` in `bcs`."
             )
-    corner = _split(cell_type, numbers)
+    corner = _split(cell_type, numbers, np.sum(hull * OBLIQUE[:dim], 2) if is_periodic else numbers)
     parent = np.repeat(np.arange(owned), _SIMPLICES_PER_CELL[cell_type.name])
     shapes, rows = read_shapes(mesh, x, shift[:dim], parent, corner), parent[:, None]
     pieces = Pieces(hull[rows, corner], corner, hull[parent], shapes.affine[parent], shapes.bend)
@@ -314,7 +316,7 @@ def _check_heights(x: Floats, geometry: Geometry, shift: Floats) -> None:
         )
 
 
-def _split(cell_type: basix.CellType, numbers: Ints) -> Ints:
+def _split(cell_type: basix.CellType, numbers: Ints, heights: np.ndarray) -> Ints:
     """The corners of each simplex, `(simplices, dim + 1)`, by ascending global number.
 
     Each quadrilateral is cut from its lowest vertex, so that neighbours agree without a word. A
@@ -323,12 +325,12 @@ def _split(cell_type: basix.CellType, numbers: Ints) -> Ints:
     rows = np.arange(len(numbers))[:, None, None]
     triangles = np.array([[0, 1, 3], [0, 2, 3]])
     if cell_type == basix.CellType.quadrilateral:
-        corner = numbers.argmin(axis=1)[:, None, None] ^ triangles
+        corner = heights.argmin(axis=1)[:, None, None] ^ triangles
     elif cell_type == basix.CellType.hexahedron:
-        apex = numbers.argmin(axis=1)
+        apex = heights.argmin(axis=1)
         sides = basix.topology(cell_type)[2]
         faces = np.array([[face for face in sides if v not in face] for v in range(8)])[apex]
-        lowest = numbers[rows, faces].argmin(axis=2)
+        lowest = heights[rows, faces].argmin(axis=2)
         bases = np.take_along_axis(faces, lowest[..., None] ^ triangles.ravel(), axis=2)
         corner = np.dstack([bases.reshape(-1, 6, 3), np.repeat(apex, 6).reshape(-1, 6)])
     else:

@@ -47,6 +47,13 @@ def constrained_dofs(
     values = np.zeros(ghosts.size * block)
     with together(space.mesh.comm):
         for marks, bc in zip(constrained, bcs, strict=True):
+            if any(kind.__name__ == "MultiPointConstraint" for kind in type(bc).__mro__):
+                raise UnsupportedError(
+                    "`bcs` contains a MultiPointConstraint, which ties dofs of one mesh and so "
+                    "states no exact problem. In its place, put "
+                    "`ddg.supports.periodic(ds(LEFT), ds(RIGHT))` for each periodic direction, or "
+                    "`ddg.supports.sliding(ds(FACE))` for slip."
+                )
             if not isinstance(bc, fem.DirichletBC):
                 raise InputError(
                     f"`bcs` contains a {type(bc).__name__}. Pass a list of dolfinx DirichletBC."

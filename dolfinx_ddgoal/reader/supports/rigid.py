@@ -68,7 +68,8 @@ def find_free_bodies(comm: MPI.Comm, cells: Cells, num_bodies: int) -> tuple[Fre
 
     local = (x - centre[body, None]) / radius[body, None, None]
     modes = cells.physics.rigid_modes(local) * cells.fixed[cell, side][:, None, :, None]
-    gram = total(comm, sum_by(body, np.einsum("fvim,fvin->fmn", modes, modes), num_bodies))
+    gram = sum_by(body, np.einsum("fvim,fvin->fmn", modes, modes), num_bodies)
+    gram = total(comm, gram + _unperiodic(cells, num_bodies))
     # One rank decides, so that all get the same bits.
     strength, vectors = comm.bcast(tuple(np.linalg.eigh(gram)) if comm.rank == 0 else None)
     free = strength <= FREE_MODE_TOLERANCE * strength[:, -1:]
@@ -76,6 +77,17 @@ def find_free_bodies(comm: MPI.Comm, cells: Cells, num_bodies: int) -> tuple[Fre
         FreeBody(int(b), centre[b], float(radius[b]), vectors[b][:, free[b]])
         for b in np.flatnonzero(free.any(axis=1))
     )
+
+
+def _unperiodic(cells: Cells, num_bodies: int) -> Floats | float:
+    """The products of the modes' changes along the periods, which only rotations have."""
+    if cells.to_image is None:
+        return 0.0
+    cell, side = np.nonzero(cells.is_periodic)
+    steps = cells.to_image[cell, side]
+    changes = cells.physics.rigid_modes(steps / np.linalg.norm(steps, axis=1, keepdims=True))
+    changes[..., : cells.num_components] = 0.0
+    return sum_by(cells.body[cell], changes.swapaxes(1, 2) @ changes, num_bodies)
 
 
 def barely_supported(
