@@ -10,7 +10,8 @@ test:
 	@scripts/test
 
 search:
-	@DDGOAL_LONG=1 scripts/python dev -m pytest -q -s tests/bounds/test_mixed_search.py -k long
+	@DDGOAL_LONG=1 scripts/python gmsh,dev -m pytest -q -s tests/bounds/test_mixed_search.py \
+		tests/mesh/test_cad_search.py -k long
 
 lint:
 	scripts/python dev -m ruff check .

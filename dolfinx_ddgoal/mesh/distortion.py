@@ -39,6 +39,11 @@ _MOST_COUPLING, _MOST_FOR_QUADRATIC_SOLIDS, _MOST_VARIATION = 0.6, 0.9, 0.8
 # lowers its limits. The remainder grows about as (C γ)³ times the square of the stretch.
 _SLIVER, _SLIVER_POWER = 4.0, 0.75
 
+CURES = (
+    "Call ddg.mend(mesh) first, which moves the nodes of such cells, or pass the part's STEP file "
+    "as shape=. A mesh that is finer there may do too."
+)
+
 
 @cache
 def model_geometry(dim: int) -> Geometry:
@@ -113,8 +118,7 @@ def refuse_inverted(maps: Maps, places: Floats) -> None:
         where = ", ".join(f"{coordinate + 0.0:.6g}" for coordinate in places[bad.argmax()])
         raise InputError(
             f"The curved cell near ({where}) is inverted or pinched: its Jacobian is zero or "
-            "negative somewhere. In Gmsh, set Mesh.HighOrderOptimize to 2, or raise "
-            "Mesh.MeshSizeFromCurvature. Quarter-point cells are pinched too; use rtol to resolve "
+            f"negative somewhere. {CURES} Quarter-point cells are pinched too; use rtol to resolve "
             "a crack tip."
         )
 

@@ -20,6 +20,12 @@ def edge_ends(dim: int) -> Ints:
     return np.array(list(combinations(range(dim + 1), 2)))
 
 
+def edge_lengths(x: Floats) -> Floats:
+    """The chords of those edges, `(cells, edges)`."""
+    ends = edge_ends(x.shape[-1])
+    return np.linalg.norm(x[:, ends[:, 0]] - x[:, ends[:, 1]], axis=2)
+
+
 def split_edges(
     comm: MPI.Comm, cells: Cells, urgency: Floats, place: Floats
 ) -> tuple[Cells, Lineage]:

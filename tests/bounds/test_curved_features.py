@@ -220,7 +220,7 @@ def test_a_pinched_cell_is_split(scalar):
 
 
 def test_an_inverted_cell_is_refused_with_its_place_and_the_cure():
-    with pytest.raises(ddg.InputError, match=r"near \(0.33+, 0.33+\).*Mesh.HighOrderOptimize"):
+    with pytest.raises(ddg.InputError, match=r"near \(0.33+, 0.33+\).*ddg.mend.*shape="):
         solve(Manufactured(dented(0.26)))
 
 

@@ -248,7 +248,7 @@ MESHES = {
     "dart": (lambda: moved("quadrilateral", 2, (0.5, 0.5), (0.3, 0.3, 0)), "not convex"),
     "folded face": (lambda: moved("hexahedron", 2, (1, 1, 1), (0, 0, -0.6)), "inverted"),
     "curved hexahedron": (curved, "hexahedron and order 2.*tetrahedra"),
-    "folded curved cell": (folded, r"near \(0.333333, 0.333333\).*Mesh.HighOrderOptimize"),
+    "folded curved cell": (folded, r"near \(0.333333, 0.333333\).*ddg.mend.*shape="),
     "shell": (
         lambda: from_arrays("triangle", [(0, 1, 2)], [(0, 0, 0), (1, 0, 0), (0, 1, 1)]),
         "Shells",

@@ -55,8 +55,9 @@ def checked_facets(
         if folded.any():
             where = point(x[folded.any(axis=1).argmax()].mean(axis=0) + shift)
             raise InputError(
-                f"The cell near {where} is inverted, or its neighbour is: they overlap. Repair "
-                "the mesh; if Gmsh curved it, set Mesh.HighOrderOptimize to 2."
+                f"The cell near {where} is inverted, or its neighbour is: they overlap. If the "
+                "cells are curved, call ddg.mend(mesh) first, or pass the part's STEP file as "
+                "shape=. If they overlap even when straight, mesh the part again."
             )
     hinged = _hinged(facets, vertices, shared)
     with together(comm):

@@ -1,0 +1,68 @@
+"""Gmsh's default meshes of seeded CAD parts get useful intervals. `make search` runs this."""
+
+import time
+from collections import Counter
+
+from mpi4py import MPI
+
+import pytest
+import ufl
+
+import dolfinx_ddgoal as ddg
+
+from curved_tools import LONG, Body
+
+# An interval is useful if one solve guarantees it to this share, with at most this many times the
+# unknowns of the user's own solve, and if mending changed the volume by less than this share.
+WIDEST, MOST_GROWTH, MOST_VOLUME_CHANGE = 0.15, 2, 0.01
+
+
+def verdict(stem, cure):
+    """On the compliance of a part that is clamped on x = 0, under its own weight."""
+    from dolfinx.io.gmsh import read_from_msh
+
+    msh = read_from_msh(f"{stem}.msh", MPI.COMM_WORLD)[0]
+    change = ddg.mend(msh).volume_change if cure == "mend" else 0.0
+    b = Body(msh)
+    L, options = -b.v[2] * ufl.dx, {"shape": f"{stem}.brep"} if cure == "shape" else {}
+    try:
+        result = ddg.solve(b.a, L, L, bcs=b.clamp(), **options)
+    except ddg.DDGoalError as error:
+        return "refused", str(error)
+    width = result.half_width / abs(result.value)
+    growth = result.num_dofs / (3 * b.V.dofmap.index_map.size_global)
+    faults = {
+        "not guaranteed": not result.guaranteed,
+        "wide": width > WIDEST,
+        "large": growth > MOST_GROWTH,
+        "changed": abs(change) > MOST_VOLUME_CHANGE,
+    }
+    remainder = result.forward_error.remainder / result.forward_error.total
+    figures = f"{width=:.3g} {growth=:.3g} {change=:.2g} {remainder=:.2f} dofs={result.num_dofs}"
+    return next((name for name, found in faults.items() if found), "useful"), figures
+
+
+@pytest.fixture(scope="module")
+def parts(tmp_path_factory):
+    pytest.importorskip("gmsh")
+    from cad_tools import write_part
+
+    folder = tmp_path_factory.mktemp("parts")
+    for seed in range(100):
+        write_part(seed, folder / str(seed))
+    return [folder / str(seed) for seed in range(100)]
+
+
+@pytest.mark.skipif(not LONG, reason="run `make search`")
+@pytest.mark.parametrize("cure", ["mend", "shape"])
+def test_the_long_search_of_parts(cure, parts):
+    if cure == "shape" and not hasattr(ddg.Result, "shape_error"):
+        pytest.skip("solve takes no shape")
+    counts = Counter()
+    for stem in parts:
+        started = time.process_time()
+        name, figures = verdict(stem, cure)
+        counts[name] += 1
+        print(f"Part {stem.name}: {name}, {figures}, {time.process_time() - started:.1f} s")
+    print(f"With {cure}: {dict(counts)}")
+    assert counts["useful"] >= 95
