@@ -23,6 +23,8 @@ from dolfinx_ddgoal.reader.mesh.simplices import Simplices, read_mesh
 
 # A smaller change of a bend, as a share of the largest in its cell, is round-off.
 _UNMOVED = 1e-12
+# A larger change of the volume gets a warning.
+_ANOTHER_PART = 0.01
 
 
 @dataclass(frozen=True)
@@ -47,14 +49,17 @@ class Mended:
 
     def __str__(self) -> str:
         if not self:
-            return "No node moved: the mesh is fit to certify."
+            return "No high-order node needed to move."
         moved = f"Moved {self.nodes:,} of the nodes, by up to {self.distance:.3g}."
         if not self.skin_nodes:
             return f"{moved} The skin stayed as it was."
-        return (
-            f"{moved} On the skin {self.skin_nodes:,} moved, by up to {self.skin_distance:.3g}. "
+        moved += (
+            f" On the skin {self.skin_nodes:,} moved, by up to {self.skin_distance:.3g}. "
             f"The volume changed by {100 * self.volume_change:+.2g}%."
         )
+        if abs(self.volume_change) > _ANOTHER_PART:
+            moved += " That is another part: mesh it more finely, or pass its STEP file as shape=."
+        return moved
 
 
 def mend(mesh: Mesh, cell_tags: MeshTags | None = None) -> Mended:
@@ -65,7 +70,7 @@ def mend(mesh: Mesh, cell_tags: MeshTags | None = None) -> Mended:
     mesh does not change. Call it before you locate dofs or interpolate. Collective.
 
     Args:
-        mesh: of triangles or tetrahedra. Other cells pass only if they need no mending.
+        mesh: of triangles or tetrahedra. Bad quadrilaterals and curved hexahedra are refused.
         cell_tags: the interfaces between these count as skin. Pass them if materials meet inside
             the part, or else such an interface may bend like any inner facet.
 
@@ -84,12 +89,8 @@ def mend(mesh: Mesh, cell_tags: MeshTags | None = None) -> Mended:
         if element.degree == 1:
             return Mended()
         simplices = read_mesh(mesh, may_be_inverted=True)
-        comm, dim, x, given = (
-            simplices.comm,
-            simplices.dim,
-            simplices.pieces.x,
-            simplices.pieces.bend,
-        )
+        comm, dim = simplices.comm, simplices.dim
+        x, given = simplices.pieces.x, simplices.pieces.bend
         # In the plane, splitting cheaply cures all but a bad Jacobian, and keeps the shape.
         physics = Physics(dim, 1 if dim == 2 else dim)
         if not given.shape[1] or not total(comm, np.sum(harm(x, given, physics) > 1)):

@@ -14,6 +14,7 @@ from dolfinx_ddgoal.adaptivity.progress import Progress
 from dolfinx_ddgoal.adaptivity.raising import should_raise
 from dolfinx_ddgoal.adaptivity.reading import Reading
 from dolfinx_ddgoal.adaptivity.refinement import raised_layout, refined_layout, started_master
+from dolfinx_ddgoal.adaptivity.swamping import is_hopeless
 from dolfinx_ddgoal.bounds.records import Step
 from dolfinx_ddgoal.bounds.stopping import Outcome, solve_and_certify
 from dolfinx_ddgoal.decomposition.degree import least_degree
@@ -171,6 +172,8 @@ class Run:
         """Solve on the next mesh, or on a smaller one if that would exceed a budget."""
         if self._state.cut_short_by is not None:
             raise Stopped(self._state.cut_short_by)
+        if is_hopeless(self.layout, self.outcome.certificate):
+            raise Stopped("The mesh was not refined, since distorted cells swamp the bound.")
         if self._state.moved:
             return self._with_moved(self._state.moved)
         model, certificate = self.model, self.outcome.certificate

@@ -40,8 +40,8 @@ _MOST_COUPLING, _MOST_FOR_QUADRATIC_SOLIDS, _MOST_VARIATION = 0.6, 0.9, 0.8
 _SLIVER, _SLIVER_POWER = 4.0, 0.75
 
 CURES = (
-    "Call ddg.mend(mesh) first, which moves the nodes of such cells, or pass the part's STEP file "
-    "as shape=. A mesh that is finer there may do too."
+    "Call ddg.mend(mesh) first, which moves the high-order nodes of bad cells, or pass the part's "
+    "STEP file as shape=, or mesh more finely there."
 )
 
 

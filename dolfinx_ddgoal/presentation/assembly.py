@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from dolfinx_ddgoal.adaptivity.loop import Run
 from dolfinx_ddgoal.adaptivity.progress import Progress
+from dolfinx_ddgoal.adaptivity.swamping import swamping_notes
 from dolfinx_ddgoal.bounds.records import ErrorSplit
 from dolfinx_ddgoal.bounds.stopping import Outcome
 from dolfinx_ddgoal.kernels.arrays import ratio, sum_by
@@ -63,6 +64,8 @@ def results_of(
             function.x.array[:] *= scale if adjoint else 1.0
             return function
 
+        is_met = options.is_adaptive and goal.converged
+        swamping = () if is_met else swamping_notes(layout, certificate, goal)
         return Result(
             name=name,
             lower=goal.lower,
@@ -72,7 +75,7 @@ def results_of(
             guaranteed=not goal.caveats,
             caveats=goal.caveats,
             converged=goal.converged,
-            notes=(*model.notes, *goal.latest.notes, *goal.notes),
+            notes=(*model.notes, *goal.latest.notes, *goal.notes, *swamping),
             description=(*goal.goal.describe(goal.lower, goal.upper), *model.description),
             adjoint_error=certificate.errors[column] if column else ErrorSplit(0.0, 0.0, 0.0, 0.0),
             adjoint_eta={tag: scale * eta for tag, eta in etas[column].items()},

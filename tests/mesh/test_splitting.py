@@ -57,6 +57,64 @@ def test_a_cusp_is_peeled_without_its_neighbours_multiplying():
     assert comm.allreduce(outer.sum()) == pytest.approx(6, rel=1e-12)
 
 
+def thin_ring(thickness, layers=1, cell="triangle"):
+    def wrap(x):
+        return (1 + thickness * x[0]) * np.array(
+            [np.cos(np.pi / 2 * x[1]), np.sin(np.pi / 2 * x[1])]
+        )
+
+    return bent(mesh.create_unit_square(comm, layers, 4, mesh.CellType[cell]), 2, wrap)
+
+
+@pytest.mark.mpi
+def test_a_thin_ring_is_cut_only_along_the_curve():
+    """Halving every edge takes 16 times the cells for a quarter of the thickness."""
+    counts = []
+    for thickness in (1 / 100, 1 / 400):
+        msh = thin_ring(thickness, layers=2)
+        cells = cells_of(msh)
+        fine = split_distorted(comm, cells)[0]
+        counts.append(comm.allreduce(len(fine)))
+        assert coupling(fine) <= 0.6 and np.all(np.diff(fine.vertices) > 0)
+        points, weights = polynomials.quadrature(2, 2)
+        volume = np.sum(Maps.of(fine.x, fine.bend).density(points) @ weights)
+        assert comm.allreduce(volume) == pytest.approx(integral(msh), rel=1e-11)
+        skins = [Geometry.of(c.x).areas[~Facets(comm, c.vertices).inner] for c in (cells, fine)]
+        assert comm.allreduce(skins[1].sum()) == pytest.approx(comm.allreduce(skins[0].sum()))
+    assert counts[1] < 2.5 * counts[0]
+
+
+def test_a_sliced_ring_is_certified():
+    b = Body(thin_ring(1 / 100))
+    L = b.n[0] * b.v[0] * ufl.ds
+    result = ddg.solve(b.a, L, L)
+    assert_contains(result, integral(b.msh))
+    assert result.half_width < 1e-2 * result.value
+
+
+def test_past_the_budget_the_refusal_names_the_cures():
+    """With 6 cells to a turn, this pipe would need over 100,000 cells."""
+    msh = ddg.gallery.elbow(1).msh
+    with pytest.raises(ddg.InputError, match=r"near \(.*4,108 cells.*ddg\.mend.*shape="):
+        split_distorted(comm, cells_of(msh))
+    ddg.mend(msh)
+    assert comm.allreduce(len(split_distorted(comm, cells_of(msh))[0])) == 36
+
+
+def test_a_swamped_bound_is_not_refined_and_names_the_cures():
+    x = NODES @ np.array([[1, 0, 0], [0, 1, 0], [0.9, 0.8, 1e-3]])
+    x[4:] += 0.03 * np.random.default_rng(0).uniform(-1, 1, (6, 3)) @ x[1:4]
+    b = Body(one_cell(x))
+    L = b.n[2] * b.v[2] * ufl.ds
+    result = ddg.solve(b.a, L, L, rtol=0.1, max_dofs=5000)
+    assert_contains(result, integral(b.msh))
+    assert len(result.steps) == 1 and not result.converged
+    assert any("ddg.mend" in note and "shape=" in note for note in result.notes)
+    ddg.mend(b.msh)
+    result = ddg.solve(b.a, L, L)
+    assert result.half_width < 1e-3 * result.value
+
+
 @pytest.mark.parametrize("seed", [0, 8])
 def test_nested_refinement_keeps_the_cells_tame(seed):
     """A child of another shape may be more curved than its parent, as the bound sees it."""
