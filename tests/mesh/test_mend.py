@@ -104,9 +104,9 @@ def test_a_sound_mesh_keeps_its_bits(cell, order):
 
 def test_what_cannot_be_mended_is_refused_and_left_alone():
     def dent(x):
-        return x + np.outer([0, 0.6], np.isclose(x[0], 0.5) & (x[1] == 0))
+        return x + np.outer([0, 0.6], np.isclose(x[0], 0.25) & np.isclose(x[1], 0))
 
-    msh = bent(mesh.create_unit_square(comm, 1, 1, mesh.CellType.quadrilateral), 2, dent)
+    msh = bent(mesh.create_unit_square(comm, 2, 2, mesh.CellType.quadrilateral), 2, dent)
     before = msh.geometry.x.copy()
     with pytest.raises(ddg.UnsupportedError, match=r"quadrilaterals.*triangles.*shape="):
         ddg.mend(msh)
