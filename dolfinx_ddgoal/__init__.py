@@ -6,7 +6,7 @@ compat.require_supported_dolfinx()
 
 # ruff: noqa: E402
 from dolfinx_ddgoal import gallery, goals, supports
-from dolfinx_ddgoal.api import solve, solve_goals
+from dolfinx_ddgoal.api import solve, solve_cases, solve_goals
 from dolfinx_ddgoal.bounds.records import Checks, ErrorSplit, Iteration, Step
 from dolfinx_ddgoal.errors import CertificationError, DDGoalError, InputError, UnsupportedError
 from dolfinx_ddgoal.presentation.plots.panels import (
@@ -46,6 +46,7 @@ __all__ = [
     "plot_subdomains",
     "report",
     "solve",
+    "solve_cases",
     "solve_goals",
     "solve_linear",
     "supports",

@@ -1,8 +1,9 @@
-"""`solve` and `solve_goals`."""
+"""`solve`, `solve_goals` and `solve_cases`."""
 
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
+from itertools import batched
 from typing import Any
 
 import ufl
@@ -18,6 +19,8 @@ from dolfinx_ddgoal.options import Options
 from dolfinx_ddgoal.parallel import failures
 from dolfinx_ddgoal.presentation import text
 from dolfinx_ddgoal.presentation.assembly import results_of
+from dolfinx_ddgoal.presentation.table import CaseResults
+from dolfinx_ddgoal.reader.loads.loading import Loading
 from dolfinx_ddgoal.reader.supports.conditions import Condition
 from dolfinx_ddgoal.result import Result
 from dolfinx_ddgoal.runtime.timing import stage
@@ -124,27 +127,92 @@ def solve_goals(
     """
     started = time.perf_counter()
     with collective_call(a, L):
-        if not isinstance(goals, Mapping) or not goals:
-            raise InputError("goals must be a dict {name: form} with at least one goal.")
-        if callback is not None and not callable(callback):
-            raise InputError(f"callback={callback!r} is not valid. It must be None or a function.")
-        if unknown := set(keywords) - {field.name for field in fields(Options)}:
-            raise TypeError(f"solve_goals() got an unexpected keyword argument {min(unknown)!r}")
-        options = Options(**keywords)
-        model, placed = read_with_goals(a, L, list(goals.values()), bcs, u, options)
+        options = _options("solve_goals", goals, callback, keywords)
+        each = None if callback is None else lambda steps: callback(steps[0])
+        return _solve(a, L, goals, bcs, u, options, each, started)[0]
 
-        def report(index: int, steps: Sequence[Step], warning: str | None) -> None:
-            named = dict(zip(goals, steps, strict=True))
-            if options.is_adaptive and not options.quiet and model.comm.rank == 0:
-                print(text.progress_line(index, named), flush=True)
-                if warning:
-                    print(warning, flush=True)
+
+def solve_cases(
+    a: ufl.Form,
+    loads: Mapping[str, ufl.Form],
+    goals: Mapping[str, ufl.Form | Goal],
+    *,
+    combinations: Mapping[str, Mapping[str, float]] | None = None,
+    bcs: Sequence[Condition] | None = None,
+    u: fem.Function | None = None,
+    callback: Callable[[dict[str, dict[str, Step]]], object] | None = None,
+    **keywords: Any,
+) -> dict[str, dict[str, Result]]:
+    """As `solve_goals`, for several loads and their factored sums, on one sequence of meshes.
+
+    Each load is one more right-hand side, and a combination costs no solve. Prescribed
+    displacements, and a goal's constant part, count once in each case and in each combination.
+    Collective.
+
+    Args:
+        a, goals, bcs: as for `solve_goals`. Build a reaction or the compliance from `loads`.
+        loads: `{name: form}`.
+        combinations: `{name: {load: factor}}`.
+        u: stands for the solution in goals, and receives that of the first load.
+        callback: gets `steps[case][goal]` for each mesh.
+
+    Returns:
+        `results[case][goal]`, for each load and then each combination. It prints as a table.
+
+    Example:
+        loads, goals = {"once": L, "twice": 2 * L}, {"deflection": v[1] / height * ds(TIP)}
+        print(ddg.solve_cases(a, loads, goals, combinations={"back": {"once": -1}}, bcs=bcs))
+    """
+    started = time.perf_counter()
+    with collective_call(a):
+        options = _options("solve_cases", goals, callback, keywords)
+        loading = Loading.of(loads, combinations)
+
+        def each(steps: list[dict[str, Step]]) -> None:
             if callback is not None:
-                # The callback may communicate, so all ranks enter it or none.
-                with failures.users_code(model.comm):
-                    callback(named)
+                callback(dict(zip(loading.cases, steps, strict=True)))
 
-        run = Run(model, placed, options, Budget(model.comm, options.time_limit, started), report)
-        run.finish()
-        with stage("report"):
-            return results_of(run.model, run, options, list(goals), u)
+        results = _solve(a, loading, goals, bcs, u, options, each, started)
+        return CaseResults(zip(loading.cases, results, strict=True))
+
+
+def _options(caller: str, goals: Any, callback: Any, keywords: dict[str, Any]) -> Options:
+    if not isinstance(goals, Mapping) or not goals:
+        raise InputError("goals must be a dict {name: form} with at least one goal.")
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback={callback!r} is not valid. It must be None or a function.")
+    if unknown := set(keywords) - {field.name for field in fields(Options)}:
+        raise TypeError(f"{caller}() got an unexpected keyword argument {min(unknown)!r}")
+    return Options(**keywords)
+
+
+def _solve(
+    a: ufl.Form,
+    L: ufl.Form | Loading,
+    goals: Mapping[str, ufl.Form | Goal],
+    bcs: Sequence[Condition] | None,
+    u: fem.Function | None,
+    options: Options,
+    callback: Callable[[list[dict[str, Step]]], object] | None,
+    started: float,
+) -> list[dict[str, Result]]:
+    """The results of each load case, as `callback` gets the steps."""
+    model, placed = read_with_goals(a, L, list(goals.values()), bcs, u, options)
+    comm = model.comm
+
+    def report(index: int, steps: Sequence[Step], warning: str | None) -> None:
+        named = [dict(zip(goals, own, strict=True)) for own in batched(steps, len(goals))]
+        if options.is_adaptive and not options.quiet and comm.rank == 0:
+            worst = {g: max((own[g] for own in named), key=lambda s: abs(s.value)) for g in goals}
+            print(text.progress_line(index, worst), flush=True)
+            if warning:
+                print(warning, flush=True)
+        if callback is not None:
+            # The callback may communicate, so all ranks enter it or none.
+            with failures.users_code(comm):
+                callback(named)
+
+    run = Run(model, placed, options, Budget(comm, options.time_limit, started), report)
+    run.finish()
+    with stage("report"):
+        return results_of(run, options, list(goals), u)

@@ -16,6 +16,7 @@ from dolfinx_ddgoal.goals.protocol import PlacedGoal, as_goal
 from dolfinx_ddgoal.options import Options
 from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader import Model, read_model
+from dolfinx_ddgoal.reader.loads.loading import Loading
 from dolfinx_ddgoal.reader.supports.conditions import Condition
 from dolfinx_ddgoal.runtime import interrupts
 from dolfinx_ddgoal.runtime.memory import is_out_of_memory
@@ -42,7 +43,7 @@ def collective_call(*forms: Any) -> Iterator[None]:
 
 def read(
     a: ufl.Form,
-    L: ufl.Form,
+    L: ufl.Form | Loading,
     goals: Sequence[ufl.Form],
     bcs: Sequence[Condition] | None,
     u: fem.Function | None,
@@ -59,16 +60,17 @@ def read(
 
 def read_with_goals(
     a: ufl.Form,
-    L: ufl.Form,
+    L: ufl.Form | Loading,
     given: Sequence[Any],
     bcs: Sequence[Condition] | None,
     u: fem.Function | None,
     options: Options,
 ) -> tuple[Model, list[PlacedGoal]]:
-    """The model with the columns of all the goals, and the goals prepared for it."""
+    """The model with the columns of all the goals, and each case's goals prepared for it."""
     goals = [as_goal(goal) for goal in given]
     functionals, names = columns_of(goals)
-    return prepared(read(a, L, functionals, bcs, u, options, names), goals)
+    model = read(a, L, functionals, bcs, u, options, names)
+    return prepared(model, goals * model.num_cases)
 
 
 def _comm_of(forms: Sequence[Any]) -> MPI.Comm:

@@ -2,8 +2,9 @@
 
 import copy
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby, repeat
 
 import numpy as np
 
@@ -76,7 +77,7 @@ class Run:
         self._outlook: Outlook | None = None
         reading = Reading(model, placed).with_places(options)
         layout, subdomains, outcome = self._first_solve(reading.model)
-        goals = [Progress(own.goal, own.columns) for own in reading.placed]
+        goals = [Progress(own.goal, own.columns, own.case) for own in reading.placed]
         self._state = self._after(goals, reading, layout, subdomains, outcome)
 
     @property
@@ -86,7 +87,7 @@ class Run:
 
     @property
     def goals(self) -> list[Progress]:
-        """Each goal's steps and interval."""
+        """Each goal's steps and interval, for each load case in turn."""
         return self._state.goals
 
     @property
@@ -176,14 +177,14 @@ class Run:
             raise Stopped("The mesh was not refined, since distorted cells swamp the bound.")
         if self._state.moved:
             return self._with_moved(self._state.moved)
-        model, certificate = self.model, self.outcome.certificate
+        model, certificate = self.model, self.outcome.with_cases()
         excess = np.array([g.excess(self._options) if g.is_open else 0.0 for g in self.goals])
         fraction = share_to_refine(excess.max(), self._state.last_yield)
         urgency = np.where(excess > 0, 1 + np.log(np.clip(excess, 1.0, 1e6)), 0.0)
         weights = np.zeros(len(certificate.errors))
         for goal, factor in zip(self.goals, urgency, strict=True):
             for column, weight in goal.latest.weights.items():
-                weights[column] += factor * weight
+                weights[column or goal.case - model.num_cases] += factor * weight
         # A half-width is a product of two errors, or for a goal with no adjoint problem, one error.
         in_energy = max(
             x ** (0.5 if g.columns else 1) for x, g in zip(excess, self.goals, strict=True)
@@ -254,9 +255,9 @@ class Run:
             outcome = solve_and_certify(
                 subdomains, self._options, model.cases, self._budget.check, expected
             )
-        for goal, own in zip(self.goals, reading.placed, strict=True):
+        for goal, (own, of_case) in zip(self.goals, by_case(outcome, reading.placed), strict=True):
             for column in own.columns or [0]:
-                if not goal.caveats and (failed := outcome.certificate.failed_checks(column)):
+                if not goal.caveats and (failed := of_case.certificate.failed_checks(column)):
                     raise Stopped(f"The next mesh was set aside. {failed[0]}")
         goals = copy.deepcopy(self.goals)
         if reading is not self._state.reading:
@@ -273,9 +274,9 @@ class Run:
         outcome: Outcome,
     ) -> _State:
         """The state with one more step, which is added to `goals`."""
-        certificate, seconds = outcome.certificate, self._budget.elapsed
-        for goal in goals:
-            found = goal.goal.enclose(certificate, goal.columns)
+        seconds, per_case = self._budget.elapsed, len(goals) // reading.model.num_cases
+        for goal, of_case in by_case(outcome, goals):
+            found = goal.goal.enclose(of_case.certificate, goal.columns)
             step = Step(
                 subdomains.num_dofs,
                 len(layout.names),
@@ -288,21 +289,31 @@ class Run:
             caveats = [
                 caveat
                 for column in goal.columns or [0]
-                for caveat in caveats_of(reading.model, self._options, outcome, column)
+                for caveat in caveats_of(reading.model, self._options, of_case, column)
             ]
             goal.add(step, tuple(dict.fromkeys([*caveats, *found.caveats])), found)
+        for k, goal in enumerate(goals):
             if self._options.is_adaptive:
-                goal.judge(self._options)
+                goal.judge(self._options, goals[k % per_case :: per_case])
             else:
                 goal.settle(outcome)
-        u = certificate.u_D[:, 0].transpose(0, 2, 1)
-        moved = reading.moved(layout.mesh.cells, u) if self._options.is_adaptive else None
+        u_D = outcome.certificate.stress.fields.u_D
+        moved = reading.moved(layout.mesh.cells, u_D) if self._options.is_adaptive else None
         return _State(reading, layout, outcome, subdomains.num_dofs, goals, moved)
+
+
+def by_case[T: (Progress, PlacedGoal)](
+    outcome: Outcome, goals: Sequence[T]
+) -> Iterator[tuple[T, Outcome]]:
+    """Each goal with the outcome of its load case. Only one case is held at a time."""
+    for case, own in groupby(goals, lambda goal: goal.case):
+        yield from zip(own, repeat(outcome.of_case(case)))
 
 
 def caveats_of(model: Model, options: Options, outcome: Outcome, column: int) -> tuple[str, ...]:
     """Why the bound for a column is not guaranteed; empty if it is."""
-    read = model.caveats[0] + (model.caveats[column] if column else ())
+    used = dict.fromkeys([0, *np.flatnonzero(outcome.certificate.factors), column])
+    read = tuple(caveat for own in used for caveat in model.caveats[own])
     if options.recovery == "flux_free":
         return (*read, flux_free.CAVEAT)
     return read + outcome.certificate.failed_checks(column)

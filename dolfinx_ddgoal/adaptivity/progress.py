@@ -1,6 +1,7 @@
 """One goal's interval over the meshes of a run."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,6 +12,11 @@ from dolfinx_ddgoal.errors import CertificationError
 from dolfinx_ddgoal.goals.protocol import Enclosure, Goal, PlacedGoal
 from dolfinx_ddgoal.options import Options
 
+_NEGLIGIBLE = (
+    "The whole interval is below rtol times the goal's value in another load case, so it was not "
+    "narrowed further."
+)
+
 
 @dataclass
 class Progress:
@@ -18,10 +24,12 @@ class Progress:
 
     Attributes:
         latest: what the last mesh proved.
+        largest: a size that the goal is sure to reach in some load case.
     """
 
     goal: Goal
     columns: range
+    case: int = 0
     latest: Enclosure = field(init=False)
     lower: float = -np.inf
     upper: float = np.inf
@@ -31,6 +39,7 @@ class Progress:
     notes: list[str] = field(default_factory=list)
     converged: bool = False
     is_open: bool = True
+    largest: float = 0.0
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Progress":
         # The goal is frozen, and may hold a mesh.
@@ -40,7 +49,7 @@ class Progress:
 
     def restarted(self, placed: PlacedGoal) -> "Progress":
         """For a model that was read again, to which the intervals so far do not apply."""
-        return Progress(placed.goal, placed.columns, steps=list(self.steps))
+        return Progress(placed.goal, placed.columns, placed.case, steps=list(self.steps))
 
     def add(self, step: Step, caveats: tuple[str, ...], enclosure: Enclosure) -> None:
         """Take in a step's interval."""
@@ -63,10 +72,11 @@ class Progress:
         self.lower, self.upper, self.caveats = lower, upper, caveats
         self.steps.append(step)
 
-    def judge(self, options: Options) -> None:
-        """Decide whether the goal needs more refinement."""
+    def judge(self, options: Options, cases: Sequence["Progress"]) -> None:
+        """Decide whether the goal needs more refinement, given its progress in all load cases."""
+        self.largest = max(max(own.lower, -own.upper, 0.0) for own in cases)
         self.converged = self.excess(options) <= 1
-        loosest = options.tolerance(max(-self.lower, self.upper))
+        loosest = options.tolerance(max(-self.lower, self.upper, self.largest))
         reachable = self.converged or loosest >= self.round_off
         if not reachable and not self.notes:
             self.notes.append(
@@ -76,10 +86,20 @@ class Progress:
         self.is_open = reachable and not self.converged
 
     def excess(self, options: Options) -> float:
-        """The half-width over the tolerance."""
+        """The half-width over the tolerance, unless the value is negligible beside another case."""
+        negligible = (options.rtol or 0.0) * self.largest
+        beside = max(-self.lower, self.upper) / negligible if negligible else np.inf
+        return min(self._own_excess(options), beside)
+
+    def _own_excess(self, options: Options) -> float:
         half_width = (self.upper - self.lower) / 2
         wanted = options.tolerance((self.lower + self.upper) / 2)
         return half_width / wanted if wanted > 0 else np.inf if half_width > 0 else 0.0
+
+    def final_notes(self, options: Options) -> tuple[str, ...]:
+        """All that the result says of this goal's run."""
+        is_negligible = options.is_adaptive and self.converged and self._own_excess(options) > 1
+        return (*self.latest.notes, *self.notes, *[_NEGLIGIBLE] * is_negligible)
 
     def give_up(self, options: Options, reason: str) -> None:
         """Note why an open goal stays so."""

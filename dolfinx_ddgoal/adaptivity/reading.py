@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_ddgoal.bounds.certificate import factored
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.fem.cells import Cells
@@ -21,24 +22,30 @@ from dolfinx_ddgoal.solvers.interface.setup import interface_solver
 _SEARCH_RTOL, _SEARCH_ITERATIONS = 1e-4, 100
 
 
-def columns_of(goals: Sequence[Goal]) -> tuple[list[Any], list[str]]:
-    """The functionals of all the goals, and what messages call each."""
-    names = goal_names(len(goals))
-    pairs = [(own, name) for goal, name in zip(goals, names, strict=True) for own in goal.columns()]
+def columns_of(goals: Sequence[Goal], num_cases: int = 1) -> tuple[list[Any], list[str]]:
+    """The functionals of all the goals, and what messages call each.
+
+    Args:
+        goals: those of each case in turn. One that several cases have takes its columns once.
+    """
+    names = goal_names(len(goals) // num_cases) * num_cases
+    distinct = {id(goal): (goal, name) for goal, name in zip(goals, names, strict=True)}
+    pairs = [(own, name) for goal, name in distinct.values() for own in goal.columns()]
     return [own for own, _ in pairs], [name for _, name in pairs]
 
 
 def prepared(model: Model, goals: Sequence[Goal]) -> tuple[Model, list[PlacedGoal]]:
-    """The model that a run starts from, and the goals prepared for it."""
-    placed, columns = [], range(1)
+    """The model that a run starts from, and the goals of each case prepared for it."""
+    placed, columns = {}, range(1)
     with stage("read"):
-        for goal in goals:
+        for key, goal in {id(goal): goal for goal in goals}.items():
             columns = range(columns.stop, columns.stop + len(goal.columns()))
             before = len(model.cells.loads)
             model, own = goal.prepare(model, columns)
             columns = columns[: len(columns) - (before - len(model.cells.loads))]
-            placed.append(PlacedGoal(own, columns, goal))
-    return model, placed
+            placed[key] = PlacedGoal(own, columns, goal)
+    per_case = len(goals) // model.num_cases
+    return model, [replace(placed[id(goal)], case=k // per_case) for k, goal in enumerate(goals)]
 
 
 @dataclass(frozen=True)
@@ -48,16 +55,24 @@ class Reading:
     model: Model
     placed: Sequence[PlacedGoal]
 
-    def moved(self, cells: Cells, u: Floats) -> list[Goal] | None:
-        """All the goals, if this displacement moves any."""
-        found = [own.goal.moved(self.model, cells, u) for own in self.placed]
-        if all(goal is None for goal in found):
-            return None
-        return [goal or own.given for goal, own in zip(found, self.placed, strict=True)]
+    def moved(self, cells: Cells, u_D: Floats) -> list[Goal] | None:
+        """All the goals, if the displacements `(cells, columns, components, nodes)` move any."""
+        goals, per_case = (
+            [own.given for own in self.placed],
+            len(self.placed) // self.model.num_cases,
+        )
+        for case, factors in enumerate(self.model.cases.factors):
+            factors = np.bincount(cells.columns.loads, factors, u_D.shape[1])
+            u = factored(u_D, factors).transpose(0, 2, 1)
+            for k in range(case * per_case, (case + 1) * per_case):
+                if (goal := self.placed[k].goal.moved(self.model, cells, u)) is not None:
+                    goals[k] = goal
+        is_same = all(goal is own.given for goal, own in zip(goals, self.placed, strict=True))
+        return None if is_same else goals
 
     def again(self, cells: Cells, goals: Sequence[Goal]) -> "Reading":
         """These goals on cells as `read_again` takes them."""
-        functionals, names = columns_of(goals)
+        functionals, names = columns_of(goals, self.model.num_cases)
         if cells.guess is not None:
             cells = replace(cells, guess=self._guess(cells.guess, goals))
         problem = replace(self.model.problem, goals=functionals, names=names)
@@ -77,16 +92,16 @@ class Reading:
             target = _SEARCH_RTOL * solver.cg.error
             while solver.cg.is_above(target) and solver.cg.iterations < _SEARCH_ITERATIONS:
                 solver.cg.step()
-            u = parts.space.values(continuous_displacement(solver))[:, 0].transpose(0, 2, 1)
-        goals = self.moved(layout.mesh.cells, u)
+            u_D = parts.space.values(continuous_displacement(solver))
+        goals = self.moved(layout.mesh.cells, u_D)
         return self if goals is None else self.again(model.in_frame(model.cells), goals)
 
     def _guess(self, before: Floats, goals: Sequence[Goal]) -> Floats:
         """The adjoints of new goals start from zero."""
-        blocks = [before[:, :, :1]]
-        for goal, own in zip(goals, self.placed, strict=True):
+        blocks, known = [before[:, :, :1]], {id(own.given): own.columns for own in self.placed}
+        for key, goal in {id(goal): goal for goal in goals}.items():
             fresh = np.zeros_like(blocks[0]).repeat(len(goal.columns()), axis=2)
-            if goal is own.given:
-                fresh[:, :, : len(own.columns)] = before[:, :, own.columns]
+            if key in known:
+                fresh[:, :, : len(known[key])] = before[:, :, known[key]]
             blocks.append(fresh)
-        return np.concatenate(blocks, axis=2)
+        return np.concatenate([*blocks, before[:, :, self.model.cells.columns.loads[1:]]], axis=2)

@@ -38,7 +38,7 @@ def refined_layout(
     marked = largest_share(comm, indicators, fraction) & can_be_halved(mesh.cells)
     if not comm.allreduce(bool(marked.any()), MPI.LOR):
         return None
-    guess = np.ascontiguousarray(certificate.u_D.transpose(0, 3, 1, 2))
+    guess = np.ascontiguousarray(certificate.stress.fields.u_D.transpose(0, 3, 1, 2))
 
     if options.refinement == "nested" and not _interface_dominates(certificate, weights):
         shares = goal_indicators(certificate.cell_discretization, errors, weights)
@@ -62,7 +62,7 @@ def refined_layout(
 def raised_layout(layout: Layout, certificate: Certificate) -> Layout:
     """The same cells with the next degree, starting from the solution."""
     mesh, higher = layout.mesh, replace(layout, degree=layout.degree + 1)
-    guess = np.ascontiguousarray(certificate.u_D.transpose(0, 3, 1, 2))
+    guess = np.ascontiguousarray(certificate.stress.fields.u_D.transpose(0, 3, 1, 2))
     if layout.options.refinement == "nested":
         return replace(higher, mesh=replace(mesh, cells=replace(mesh.cells, guess=guess)))
     return higher.rebalanced(started_master(layout, certificate))
@@ -70,7 +70,7 @@ def raised_layout(layout: Layout, certificate: Certificate) -> Layout:
 
 def started_master(layout: Layout, certificate: Certificate) -> Cells:
     """The conforming cells, with the solution as their guess."""
-    guess = np.ascontiguousarray(certificate.u_D.transpose(0, 3, 1, 2))
+    guess = np.ascontiguousarray(certificate.stress.fields.u_D.transpose(0, 3, 1, 2))
     return replace(layout.mesh.master, guess=_projected(guess, layout.mesh))
 
 

@@ -7,9 +7,16 @@ import numpy as np
 
 from dolfinx_ddgoal.bounds.checks import Defects
 from dolfinx_ddgoal.bounds.records import Checks, ErrorSplit
-from dolfinx_ddgoal.fem.columns import FORWARD
 from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
+
+
+def factored(fields: Floats, factors: Floats) -> Floats:
+    """The sum of `(cells, columns, ...)` over the columns, with these factors."""
+    used = np.flatnonzero(factors)
+    if len(used) == 1 and factors[used[0]] == 1:
+        return fields[:, used[0]]
+    return np.tensordot(fields[:, used], factors[used], (1, 0))
 
 
 @dataclass(frozen=True)
@@ -55,14 +62,15 @@ class Certificate:
         return self.factors[self.stress.mesh.cells.columns.loads]
 
     @cached_property
+    def u(self) -> Floats:
+        """The continuous displacement of this case, `(cells, components, nodes)`."""
+        return factored(self.stress.fields.u_D, self.factors)
+
+    @cached_property
     def u_D(self) -> Floats:
-        """The continuous displacements, `(cells, columns, components, nodes)`."""
+        """That and the adjoints, `(cells, columns, components, nodes)`."""
         apart = self.stress.fields.u_D
-        if self.factors[FORWARD] == 1 and np.count_nonzero(self.factors) == 1:
-            return apart
-        summed = apart.copy()
-        summed[:, FORWARD] = np.tensordot(apart, self.factors, (1, 0))
-        return summed
+        return np.concatenate([self.u[:, None], apart[:, 1:]], axis=1)
 
     def interval(self, column: int) -> tuple[float, float]:
         """|I − goal(u_D) − I_HH2| ≤ ½ e ẽ, the allowance and round-off."""

@@ -58,6 +58,21 @@ class Outcome:
         factors = self.superposition.cases.factors[case]
         return replace(self, certificate=self.superposition.certificate(factors), case=case)
 
+    def with_cases(self) -> Certificate:
+        """For marking cells: the errors of all columns, and then those of each case. Collective."""
+        first, totals, parts, errors = self.certificate, [], [], []
+        for case in range(len(self.superposition.cases.factors)):
+            own = self.of_case(case).certificate
+            totals.append(own.cell_total[:, 0].copy())
+            parts.append(own.cell_discretization[:, 0].copy())
+            errors.append(own.errors[0])
+        return replace(
+            first,
+            cell_total=np.column_stack([first.cell_total, *totals]),
+            cell_discretization=np.column_stack([first.cell_discretization, *parts]),
+            errors=(*first.errors, *errors),
+        )
+
     def history(self, column: int) -> tuple[Iteration, ...]:
         """A column's iterations beside the forward problem's."""
         forward = self.solver_errors @ np.abs(self.certificate.factors)

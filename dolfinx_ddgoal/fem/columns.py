@@ -40,3 +40,7 @@ class Cases:
     constants: Floats
     by_load: Floats
     by_load_error: Floats
+
+    def constant(self, column: int, factors: Floats) -> float:
+        """A goal's whole constant part, for `(loads,)` factors."""
+        return float(self.constants[column] + factors @ self.by_load[:, column])

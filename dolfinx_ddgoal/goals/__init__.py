@@ -5,9 +5,10 @@ is a measure such as `dx(3)` or `ds((1, 2))`, or a gauge from `near` or `on_surf
 helpers on all ranks.
 """
 
+from dolfinx_ddgoal.goals.compliance import compliance
 from dolfinx_ddgoal.goals.fracture.goal import stress_intensity
 from dolfinx_ddgoal.goals.invariants import principal_stress, von_mises
-from dolfinx_ddgoal.goals.linear import compliance, reaction, reaction_moment
+from dolfinx_ddgoal.goals.linear import reaction, reaction_moment
 from dolfinx_ddgoal.goals.means import (
     mean,
     mean_displacement,

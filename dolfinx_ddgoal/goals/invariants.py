@@ -187,7 +187,7 @@ class _Invariant(Goal):
         assert offset is not None and basis is not None
         lost = 0.0
         if self.by_load is not None:
-            factors = certificate.factors[certificate.stress.mesh.cells.columns.loads]
+            factors = certificate.load_factors
             offset, lost = offset + factors @ self.by_load, float(np.abs(factors) @ self.errors)
         low, high = np.transpose([certificate.interval(column) for column in columns])
         centre, radius = offset + basis @ (low + high) / 2, (high - low) / 2

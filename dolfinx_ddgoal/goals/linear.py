@@ -1,6 +1,6 @@
-"""The goals that are virtual works: reactions, their moments, and the compliance."""
+"""The goals that are virtual works: reactions and their moments."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,19 +9,20 @@ from dolfinx import fem
 
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.goals.arguments import as_point, unit_vector
+from dolfinx_ddgoal.goals.protocol import Goal
 from dolfinx_ddgoal.goals.virtual_work import Motion, virtual_work
 from dolfinx_ddgoal.reader.supports.conditions import Condition
 
 
 def reaction(
     a: ufl.Form,
-    L: ufl.Form,
+    L: ufl.Form | Mapping[str, ufl.Form],
     u: fem.Function,
     support: ufl.Measure,
     direction: int | Sequence[float] | None = None,
     *,
     bcs: Sequence[Condition],
-) -> ufl.Form:
+) -> ufl.Form | Goal:
     """The total force that a support exerts on the body, by virtual work.
 
     It is a(u, w) − L(w), where w is the unit direction on this support and zero on the others. For
@@ -29,7 +30,7 @@ def reaction(
 
     Args:
         a: the bilinear form.
-        L: the load.
+        L: the load. For `solve_cases`, the dict of loads: each case then takes its own.
         u: the Function that you pass to `solve` as `u=`.
         support: its facets, such as `ds(1)`.
         direction: an axis, or a vector, whose length does not matter. `None` for a scalar unknown.
@@ -51,14 +52,14 @@ def reaction(
 
 def reaction_moment(
     a: ufl.Form,
-    L: ufl.Form,
+    L: ufl.Form | Mapping[str, ufl.Form],
     u: fem.Function,
     support: ufl.Measure,
     about: Sequence[float],
     axis: int | Sequence[float] | None = None,
     *,
     bcs: Sequence[Condition],
-) -> ufl.Form:
+) -> ufl.Form | Goal:
     """The moment about a point of the forces that a support exerts on the body.
 
     It is a(u, w) − L(w), where w is a unit rotation on this support and zero on the others.
@@ -85,15 +86,6 @@ def reaction_moment(
         raise InputError("A plane problem has a moment about z only. Leave `axis` out.")
     motion = Motion(np.zeros(u.ufl_shape), spin, np.pad(point, (0, 3 - len(point))))
     return virtual_work(a, L, u, bcs, support, motion)
-
-
-def compliance(L: ufl.Form) -> ufl.Form:
-    """The work of the load, L(u). With supports at rest, it is twice the strain energy.
-
-    Example:
-        print(ddg.solve(a, L, ddg.goals.compliance(L), bcs=bcs))
-    """
-    return L
 
 
 def _check(u: Any, support: Any) -> None:

@@ -126,11 +126,12 @@ class LinearGoal(Goal):
 
 @dataclass(frozen=True)
 class PlacedGoal:
-    """A prepared goal, its columns in the model, and the goal as it was before."""
+    """A prepared goal, its columns in the model, the goal as it was before, and its load case."""
 
     goal: Goal
     columns: range
     given: Goal
+    case: int = 0
 
 
 def as_goal(given: Any) -> Goal:

@@ -1,5 +1,6 @@
 """What the goal helpers need to know of a model: sizes of regions, and virtual displacements."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,10 +12,12 @@ from dolfinx.mesh import Mesh
 from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.goals.protocol import Goal, LinearGoal
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats
 from dolfinx_ddgoal.parallel.exchanges import Sharing, total
 from dolfinx_ddgoal.parallel.failures import checked, library_call
 from dolfinx_ddgoal.reader.loads import functionals, pullback
+from dolfinx_ddgoal.reader.loads.loading import VIRTUAL, ByLoad
 from dolfinx_ddgoal.reader.mesh import coefficients, measures
 from dolfinx_ddgoal.reader.mesh.ghosts import Ghosts
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices, read_mesh
@@ -78,25 +81,33 @@ def measure_of(mesh: Mesh, region: ufl.Measure) -> float:
 
 def virtual_work(
     a: Any, L: Any, u: fem.Function, bcs: Any, support: ufl.Measure, motion: Motion
-) -> ufl.Form:
+) -> ufl.Form | Goal:
     """a(u, w) − L(w), for a w that gives one support a rigid motion. Collective."""
     space = forms.trial_space(a)
     if u.ufl_shape != tuple(space.value_shape):
         raise InputError(
             f"The Function '{u.name}' is not shaped like the solution. Pass the one given as `u=`."
         )
-    functionals.check_load(L, space)
+    loads = list(L.values()) if isinstance(L, Mapping) else [L]
+    for load in loads:
+        functionals.check_load(load, space)
     w = _lifting(space, bcs, support, motion)
     test, trial = a.arguments()
     # Each form lends its tags to its own bare measures only.
     work = ufl.replace(ufl.Form(forms.with_tags(a.integrals())), {test: w, trial: u})
+    parts = [_less_work(load, w, u) for load in loads]
+    return LinearGoal(ByLoad(work, loads, parts)) if isinstance(L, Mapping) else work + parts[0]
+
+
+def _less_work(L: Any, w: fem.Function, u: fem.Function) -> ufl.Form | int:
+    """−L(w). Collective."""
     if not forms.arguments_of(L, functionals.LOAD):
-        return work
+        return 0
     # A load that is written with `u` means its values when `solve` is called, not the solution.
-    views = functionals.views_of(u, L.coefficients(), checked(space.mesh.comm))
+    views = functionals.views_of(u, L.coefficients(), checked(u.function_space.mesh.comm))
     data = {f: functionals.PresentValues(f.function_space, f.x, name=f.name) for f in views}
     load = ufl.Form(forms.with_tags(L.integrals()))
-    return work - ufl.replace(load, dict.fromkeys(L.arguments(), w) | data)
+    return -ufl.replace(load, dict.fromkeys(L.arguments(), w) | data)
 
 
 def _at_images(simplices: Simplices, bcs: Any, marked: Bools, motion: Motion) -> Bools:
@@ -139,7 +150,7 @@ def _lifting(
     with library_call(comm):
         own_space = compat.functionspace(space.mesh, ("Lagrange", degree, tuple(space.value_shape)))
         kind = coefficients.LinearOnSimplices if is_linear else fem.Function
-        w = kind(own_space, name="virtual displacement")
+        w = kind(own_space, name=VIRTUAL)
     ghosts = Ghosts(comm, own_space.dofmap.index_map)
     on_facets = np.array(own_space.ufl_element().basix_element.entity_closure_dofs[dim - 1])
 

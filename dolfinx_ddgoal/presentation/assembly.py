@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx_ddgoal.adaptivity.loop import Run
 from dolfinx_ddgoal.adaptivity.progress import Progress
 from dolfinx_ddgoal.adaptivity.swamping import swamping_notes
+from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.bounds.records import ErrorSplit
 from dolfinx_ddgoal.bounds.stopping import Outcome
 from dolfinx_ddgoal.kernels.arrays import ratio, sum_by
@@ -17,55 +18,70 @@ from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.presentation.functions import OutputMesh
 from dolfinx_ddgoal.presentation.results import Result
 from dolfinx_ddgoal.presentation.scene import Scene, Subject
-from dolfinx_ddgoal.reader import Model
 
 
 def results_of(
-    model: Model, run: Run, options: Options, names: list[str], u: fem.Function | None
-) -> dict[str, Result]:
-    """Each goal's result by name. `u` receives the solution."""
-    layout, certificate = run.layout, run.outcome.certificate
-    cells, stress = layout.mesh.cells, certificate.stress
-    is_users = not model.is_split and total(model.comm, len(cells) - len(model.frame.cells)) == 0
-    output = OutputMesh(model, layout.mesh, is_users=is_users)
-    fields = certificate.u_D.transpose(1, 0, 3, 2)
-    forward = model.pinned(cells, fields[0])
-    if u is not None:
-        model.write(cells, forward, u)
-    tags, index = np.unique(layout.names, return_inverse=True)
-    squares = total(
-        model.comm, sum_by(index[cells.tag], certificate.cell_discretization, len(tags))
-    )
-    etas = [
-        dict(zip(tags.tolist(), eta.tolist(), strict=True))
-        for eta in np.sqrt(ratio(squares, squares.sum(axis=0))).T
-    ]
-    cell_errors = np.sqrt(certificate.cell_total.T)
-    scene = Scene(model, stress.mesh.cells, output, forward, stress.mesh.integrals.moduli.graded)
-    shared = {
-        "num_dofs": run.num_dofs,
-        "iterations": run.outcome.iterations,
-        "forward_error": certificate.errors[0],
-        "eta": etas[0],
-        "options": options.as_json() | {"degree": layout.degree, "max_dofs": run.max_dofs},
-        "includes_round_off": True,
-        "u": output.displacement(forward, "u"),
-        "cell_error": output.per_cell(cell_errors[0], "cell_error"),
-        "subdomain": output.per_cell(layout.names[cells.tag], "subdomain"),
-    }
+    run: Run, options: Options, names: list[str], u: fem.Function | None
+) -> list[dict[str, Result]]:
+    """Each goal's result by name, for each load case. `u` receives the solution of the first."""
+    assembly, found = _Assembly(run, options), []
+    for case in range(run.model.num_cases):
+        goals = run.goals[case * len(names) : (case + 1) * len(names)]
+        found.append(assembly.of_case(case, dict(zip(names, goals, strict=True)), u))
+        u = None
+    return found
 
-    def result(name: str, goal: Progress) -> Result:
-        # A goal with no adjoint problem shows one that is zero.
-        column = goal.latest.adjoint_column or 0
-        scale = 1.0 if column else 0.0
+
+class _Assembly:
+    """What the results of one run share."""
+
+    def __init__(self, run: Run, options: Options) -> None:
+        model, layout = run.model, run.layout
+        self._run, self._options, self._cells = run, options, layout.mesh.cells
+        is_refined = total(model.comm, len(self._cells) - len(model.frame.cells)) != 0
+        self._output = OutputMesh(model, layout.mesh, is_users=not (model.is_split or is_refined))
+        self._adjoints: dict[int, dict[str, Any]] = {}
+        self._shared = {
+            "num_dofs": run.num_dofs,
+            "iterations": run.outcome.iterations,
+            "options": options.as_json() | {"degree": layout.degree, "max_dofs": run.max_dofs},
+            "includes_round_off": True,
+            "subdomain": self._output.per_cell(layout.names[self._cells.tag], "subdomain"),
+        }
+
+    def of_case(
+        self, case: int, goals: dict[str, Progress], u: fem.Function | None
+    ) -> dict[str, Result]:
+        model, output, outcome = self._run.model, self._output, self._run.outcome.of_case(case)
+        certificate, mesh = outcome.certificate, outcome.certificate.stress.mesh
+        forward = model.pinned(self._cells, certificate.u.transpose(0, 2, 1))
+        if u is not None:
+            model.write(self._cells, forward, u)
+        graded = mesh.integrals.moduli.graded
+        scene = Scene(model, mesh.cells, output, forward, graded, certificate.factors)
+        shared = self._shared | {
+            "forward_error": certificate.errors[0],
+            "eta": self._eta(certificate, 0),
+            "u": output.displacement(forward, "u"),
+            "cell_error": output.per_cell(np.sqrt(certificate.cell_total[:, 0]), "cell_error"),
+        }
+        return {
+            name: self._result(name, own, outcome, scene, shared) for name, own in goals.items()
+        }
+
+    def _result(
+        self, name: str, goal: Progress, outcome: Outcome, scene: Scene, shared: dict[str, Any]
+    ) -> Result:
+        model, certificate, options = scene.model, outcome.certificate, self._options
+        column, stress = goal.latest.adjoint_column or 0, certificate.stress
+        own = np.eye(len(scene.factors))[column] * bool(column)
+        case = [("case", text) for text in model.problem.loading.cases.values()][goal.case :][:1]
 
         def admissible_stress(adjoint: bool) -> fem.Function:
-            function = output.admissible_stress(stress, column if adjoint else 0)
-            function.x.array[:] *= scale if adjoint else 1.0
-            return function
+            return scene.output.admissible_stress(stress, own if adjoint else scene.factors)
 
         is_met = options.is_adaptive and goal.converged
-        swamping = () if is_met else swamping_notes(layout, certificate, goal)
+        swamping = () if is_met else swamping_notes(self._run.layout, certificate, goal)
         return Result(
             name=name,
             lower=goal.lower,
@@ -75,21 +91,38 @@ def results_of(
             guaranteed=not goal.caveats,
             caveats=goal.caveats,
             converged=goal.converged,
-            notes=(*model.notes, *goal.latest.notes, *goal.notes, *swamping),
-            description=(*goal.goal.describe(goal.lower, goal.upper), *model.description),
-            adjoint_error=certificate.errors[column] if column else ErrorSplit(0.0, 0.0, 0.0, 0.0),
-            adjoint_eta={tag: scale * eta for tag, eta in etas[column].items()},
+            notes=(*model.notes, *goal.final_notes(options), *swamping),
+            description=(*goal.goal.describe(goal.lower, goal.upper), *case, *model.description),
             steps=tuple(goal.steps),
             checks=certificate.checks(column),
-            adjoint=output.displacement(scale * fields[column], "adjoint"),
-            adjoint_cell_error=output.per_cell(scale * cell_errors[column], "adjoint_cell_error"),
             _stress=admissible_stress,
             _subject=Subject(scene, goal.goal, goal.columns),
-            **_papers_figures(goal, run.outcome, column),
-            **shared,  # type: ignore[arg-type]
+            **_papers_figures(goal, outcome, column),
+            **self._adjoint(certificate, column),
+            **shared,
         )
 
-    return {name: result(name, goal) for name, goal in zip(names, run.goals, strict=True)}
+    def _adjoint(self, certificate: Certificate, column: int) -> dict[str, Any]:
+        """It is the same in every case. A goal with no adjoint problem shows one that is zero."""
+        if column not in self._adjoints:
+            scale, output = float(bool(column)), self._output
+            field = scale * certificate.stress.fields.u_D[:, column].transpose(0, 2, 1)
+            errors = scale * np.sqrt(certificate.cell_total[:, column])
+            etas = self._eta(certificate, column)
+            self._adjoints[column] = {
+                "adjoint_error": certificate.errors[column] if column else ErrorSplit(*[0.0] * 4),
+                "adjoint_eta": {tag: scale * eta for tag, eta in etas.items()},
+                "adjoint": output.displacement(field, "adjoint"),
+                "adjoint_cell_error": output.per_cell(errors, "adjoint_cell_error"),
+            }
+        return self._adjoints[column]
+
+    def _eta(self, certificate: Certificate, column: int) -> dict[int, float]:
+        tags, index = np.unique(self._run.layout.names, return_inverse=True)
+        own = sum_by(index[self._cells.tag], certificate.cell_discretization[:, column], len(tags))
+        squares = total(self._run.model.comm, own)
+        etas = np.sqrt(ratio(squares, squares.sum()))
+        return dict(zip(tags.tolist(), etas.tolist(), strict=True))
 
 
 def _papers_figures(goal: Progress, outcome: Outcome, column: int) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_ddgoal import compat
+from dolfinx_ddgoal.bounds.certificate import factored
 from dolfinx_ddgoal.decomposition.tearing import TornMesh
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells
@@ -75,8 +76,8 @@ class OutputMesh:
         route = Route(self._model.comm, origin[:, 0])
         return route.backward(values[route.forward(origin[:, 1])])
 
-    def admissible_stress(self, stress: AdmissibleStress, column: int) -> fem.Function:
-        """σ̂ of one column, discontinuous, on the barycentric split."""
+    def admissible_stress(self, stress: AdmissibleStress, factors: Floats) -> fem.Function:
+        """σ̂ of the columns with these factors, discontinuous, on the barycentric split."""
         cells, comm, degree = self._cells, self._model.comm, stress.recovered.degree
         dim = cells.dim
         if cells.bend is not None:
@@ -95,11 +96,13 @@ class OutputMesh:
         to_nodal = split.to_nodal(dim, degree)
         values = np.empty((len(cells), dim + 1, len(to_nodal), basis[0].size))
         for part in stress.mesh.chunks(degree):
-            own = split.elevated(stress[part][:, column], dim, stress.recovered.degree, degree)
+            own = factored(stress[part], factors)
+            own = split.elevated(own, dim, stress.recovered.degree, degree)
             own = own.reshape(-1, len(basis), dim + 1, len(to_nodal))
             values[part] = np.tensordot(own @ to_nodal.T, basis.reshape(len(basis), -1), (1, 0))
         for curved in stress.curved_chunks():
-            own = stress.values_on_curved(curved, polynomials.nodes(dim, degree))[:, :, column]
+            own = stress.values_on_curved(curved, polynomials.nodes(dim, degree))
+            own = factored(own.swapaxes(1, 2), factors)
             values[curved] = (own @ basis.reshape(len(basis), -1)).reshape(-1, *values.shape[1:])
         element = basix.ufl.element(
             "Lagrange",

@@ -27,12 +27,13 @@ from dolfinx_ddgoal.reader import Model
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """A run. The results of all its goals share it.
+    """One load case of a run. The results of all its goals share it.
 
     Attributes:
         cells: the mesh last used, with its whole loads.
         output: that mesh in dolfinx.
         u: `(cells, nodes, components)` the solution on it.
+        factors: `(columns,)` what each counts in the load.
     """
 
     model: Model
@@ -40,6 +41,7 @@ class Scene:
     output: OutputMesh
     u: Floats
     graded: Graded | None
+    factors: Floats
 
     @property
     def comm(self) -> MPI.Comm:
@@ -54,9 +56,14 @@ class Scene:
 
     @cached_property
     def loads(self) -> tuple[Load, ...]:
-        """The whole load and the goals' columns, on the cells as read. Collective."""
+        """The whole loads and the goals' columns, on the cells as read. Collective."""
         cells = self.model.cells
         return cells.loads if cells.smooth is None else cells.smooth.project(cells, 2).loads
+
+    @cached_property
+    def load(self) -> Load:
+        """The load of this case, on the cells as read. Collective."""
+        return _factored(self.loads, self.factors)
 
     @cached_property
     def moduli(self) -> tuple[Cells, Moduli]:
@@ -137,7 +144,7 @@ class Scene:
     @cached_property
     def _prestress(self) -> Floats:
         """The load's, in the strain basis, interpolated on the cells as they are bent."""
-        cells, load = self.cells, self.cells.loads[0]
+        cells, load = self.cells, _factored(self.cells.loads, self.factors)
         prestress = load.prestress
         if cells.bend is not None and prestress.any():
             maps, straight = Maps.of(cells.x, cells.bend), Geometry.of(cells.x)
@@ -156,6 +163,20 @@ class Scene:
         return np.tensordot(
             slopes.swapaxes(2, 3) @ inverse, cells.physics.strain_basis, ((2, 3), (1, 2))
         )
+
+
+def _factored(loads: tuple[Load, ...], factors: Floats) -> Load:
+    """Their sum, without its truncation."""
+    used, dim = np.flatnonzero(factors).tolist() or [0], loads[0].prestress.shape[-1]
+    degrees = np.max([loads[k].degrees for k in used], axis=0).tolist()
+
+    def summed(name: str, dim: int, degree: int, axis: int) -> Floats:
+        parts = [polynomials.elevate(getattr(loads[k], name), dim, degree, axis) for k in used]
+        return np.tensordot(factors[used], parts, 1)
+
+    names = "force", "prestress", "traction"
+    force, prestress, traction = map(summed, names, (dim, dim, dim - 1), degrees, (1, 1, 2))
+    return Load(force, prestress, traction, np.zeros((len(force), 0)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ from dolfinx_ddgoal.parallel.exchanges import Route
 from dolfinx_ddgoal.reader import description, user_fields
 from dolfinx_ddgoal.reader.loads import functionals
 from dolfinx_ddgoal.reader.loads.late import LateGoal
-from dolfinx_ddgoal.reader.loads.loading import Loading
+from dolfinx_ddgoal.reader.loads.loading import ByLoad, Loading
 from dolfinx_ddgoal.reader.loads.smooth import Formulas
 from dolfinx_ddgoal.reader.materials import material
 from dolfinx_ddgoal.reader.materials.springs import SpringTerms, read_springs
@@ -52,7 +52,7 @@ class Problem:
     @property
     def goal_forms(self) -> list[Any]:
         """The goals, without their wrappers."""
-        return [goal.form if isinstance(goal, LateGoal) else goal for goal in self.goals]
+        return [goal.form if isinstance(goal, LateGoal | ByLoad) else goal for goal in self.goals]
 
     @property
     def integrals(self) -> list[Any]:
@@ -125,6 +125,11 @@ class Model:
     def solution(self) -> fem.Function | None:
         """The Function that stands for the solution."""
         return self.problem.u
+
+    @property
+    def num_cases(self) -> int:
+        """How many factored sums of the loads are certified."""
+        return len(self.problem.loading.factors)
 
     @property
     def cases(self) -> Cases:
@@ -272,11 +277,16 @@ class _Terms:
         law = material.read_material(simplices, parts, width)
         springs = read_springs(simplices, parts, width)
         del parts
-        loads = [functionals.read_load(simplices, space, L, width) for L in loading.forms]
+        named = zip(loading.forms, loading.subjects, strict=True)
+        loads = [functionals.read_load(simplices, space, L, width, name) for L, name in named]
 
         def read(goal: Any, name: str) -> functionals.Functional:
             if isinstance(goal, LateGoal):
                 return functionals.read_load(simplices, space, 0, width)
+            if isinstance(goal, ByLoad):
+                own = functionals.read_goal(simplices, space, goal.form, width, u, name)
+                return goal.read(simplices, loading, own, name)
+            loading.check_goal(goal, name)
             twins = [own for own, L in zip(loads, loading.forms, strict=True) if L is goal]
             if twins and isinstance(goal, ufl.Form) and not twins[0].caveats:
                 return twins[0]

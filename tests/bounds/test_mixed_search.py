@@ -46,10 +46,21 @@ def misses(results, exact, cut=0.0):
     )
 
 
-def verdicts(p):
+def as_combination(p):
+    """The results for the load, as the factored sum of two others that partly cancel."""
+    other, factor = p.goals["weighted"], p.dice.one_of(0.25, -1.0, 64.0)
+    loads = {"other": other, "more": 2 * p.L + 2 * factor * other}
+    combinations = {"load": {"more": 0.5, "other": -factor}}
+    return ddg.solve_cases(p.a, loads, p.goals, combinations=combinations, bcs=p.bcs, **p.options)
+
+
+def verdicts(p, is_combined=False):
     """`{what happened: a detail}`."""
     try:
-        results = ddg.solve_goals(p.a, p.L, p.goals, bcs=p.bcs, **p.options)
+        if is_combined:
+            results = as_combination(p)["load"]
+        else:
+            results = ddg.solve_goals(p.a, p.L, p.goals, bcs=p.bcs, **p.options)
     except (ddg.InputError, ddg.UnsupportedError) as error:
         return {"refused": error}
     exact, rougher = map(p.exact_values, RULES[p.dim])
@@ -74,7 +85,7 @@ def search(seeds, kinds):
     for seed in seeds:
         p = Problem(seed, kinds)
         try:
-            found = verdicts(p)
+            found = verdicts(p, is_combined=seed % 4 == 3)
         except Exception as error:
             error.add_note(f"Seed {seed}: {p}")
             raise

@@ -134,7 +134,8 @@ def _formulas(cells: Cells) -> tuple[Bools, Bools]:
         unloaded = replace(cells, loads=tuple(load.map(np.zeros_like) for load in cells.loads))
         projected = cells.smooth.project(unloaded, cells.order)
         # The remainder is a bound, so a formula vanishes where it and the projection do.
-        for load in projected.loads[0], projected.remainders[0]:
+        both = projected.loads, projected.remainders
+        for load in (own[column] for own in both for column in cells.columns.loads):
             in_cells |= load.force.any(axis=(1, 2)) | load.prestress.any(axis=(1, 2, 3))
             on_sides |= load.traction.any(axis=(2, 3))
     return in_cells, on_sides

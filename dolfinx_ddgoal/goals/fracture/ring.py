@@ -17,10 +17,10 @@ from dolfinx_ddgoal.goals.gauges.weighting import as_simplices
 from dolfinx_ddgoal.kernels.arrays import EPS, Floats, Ints
 from dolfinx_ddgoal.mesh.proximity import Nearby
 from dolfinx_ddgoal.mesh.refinement import Lineage, refine
-from dolfinx_ddgoal.parallel.exchanges import Route
+from dolfinx_ddgoal.parallel.exchanges import Route, total
 from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.loads import smooth
-from dolfinx_ddgoal.reader.loads.truncation import CONSTANT, FORCE, PEAK_PRESTRESS, PRESTRESS
+from dolfinx_ddgoal.reader.loads.truncation import FORCE, PEAK_PRESTRESS, PRESTRESS
 from dolfinx_ddgoal.reader.model import Model
 
 # As shares of the disc's radius: where the weight starts to fall, where it is zero, and the size of
@@ -43,26 +43,26 @@ def with_ring(model: Model, column: int, tip: Tip, disc: Disc, mode: int) -> Mod
     z, geometry = tip.seen(cells.x[rows]), Geometry.of(cells.x[rows])
     dual, truncation = DualField.of(disc, tip.ahead, mode), np.zeros((len(cells), 4))
 
-    terms, work, is_enclosed, slope = [], 0.0, True, gradient_of(q, geometry)
+    terms, is_enclosed, slope = [], True, gradient_of(q, geometry)
     if (ring := np.ptp(q, axis=1) > 0).any():
         terms = _terms(rows[ring], z[ring], slope[ring], disc, dual)
         truncation[rows[ring]] = _truncation(terms, geometry.volume[ring], _SCALES * disc.misfit)
-    if len(rows):
-        load = cells.loads[0].map(lambda array: array[rows])
+    by_load = np.zeros((2, cells.num_loads))
+    for k, own in enumerate(cells.columns.loads if len(rows) else ()):
+        load = cells.loads[own].map(lambda array: array[rows])
         work, errors, failed = load_work(load, geometry, z, q, dual)
         if load.truncation.any():
             # What was truncated may lie anywhere in the simplex as it was read.
             roots, first = np.unique(cells.root[rows], return_index=True)
             x, bounds = model.simplices.pieces.x[roots] - centre, (q.max(), np.abs(slope).max())
             errors[first] += truncated_work(load.truncation[first], x, disc.radius, *bounds, dual)
-        truncation[rows, CONSTANT] = errors / geometry.volume
-        is_enclosed = not failed.any()
+        by_load[:, k], is_enclosed = (work, errors.sum()), is_enclosed and not failed.any()
 
     subject = f"the stress intensity at {tip.named()}"
     caveat = f"{messages.capital(subject)} cannot be enclosed: the cells there are too thin."
-    loads, constants, caveats = list(cells.loads), list(model.constants), list(model.caveats)
+    loads, works, caveats = list(cells.loads), list(model.by_load), list(model.caveats)
     loads[column] = replace(loads[column], truncation=truncation)
-    constants[column - 1] = model.comm.allreduce(work)
+    works[column - 1] = total(model.comm, by_load)
     caveats[column] += messages.agreed(model.comm, [] if is_enclosed else [caveat])
     fine = as_simplices(model.simplices, cells, Lineage(cells.root, cells.within))
     formulas = smooth.Formulas(fine, [terms], [subject])
@@ -74,7 +74,7 @@ def with_ring(model: Model, column: int, tip: Tip, disc: Disc, mode: int) -> Mod
         gauge_root=whole.parent,
         gauge_within=whole.corners.copy(),
     )
-    return replace(model, cells=cells, constants=tuple(constants), caveats=tuple(caveats))
+    return replace(model, cells=cells, by_load=tuple(works), caveats=tuple(caveats))
 
 
 @dataclass(frozen=True)

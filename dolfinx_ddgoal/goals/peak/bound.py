@@ -142,7 +142,7 @@ def _weighted_stresses(
     for rows in stress.curved_chunks():
         if not len(rows := rows[law.inside[rows]]):
             continue
-        maps, u = mesh.integrals.maps[rows], certificate.u_D[rows, :1]
+        maps, u = mesh.integrals.maps[rows], certificate.u[rows, None]
         degree = max(
             int(stress.degrees[rows[0]])
             + (1 if mesh.cells.physics.is_scalar else 2) * (maps.order - 1),
@@ -182,7 +182,7 @@ def _truncation_effect(
     certificate: Certificate, law: StressMap, kappa: Floats, sizes: Floats, volume: float
 ) -> float:
     """How far the peak moves with what the reader truncated of the model and from the stress."""
-    mesh, u_D = certificate.stress.mesh, certificate.u_D[:, :1]
+    mesh, u_D = certificate.stress.mesh, certificate.u[:, None]
     softness = np.einsum("cii->c", mesh.compliance) * mesh.integrals.softening
     mean, largest, initial = law.truncation.T
     mean = np.clip(largest, mean, mean * crowding(mesh.cells))

@@ -126,7 +126,7 @@ class _Drawing:
                 self.canvas.marks(x[self.canvas.spread(x, self._cells.dim)], None, **style)
 
     def loads(self) -> None:
-        load, names = self._scene.loads[0], inventory.load_names(self._cells.physics)
+        load, names = self._scene.load, inventory.load_names(self._cells.physics)
         for part, chosen in inventory.acting(self._comm, load).items():
             if part == "prestress":
                 self._cover(chosen, names[part], _LOADS[part], hatch="..")

@@ -68,7 +68,7 @@ def _meaning(result: RecordWithFields, subject: Subject) -> Rows:
         for column in subject.columns:
             load = scene.loads[column]
             terms = inventory.phrases(scene.comm, model.cells, load, model.shift, _WEIGHTS)
-            if constant := model.constants[column - 1]:
+            if constant := model.cases.constant(column, scene.factors[model.cells.columns.loads]):
                 terms.append(f"the constant {constant:.9g}")
             listed = "; ".join(terms) or "no terms"
             rows.append(("goal", f"a functional of the solution u, with {listed}"))
@@ -92,7 +92,7 @@ def _model(scene: Scene) -> Rows:
         ends = total(comm, [np.max(sign * values, initial=-np.inf) for sign in (-1, 1)], MPI.MAX)
         materials = [f"varies, with a mean eigenvalue from about {-ends[0]:.3g} to {ends[1]:.3g}"]
     names = inventory.load_names(cells.physics)
-    loads = inventory.phrases(comm, cells, scene.loads[0], model.shift, names)
+    loads = inventory.phrases(comm, cells, scene.load, model.shift, names)
     return [
         ("problem", f"{physics} in {cells.dim}D"),
         ("mesh", f"{count:,} {msh.topology.cell_name()} cells of order {order}, as given"),

@@ -69,18 +69,27 @@ class PresentValues(fem.Function):
 
 
 def read_load(
-    simplices: Simplices, space: fem.FunctionSpace, form: Any, num_components: int
+    simplices: Simplices,
+    space: fem.FunctionSpace,
+    form: Any,
+    num_components: int,
+    subject: str = LOAD,
 ) -> Functional:
     """The right-hand side. Collective."""
-    check_load(form, space)
-    return _read(simplices, form, LOAD, num_components, None)
+    check_load(form, space, subject)
+    return _read(simplices, form, subject, num_components, None)
 
 
-def check_load(form: Any, space: fem.FunctionSpace) -> None:
+def read_constant(simplices: Simplices, form: Any, subject: str) -> Functional:
+    """An integral of data alone. Collective."""
+    return _read(simplices, form, subject, 1, {})
+
+
+def check_load(form: Any, space: fem.FunctionSpace, subject: str = LOAD) -> None:
     """Refuse a right-hand side that is neither empty nor a form in the test function."""
     # UFL folds `0 * v * dx` into an integral of zero, which has no test function.
-    if any(not isinstance(i.integrand(), Zero) for i in forms.integrals_of(form, LOAD)):
-        _check_arguments(form, space, LOAD)
+    if any(not isinstance(i.integrand(), Zero) for i in forms.integrals_of(form, subject)):
+        _check_arguments(form, space, subject)
 
 
 def read_goal(

@@ -6,12 +6,18 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import ufl
 
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.loads import functionals
+from dolfinx_ddgoal.reader.loads.truncation import CONSTANT
+from dolfinx_ddgoal.reader.mesh.simplices import Simplices
 from dolfinx_ddgoal.reader.ufl import forms
+
+# The name of the Function on which a reaction takes the virtual work.
+VIRTUAL = "virtual displacement"
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,12 @@ class Loading:
             factors=np.column_stack([np.ones(len(self.factors)), self.factors]),
         )
 
+    def check_goal(self, goal: Any, subject: str) -> None:
+        """Refuse a reaction that has one load built in, where each case has its own."""
+        coefficients = goal.coefficients() if isinstance(goal, ufl.Form) and self.cases else ()
+        if any(getattr(own, "name", None) == VIRTUAL for own in coefficients):
+            self.among((), subject)
+
     def among(self, given: Sequence[Any], goal: str) -> dict[int, int]:
         """For each load that is not empty, where it is in those that a goal was built from."""
         found = {}
@@ -70,6 +82,31 @@ class Loading:
         return found
 
 
+@dataclass(frozen=True, eq=False)
+class ByLoad:
+    """A goal to which each load adds a constant of its own, times the load's factor.
+
+    Attributes:
+        parts: for each of `loads`, the integral that is its constant.
+    """
+
+    form: Any
+    loads: Sequence[Any]
+    parts: Sequence[Any]
+
+    def read(
+        self, simplices: Simplices, loading: Loading, own: functionals.Functional, subject: str
+    ) -> functionals.Functional:
+        """Add the constants to the functional of `form`. Collective."""
+        by_load, caveats = np.zeros((2, len(loading.forms))), own.caveats
+        for load, place in loading.among(self.loads, subject).items():
+            part = functionals.read_constant(simplices, self.parts[place], subject)
+            lost = simplices.geometry.volume @ part.load.truncation[:, CONSTANT:].sum(axis=1)
+            by_load[:, load] = part.constant, simplices.comm.allreduce(float(lost))
+            caveats += part.caveats
+        return replace(own, by_load=by_load, caveats=tuple(dict.fromkeys(caveats)))
+
+
 def _factors(name: Any, terms: Any, loads: list[Any]) -> Floats:
     opening = f"The combination {name!r}"
     if name in loads:
@@ -83,7 +120,7 @@ def _factors(name: Any, terms: Any, loads: list[Any]) -> Floats:
         if (
             isinstance(factor, bool)
             or not isinstance(factor, Real)
-            or not np.isfinite(factor + 0.0)
+            or not np.isfinite(float(factor))
         ):
             raise InputError(f"{opening} has the factor {factor!r}. Pass a finite number.")
     return np.array([float(terms.get(load, 0.0)) for load in loads])
