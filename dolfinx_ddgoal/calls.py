@@ -68,6 +68,8 @@ def read_with_goals(
 ) -> tuple[Model, list[PlacedGoal]]:
     """The model with the columns of all the goals, and each case's goals prepared for it."""
     goals = [as_goal(goal) for goal in given]
+    if options.rtol:
+        goals = [goal.for_tolerance(options.rtol) for goal in goals]
     functionals, names = columns_of(goals)
     model = read(a, L, functionals, bcs, u, options, names)
     return prepared(model, goals * model.num_cases)

@@ -7,6 +7,7 @@ helpers on all ranks.
 
 from dolfinx_ddgoal.goals.compliance import compliance
 from dolfinx_ddgoal.goals.fracture.goal import stress_intensity
+from dolfinx_ddgoal.goals.hot_spots.goal import hot_spot
 from dolfinx_ddgoal.goals.invariants import principal_stress, von_mises
 from dolfinx_ddgoal.goals.linear import reaction, reaction_moment
 from dolfinx_ddgoal.goals.means import (
@@ -21,6 +22,7 @@ from dolfinx_ddgoal.goals.peak.goal import peak_stress
 
 __all__ = [
     "compliance",
+    "hot_spot",
     "mean",
     "mean_displacement",
     "mean_strain",

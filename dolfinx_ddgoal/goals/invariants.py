@@ -43,7 +43,14 @@ def von_mises(stress: Any, region: ufl.Measure | Gauge, *, out_of_plane: Any = N
         goal = ddg.goals.von_mises(sigma(v), ddg.goals.near((50, 50), 5), out_of_plane=0)
         print(ddg.solve(a, L, goal, bcs=bcs))
     """
-    return VonMises(_Parts.of(_entries(stress, out_of_plane), _deviator, region))
+    return von_mises_of(entries_of(stress, out_of_plane), region)
+
+
+def von_mises_of(
+    entries: list[Any], region: ufl.Measure | Gauge, along: Floats | None = None
+) -> Goal:
+    """The same from the six entries. A guess `along` at the deviator narrows the interval."""
+    return VonMises(_Parts.of(entries, deviator_of, region, along))
 
 
 def principal_stress(
@@ -64,7 +71,7 @@ def principal_stress(
             f"index={index!r} is not valid. Pass 0 for the largest principal stress, 1 for the "
             "middle one, or 2 for the smallest."
         )
-    return Principal(_Parts.of(_entries(stress, out_of_plane), list, region), index=int(index))
+    return Principal(_Parts.of(entries_of(stress, out_of_plane), list, region), index=int(index))
 
 
 def eigenvalue_range(centre: Floats, radius: Floats, index: int) -> tuple[float, float]:
@@ -80,7 +87,7 @@ def eigenvalue_range(centre: Floats, radius: Floats, index: int) -> tuple[float,
     return float(value - reach), float(value + reach)
 
 
-def _deviator(entries: list[Any]) -> list[Any]:
+def deviator_of(entries: list[Any]) -> list[Any]:
     """Five parts whose Euclidean length is the von Mises stress."""
     xx, yy, zz, *shears = entries
     # Differences come before any factor, so that a pressure cancels without round-off.
@@ -258,7 +265,7 @@ class Principal(_Invariant):
         return eigenvalue_range(centre, np.abs(basis) @ radius, self.index)
 
 
-def _entries(stress: Any, out_of_plane: Any) -> list[Any]:
+def entries_of(stress: Any, out_of_plane: Any) -> list[Any]:
     """The six entries of the symmetric part, as UFL scalars or numbers."""
     if not isinstance(stress, ufl.core.expr.Expr):
         raise InputError("The stress is not a UFL expression. Pass `sigma(v)`, not `sigma`.")

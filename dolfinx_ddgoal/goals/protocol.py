@@ -62,6 +62,10 @@ class Goal(ABC):
         """If not, `moved` must give it one, from a first solve that is not certified."""
         return True
 
+    def for_tolerance(self, rtol: float) -> "Goal":
+        """The goal, not yet prepared, for a run with that tolerance."""
+        return self
+
     def moved(self, model: Model, cells: Cells, u: Floats) -> "Goal | None":
         """A goal, not yet prepared, to take the place of this prepared one. None keeps it.
 

@@ -37,7 +37,7 @@ class Record:
         description: what model was certified, as pairs of a label and a sentence.
         includes_round_off: whether the interval was widened by an estimate of round-off. It is
             false only in files of the first release.
-        location: for a peak, where the computed stress is highest; otherwise `None`.
+        location: for a peak or a hot spot, where the computed stress is highest; otherwise `None`.
     """
 
     # Each field is a key of `result.json`. A new one needs a default, which older files get.

@@ -64,7 +64,7 @@ def headline(result: Record) -> str:
 
 
 def location(result: Record) -> list[tuple[str, str]]:
-    """A labelled row for a peak, and none for other goals."""
+    """A labelled row for a peak or a hot spot, and none for other goals."""
     return [] if result.location is None else [("location", _point(result.location))]
 
 
@@ -77,9 +77,14 @@ def last_solve(result: Record) -> list[tuple[str, str]]:
     return [
         ("last solve", ", ".join(work)),
         ("forward error", _split(result.forward_error)),
-        *([("adjoint error", _split(result.adjoint_error))] if result.location is None else []),
+        *([("adjoint error", _split(result.adjoint_error))] if _has_adjoint(result) else []),
         ("dominant", _dominant(result)),
     ]
+
+
+def _has_adjoint(result: Record) -> bool:
+    """A peak has none."""
+    return result.location is None or result.adjoint_error.total > 0
 
 
 def _rows(result: Record) -> list[tuple[str, str]]:
@@ -123,7 +128,7 @@ def _split(error: ErrorSplit) -> str:
 
 def _dominant(result: Record) -> str:
     """The half-width is a product, so each problem counts by its shares, whatever its units."""
-    errors = [result.forward_error] + [result.adjoint_error] * (result.location is None)
+    errors = [result.forward_error] + [result.adjoint_error] * _has_adjoint(result)
     if not all(0 < error.total < math.inf for error in errors):
         return "none"
     source = max(_REMEDIES, key=lambda name: sum((getattr(e, name) / e.total) ** 2 for e in errors))

@@ -191,6 +191,8 @@ long = pytest.mark.skipif(not LONG, reason="DDGOAL_LONG=1 runs it")
         ((2, 2, 1, "quadrilateral"), {"rich": True}, (1, 0.9), 0.3, (), UNSOLVED),
         ((2, 2, 2), {"field": symmetric}, (0, 1), 0.3, (0,), UNSOLVED),
         ((3, 1), {"field": symmetric}, (0, 1, 0), 0.9, (0, 2), FETI),
+        ((2, 2, 2), {"scalar": True, "fibre": 1}, bend((0.7, 1)), 0.2, (), UNSOLVED),
+        ((3, 1), {"field": symmetric, "scalar": True}, (0, 1, 0.5), 0.5, (0,), FETI),
         pytest.param((3, 1, 2), {"fibre": 0.3}, bend((0.6, 1, 0.5)), 0.5, (), UNSOLVED, marks=long),
         pytest.param((3, 1, 2), {"rich": True}, (1, 0.7, 0.5), 0.5, (), FETI, marks=long),
     ],

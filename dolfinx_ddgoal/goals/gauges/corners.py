@@ -10,7 +10,7 @@ import ufl
 
 from dolfinx_ddgoal.goals.gauges.balls import CORE, Gauge, Weight, boundary_near
 from dolfinx_ddgoal.goals.gauges.reading import InGauge
-from dolfinx_ddgoal.kernels.arrays import Ints
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints
 from dolfinx_ddgoal.mesh.proximity import Nearby
 from dolfinx_ddgoal.mesh.refinement import Lineage
 from dolfinx_ddgoal.mesh.singularities import Singularities
@@ -31,13 +31,18 @@ def weight_with_notes(model: Model, columns: Sequence[InGauge]) -> Weight:
     return replace(weight, notes=weight.notes + _notes(model, gauge))
 
 
+def widths(model: Model, rows: Ints) -> Floats:
+    """The diameters of the user's simplices that hold some of the model's cells."""
+    x = model.frame.simplices.pieces.x[_lineage(model, rows).parent]
+    return np.linalg.norm(x[:, :, None] - x[:, None], axis=3).max(axis=(1, 2))
+
+
 def _notes(model: Model, gauge: Gauge) -> tuple[str, ...]:
     comm, cells, opening = model.comm, model.cells, messages.capital(str(gauge))
     centre = np.array(gauge.point[: cells.dim]) - model.shift[: cells.dim]
     # A kink is felt about as far as the user's facets are wide.
     user = model.frame.simplices
-    x = user.pieces.x[_lineage(model, Nearby.of(cells, centre, gauge.radius).rows).parent]
-    width = np.linalg.norm(x[:, :, None] - x[:, None], axis=3).max(initial=0.0)
+    width = widths(model, Nearby.of(cells, centre, gauge.radius).rows).max(initial=0.0)
     reach = max(gauge.radius, comm.allreduce(float(width), MPI.MAX))
     rows = Nearby.of(cells, centre, reach).rows
     cells, lineage, is_outer = cells[rows], _lineage(model, rows), ~user.facets.inner

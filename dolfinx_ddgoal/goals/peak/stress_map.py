@@ -82,7 +82,7 @@ def read_stress(
     simplices, space, physics = model.simplices, model.space, model.cells.physics
     comm, dim, count = simplices.comm, simplices.dim, len(simplices)
     components = [ufl.as_ufl(component) for component in components]
-    unknowns = _unknowns(comm, space, components, model.solution)
+    unknowns = unknowns_in(comm, space, components, model.solution)
     measure = ufl.dx(domain=space.mesh) if region is None else region
     if measure.ufl_domain() is None:
         measure = measure.reconstruct(domain=space.mesh)
@@ -141,7 +141,7 @@ def read_stress(
     )
 
 
-def _unknowns(
+def unknowns_in(
     comm: MPI.Comm, space: fem.FunctionSpace, components: list[Any], u: fem.Function | None
 ) -> dict[int, Unknown]:
     """The Functions that stand for the solution. None if a test or trial function does."""
