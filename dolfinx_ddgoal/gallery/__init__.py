@@ -15,6 +15,7 @@ from dolfinx_ddgoal.gallery.classics import bracket3d, cook, poisson_l
 from dolfinx_ddgoal.gallery.curved import elbow, holed_plate, nafems_le1
 from dolfinx_ddgoal.gallery.engineering import inclusion, notched_plate, orthotropic, thermal_strip
 from dolfinx_ddgoal.gallery.fracture import edge_crack
+from dolfinx_ddgoal.gallery.lifting import lifting_bracket
 from dolfinx_ddgoal.gallery.paper import crack, gamma, square
 from dolfinx_ddgoal.gallery.springs import foundation, nafems_t4
 
@@ -30,6 +31,7 @@ __all__ = [
     "gamma",
     "holed_plate",
     "inclusion",
+    "lifting_bracket",
     "nafems_le1",
     "nafems_t4",
     "notched_plate",
