@@ -93,6 +93,20 @@ def test_the_hole_in_a_plate(shared_folder):
     assert "adjoint error" in str(saved)
 
 
+def test_each_load_case_has_its_own():
+    case = gallery.holed_plate(order=3)
+    loads = {"along": case.L, "across": ufl.TestFunction(case.V)[1] * face(case.msh, 1, 2)}
+    wanted = {"spot": goals.hot_spot(stress_of(case), out_of_plane=0)}
+    options = {"bcs": case.bcs, "rtol": 1e-2, "quiet": True}
+    results = ddg.solve_cases(case.a, loads, wanted, combinations={"up": {"along": 2}}, **options)
+    along, across, doubled = (results[name]["spot"] for name in ("along", "across", "up"))
+    assert along.location == doubled.location == pytest.approx((0, 1), abs=1e-9)
+    assert across.location == pytest.approx((1, 0), abs=1e-9)
+    assert doubled.value == pytest.approx(2 * 4.3728616, rel=1e-2)
+    alone = ddg.solve(case.a, loads["across"], wanted["spot"], **options)
+    assert across.converged and across.value == pytest.approx(alone.value, rel=1e-2)
+
+
 @pytest.mark.mpi
 def test_a_gauge_that_starts_in_the_wrong_place_moves(monkeypatch):
     first = HotSpot.moved
