@@ -164,9 +164,10 @@ def energy_error(
         gaps = continuity.jumps(parts, certificate.stress.mesh, field)
         missed = continuity.relative(model.comm, gaps, field)[0]
         if not missed <= CONTINUITY_TOLERANCE:
+            images = "" if cells.to_image is None else ", or those at its periodic images,"
             caveats += (
-                f"u misses the prescribed values by {missed:.1e}, relative. Set them with bc.set, "
-                "and update the ghosts with u.x.scatter_forward().",
+                f"u misses the prescribed values{images} by {missed:.1e}, relative. "
+                "Set them with bc.set, and update the ghosts with u.x.scatter_forward().",
             )
             gaps[:] = 0.0  # Without a guarantee, the indicators are of more use without them.
         distance = float(np.sqrt(model.comm.allreduce(float(squares.sum()))))

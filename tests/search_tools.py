@@ -14,8 +14,10 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.gallery.bending import bent
+from dolfinx_ddgoal.gallery.regions import plane
 
 from curved_tools import DIM, Body, slope
 from solver_tools import comm
@@ -375,3 +377,80 @@ class Problem(Body):
             richer = [{"enrich": {0: degree + 1}}] if degree in (1, 2) else []
             options |= dice.one_of({"refine": {0: 1}}, *richer)
         return options
+
+
+class PeriodicProblem(Problem):
+    """A draw that is periodic along some axes. Its material, springs and loads need not be."""
+
+    def _mesh(self, cell, order, material):
+        """The unit box, distorted alike in each period. The other planes through 0 stay."""
+        dice, dim = self.dice, DIM[cell]
+        self.axes = [k for k in range(bool(self._layers), dim) if dice.chance(0.6)] or [dim - 1]
+        counts = [dice.one_of(1, 2, 3, 3) if dim == 2 else 1 for _ in range(dim)]
+        self.count = math.prod(counts) * {"triangle": 2, "tetrahedron": 6}.get(cell, 1)
+        size = dice.one_of(0.02, 0.05) if dim == 2 else 0.02
+        size *= (cell, order, material) != ("quadrilateral", 1, "Function")
+        self._is_wavy = dim == 2 and dice.chance(0.5)
+        waves, phase = dice.rng.uniform(-2, 2, (dim, dim)), dice.rng.uniform(0, 6, (dim, 1))
+        self.tags.append(f"{counts} bent by {size}, periodic along {self.axes}")
+        self.tags.append("wavy seams" if self._is_wavy else "flat seams")
+
+        def distorted(x):
+            x, reach = x.round(14), x.round(14)
+            reach[self.axes] = 1.0 if self._is_wavy else (2 * x * (1 - x))[self.axes]
+            return x + size * reach * np.sin(waves @ self._wrapped(np, x) + phase)
+
+        create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
+        msh = bent(create(comm, *counts, mesh.CellType[cell]), order, distorted)
+        msh.topology.create_connectivity(dim - 1, dim)
+        return msh
+
+    def _wrapped(self, m, x):
+        """Coordinates that agree at a point of a periodic facet and at its image."""
+
+        def wrap(s):
+            return 0.5 + m.sin(2 * np.pi * s + 1) / 4 if self._is_wavy else 0.25 + 2 * s * (1 - s)
+
+        return [wrap(x[k]) if k in self.axes else x[k] for k in range(self.dice.dim)]
+
+    def _solution(self, supports):
+        dice, others = self.dice, [k for k in range(self.dim) if k not in self.axes]
+        supports = supports if others and not self._layers else "unsupported"
+        # Smooth functions of the wrapped coordinates would take long to enclose.
+        fields = [dice.polynomial(dice.one_of(1, 2)) for _ in range(self.width)]
+        level = dice.one_of(0.0, 0.75)
+        held = {"clamped": range(self.width), "rollers": [dice.rng.integers(self.width)]}
+        held = held.get(supports, [])
+        self.bcs, self.is_held = [], len(held) == self.width
+        for k in held:
+            part = self.V if self.scalar else self.V.sub(k)
+            self.bcs.append(fem.dirichletbc(level, self.dofs(part, plane(others[0], 0)), part))
+        self.tags.append(supports)
+
+        def parts(m, x):
+            if self._layers:
+                return [level + self._layers[1](m, x)] + [level + 0 * x[0]] * (self.width - 1)
+            values = [field(m, self._wrapped(m, x)) for field in fields]
+            return [level + f * (x[others[0]] if k in held else 1) for k, f in enumerate(values)]
+
+        self._parts, own = parts, parts(ufl, self.x)
+        self.exact = own[0] if self.scalar else ufl.as_vector(own)
+
+    def _add_spring(self):
+        if self.dice.chance(0.5):
+            super()._add_spring()
+
+    def _forms(self):
+        """Opposite loads on the two sides cancel, but only if the solution is periodic."""
+        super()._forms()
+        outer = mesh.exterior_facet_indices(self.msh.topology)
+        arms = mesh.compute_midpoints(self.msh, self.dim - 1, outer)[:, : self.dim] - 0.5
+        axis = np.abs(arms).argmax(axis=1)
+        face = 2 * axis + (arms[np.arange(len(arms)), axis] > 0)
+        tags = mesh.meshtags(self.msh, self.dim - 1, outer, face.astype(np.int32))
+        ds = ufl.Measure("ds", self.msh, subdomain_data=tags)
+        for k in self.axes:
+            v = self.v if self.scalar else self.v[int(self.dice.rng.integers(self.width))]
+            pull = (1 + self.x[(k + 1) % self.dim]) * v
+            self.L += pull * ds(2 * k) - pull * ds(2 * k + 1)
+            self.bcs.append(ddg.supports.periodic(ds(2 * k), ds(2 * k + 1)))

@@ -12,7 +12,7 @@ from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells, Load
 from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints, chunks, unique_rows
-from dolfinx_ddgoal.mesh.numbering import fans_over_ranks, one_per_fan  # noqa
+from dolfinx_ddgoal.mesh.numbering import one_per_fan
 from dolfinx_ddgoal.parallel.exchanges import Sharing, offset
 from dolfinx_ddgoal.parallel.failures import library_call
 

@@ -71,6 +71,8 @@ class Twins:
             snapped[there[lower]] = snapped[here[lower]] + steps[lower]
         snapped = np.where(np.abs(snapped - places) > 2 * EPS * np.abs(x).max(), snapped, places)
         misfit = gaps.min(axis=2).max(axis=1) + np.abs(step + step[twin]).max(axis=1)
+        # Of two sides in one place, as on a crack, only one is the twin of its twin.
+        misfit[twin[twin] != np.arange(len(twin))] = np.inf
         return cls(numbers, places, joined, snapped, centres, misfit, np.ptp(x, axis=1).max(axis=1))
 
     def replaced(self, vertices: Ints, values: np.ndarray, by: np.ndarray) -> np.ndarray:

@@ -243,6 +243,7 @@ def read_again(problem: Problem, frame: Frame, cells: Cells) -> Model:
         cells: conforming, on any ranks, and as `Model.in_frame` gives them.
     """
     cells = cells.moved(frame.simplices.comm, cells.origin[:, 0])
+    cells = periodic.still_matched(frame.simplices, cells)
     assert cells.root is not None and cells.within is not None
     lineage = Lineage(cells.root, cells.within)
     # To the user's forms, periodic facets are outer ones.

@@ -9,7 +9,7 @@ import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal.bounds import products
 
 from curved_tools import LONG
-from search_tools import Problem
+from search_tools import PeriodicProblem, Problem
 from solver_tools import comm
 
 # The odds of each (cell, order, is scalar, degree). Each has stiffness forms to compile.
@@ -79,11 +79,11 @@ def verdicts(p, is_combined=False):
     return {name: detail for name, detail in found.items() if detail}
 
 
-def search(seeds, kinds):
+def search(seeds, kinds, draw=Problem):
     """Counts of what happened, and a line for each fault."""
     counts, faults = Counter(), []
     for seed in seeds:
-        p = Problem(seed, kinds)
+        p = draw(seed, kinds)
         try:
             found = verdicts(p, is_combined=seed % 4 == 3)
         except Exception as error:
@@ -103,6 +103,13 @@ def test_no_interval_misses_but_narrower_ones_do():
     assert counts["missed if 50% narrower"] > 0
 
 
+@pytest.mark.mpi
+def test_no_periodic_interval_misses():
+    counts, faults = search(range(10, 14), FEW_KINDS, PeriodicProblem)
+    assert not faults
+    assert counts["missed if 50% narrower"] > 0
+
+
 @pytest.fixture(scope="module")
 def totals():
     return Counter()
@@ -115,6 +122,16 @@ def test_the_long_search(first, totals):
     counts, faults = search(range(first, first + 60), ALL_KINDS)
     totals += counts
     print(f"\nUp to seed {first + 59}: {dict(totals)}\n{faults}", end="", flush=True)
+    assert not faults
+    assert counts["missed if 50% narrower"] > 0
+
+
+@pytest.mark.skipif(not LONG, reason="run `make search`")
+@pytest.mark.mpi
+@pytest.mark.parametrize("first", range(0, 240 if comm.size == 1 and LONG else 60, 60))
+def test_the_long_periodic_search(first):
+    counts, faults = search(range(first, first + 60), ALL_KINDS, PeriodicProblem)
+    print(f"\nPeriodic, from seed {first}: {dict(counts)}\n{faults}", end="", flush=True)
     assert not faults
     assert counts["missed if 50% narrower"] > 0
 

@@ -2,6 +2,7 @@
 
 import sys
 import types
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,6 +15,7 @@ import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal.gallery.grids import grid_mesh
 from dolfinx_ddgoal.gallery.regions import boundary_measure, box, plane, support
 from dolfinx_ddgoal.reader import read_model
+from dolfinx_ddgoal.reader.model import read_again
 
 from solver_tools import comm
 
@@ -42,8 +44,9 @@ def test_a_checkerboard_conducts_as_the_geometric_mean(cut, h, options):
     assert comm.allreduce(fem.assemble_scalar(fem.form(1 * ufl.dx(msh)))) == pytest.approx(1)
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron", "hexahedron"])
+@pytest.mark.parametrize(
+    "cell", ["quadrilateral", pytest.param("tetrahedron", marks=pytest.mark.mpi), "hexahedron"]
+)
 def test_cells_that_meet_their_own_images(cell):
     kind = mesh.CellType[cell]
     if cell == "quadrilateral":
@@ -102,6 +105,19 @@ def test_a_surface_gauge_ends_at_periodic_facets():
         ddg.solve(a, L, ddg.goals.mean(slope, ddg.goals.on_surface((0, 0.5), 0.1)), bcs=bcs)
 
 
+def test_periodic_facets_are_no_surface_for_a_hot_spot():
+    # The load strains the inside most, and that is on the periodic facets.
+    msh = square()
+    V, a, _, _ = cell_problem(msh, per_cell(msh, lambda x: 1 + 0 * x[0]), STRAIN)
+    (x, y), v, ds = ufl.SpatialCoordinate(msh), ufl.TestFunction(V), faces(msh)
+    L = 64 * (x - 0.5) ** 2 * (y * (1 - y)) ** 2 * v[1].dx(1) * ufl.dx
+    strain, bcs = ufl.sym(ufl.grad(v)), tied(ds, 0)
+    result = ddg.solve(a, L, ddg.goals.hot_spot(strain, out_of_plane=0), bcs=bcs)
+    assert result.guaranteed and abs(result.location[1] - 0.5) == pytest.approx(0.5)
+    with pytest.raises(ddg.InputError, match="periodic"):
+        ddg.solve(a, L, ddg.goals.hot_spot(strain, ds(0), out_of_plane=0), bcs=bcs)
+
+
 def test_a_gap_between_periodic_facets_stays_open():
     msh = square()
     _, a, L, _ = laminate(msh, (1.0, 0.0))
@@ -121,6 +137,44 @@ def test_pins_at_all_corners_and_a_mesh_that_matches_to_twelve_digits():
     bcs, u = [*tied(faces(msh), 0, 1), fem.dirichletbc(np.ones(2), corners, V)], fem.Function(V)
     assert_holds(ddg.solve(a, L, L, bcs=bcs, u=u, solver_rtol=1e-10), exact, 1e-8)
     assert u.x.array.reshape(-1, 2)[corners] == pytest.approx(1)
+
+
+def test_a_row_of_cracks_that_cross_periodic_facets():
+    heights = np.array([-3, -2, -1, -0.5, -0.25, 0, 0.25, 0.5, 1, 2, 3])
+    axes = [np.linspace(0, 1, 5), heights]
+    msh = grid_mesh(comm, axes, slit=lambda x: (np.abs(x[0] - 0.5) > 0.3) & (x[1] == 0))
+    V, a, _, _ = cell_problem(msh, per_cell(msh, lambda x: 1 + 0 * x[0]), STRAIN)
+    ends = boundary_measure(msh, lambda x: np.abs(x[1]) > 2.9)
+    L = ufl.TestFunction(V)[1] * ufl.FacetNormal(msh)[1] * ends
+
+    def below(top):
+        sides = (boundary_measure(msh, box((s - 0.1, s + 0.1), (-4, top + 0.1))) for s in (0, 1))
+        return [ddg.supports.periodic(*sides)]
+
+    # Westergaard's K² = period × tan(π × half-length / period) is 1.
+    goal = ddg.goals.stress_intensity(a, (0.25, 0))
+    assert_holds(ddg.solve(a, L, goal, bcs=below(3), rtol=0.02), 1.0, 0.02)
+    # Where the condition ends, a crack runs on between the cell and its copy.
+    with pytest.raises(ddg.InputError, match="not a crack tip"):
+        ddg.solve(a, L, ddg.goals.stress_intensity(a, (0, 1)), bcs=below(1))
+
+
+def test_the_error_of_a_field_that_is_not_periodic_has_a_caveat():
+    msh = square()
+    V, a, L, _ = laminate(msh, (1.0, 0.0))
+    u = fem.Function(V)
+    u.interpolate(lambda x: x[0])
+    assert "periodic images" in ddg.energy_error(a, L, u, bcs=tied(faces(msh), 0)).caveats[0]
+
+
+@pytest.mark.mpi
+def test_cells_that_are_read_again_must_still_match():
+    msh = square()
+    _, a, L, _ = laminate(msh, (1.0, 0.0))
+    model = read_model(a, L, [], bcs=tied(faces(msh), 0))
+    cells = model.in_frame(model.cells)
+    with pytest.raises(ddg.UnsupportedError, match="no longer matches"):
+        read_again(model.problem, model.frame, replace(cells, x=cells.x * (1 + 1e-6)))
 
 
 def test_what_is_refused():

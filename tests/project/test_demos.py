@@ -96,6 +96,19 @@ def test_hot_spot(run):
     assert peak.upper < spot.lower < spot.upper < 4.3728616 < 1.03 * spot.lower
 
 
+def test_composite(run, shared_folder):
+    demo = run("composite", "--rtol", "0.002")
+    C11, C12, C66 = demo["results"].values()
+    assert all(result.guaranteed and result.converged for result in (C11, C12, C66))
+    assert demo["lower"] < C66.upper and C66.lower < demo["upper"]
+    # A hexagonal array is only a little stiffer than Hashin and Shtrikman's least bulk modulus.
+    young, poisson = np.transpose(list(demo["PHASES"].values()))
+    shear = young / (2 + 2 * poisson)
+    least = 1 / np.sum([0.4, 0.6] / (shear / (1 - 2 * poisson) + shear[0])) - shear[0]
+    assert least < (C11.upper + C12.upper) / 2 < 1.01 * least
+    assert pictures(shared_folder) == {"composite"}
+
+
 def test_paper_square(run, shared_folder):
     demo = run("paper_square")
     coarse, fine, centre = demo["meshes"].values()

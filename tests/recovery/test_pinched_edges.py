@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from dolfinx import mesh
 
-from dolfinx_ddgoal.mesh.refinement import fans_over_ranks, refine
+from dolfinx_ddgoal.mesh.numbering import fans_over_ranks
+from dolfinx_ddgoal.mesh.refinement import refine
 from dolfinx_ddgoal.mesh.topology import Facets
 from dolfinx_ddgoal.reader import read_model
 

@@ -122,9 +122,9 @@ class HotSpot(Goal):
         if place is None:
             if not (tops := search.tops()):
                 raise InputError(
-                    "The hot spot has nowhere to lie: the facets to search are all on supports, "
-                    "or next to a sharp corner or the end of a support. Search other facets, or "
-                    "use a finer mesh or a smaller radius."
+                    "The hot spot has nowhere to lie: the facets to search are all periodic, on "
+                    "supports, or next to a sharp corner or the end of a support. Search other "
+                    "facets, or use a finer mesh or a smaller radius."
                 )
             spot = max(tops, key=lambda own: own.value)
             return self._at(model, spot, _MOVES, spot.radius / _SHRINK)

@@ -139,6 +139,8 @@ class Survey:
         dim, route = cells.dim, Route(self.comm, cells.origin[:, 0])
         roots, lineage = route.forward(cells.root), Lineage(np.arange(len(cells)), cells.within)
         sides, coarse, _ = lineage.sides(route.backward(self._is_outer[roots]))
+        is_surface = ~cells.is_periodic.ravel()[sides]
+        sides, coarse = sides[is_surface], coarse[is_surface]
         is_wanted = route.backward(self._is_wanted[roots]).ravel()[coarse]
         cell, facet = np.divmod(sides, dim + 1)
         points = polynomials.on_facets(self._nodes)

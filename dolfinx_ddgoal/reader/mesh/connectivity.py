@@ -8,7 +8,7 @@ from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.mesh import topology
-from dolfinx_ddgoal.mesh.refinement import fans_over_ranks
+from dolfinx_ddgoal.mesh.numbering import fans_over_ranks
 from dolfinx_ddgoal.mesh.topology import Facets
 from dolfinx_ddgoal.parallel.exchanges import Sharing
 from dolfinx_ddgoal.parallel.failures import together

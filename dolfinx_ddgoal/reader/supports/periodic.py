@@ -40,6 +40,10 @@ _OTHER_CURVE = (
     "The periodic facet near {} is curved otherwise than its image. Mesh both sides alike: in "
     "Gmsh, call mesh.setPeriodic first."
 )
+_PARTED = (
+    "The periodic facet near {} no longer matches its image, since their nodes were moved apart. "
+    "Make the shape periodic too, or solve on the mesh as it is."
+)
 _TWICE = (
     "The facet near {} is in two periodic sets. List each facet once: in one condition, as its "
     "region or as its image."
@@ -133,6 +137,23 @@ def joined(simplices: Simplices, cells: Cells, bcs: Any, pins: Pins) -> tuple[Ce
     if not cells.physics.is_scalar:
         _check_loops(simplices, cells, parts, facets.neighbours(parts))
     return cells, _distinct_pins(comm, pins, twins)
+
+
+def still_matched(simplices: Simplices, cells: Cells) -> Cells:
+    """Joined cells whose nodes may have moved, if each periodic facet still has its image."""
+    if cells.to_image is None:
+        return cells
+    points = polynomials.on_facets(polynomials.nodes(cells.dim - 1, cells.order))
+    cell, facet = np.nonzero(cells.is_periodic)
+    x = cells.places(cell, points[facet])
+    halfway = x + cells.to_image[cell, facet, None] / 2
+    sides = Sharing(simplices.comm, facet_keys(cells.vertices)[cells.is_periodic.ravel()])
+    gap = np.abs(sides.sum(halfway) - 2 * halfway).max(axis=(1, 2))
+    size, rounding = np.ptp(x, axis=1).max(axis=1), _rounding(simplices)
+    _refuse(simplices, UnsupportedError, _PARTED, x[gap > STRAIGHT * size + rounding, 0])
+    change = np.zeros((len(cells), 1, 1))
+    np.maximum.at(change[:, 0, 0], cell, gap * (gap > rounding))
+    return _moved(simplices.comm, cells, change)
 
 
 def _refuse(simplices: Simplices, kind: type[Exception], sentence: str, x: Floats) -> None:
