@@ -15,7 +15,7 @@ from dolfinx_ddgoal.bounds.records import Step
 from dolfinx_ddgoal.calls import collective_call, read_with_goals
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.goals.protocol import Goal
-from dolfinx_ddgoal.options import Options
+from dolfinx_ddgoal.options import Options, Shape
 from dolfinx_ddgoal.parallel import failures
 from dolfinx_ddgoal.presentation import text
 from dolfinx_ddgoal.presentation.assembly import results_of
@@ -37,6 +37,7 @@ def solve(
     atol: float | None = None,
     max_dofs: int | None = None,
     time_limit: float | None = None,
+    shape: Shape | None = None,
     refinement: str = "conforming",
     degree: int | None = None,
     subdomains: int | mesh.MeshTags | None = None,
@@ -64,6 +65,10 @@ def solve(
             mesh stays as given.
         max_dofs: stop refining before this size; by default 1,000,000 in 2D and 1,500,000 in 3D.
         time_limit: stop refining after that many seconds. The first mesh is always finished.
+        shape: the true shape, which the cells then follow: the path of a STEP or BREP file, or a
+            function that projects points `(3, n)` onto the surface. The interval is for the last
+            mesh. `Result.shape_error` estimates the rest, and is added to `half_width` for the
+            tolerance.
         refinement: "conforming", or "nested" inside the subdomains where the error lies.
         degree: the Lagrange degree, which is raised only if the prescribed displacements or curved
             cells need more. By default it is the trial space's or, with a tolerance and without

@@ -54,7 +54,15 @@ def read(
     tags = options.subdomains if isinstance(options.subdomains, mesh.MeshTags) else None
     with stage("read"):
         return read_model(
-            a, L, goals, bcs=() if bcs is None else bcs, u=u, subdomains=tags, names=names
+            a,
+            L,
+            goals,
+            bcs=() if bcs is None else bcs,
+            u=u,
+            subdomains=tags,
+            names=names,
+            shape=options.shape,
+            degree=options.degree,
         )
 
 

@@ -1,7 +1,8 @@
 """The options of a solve, checked."""
 
 import math
-from collections.abc import Mapping
+import os
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
@@ -9,6 +10,8 @@ from typing import Any
 from dolfinx.mesh import MeshTags
 
 from dolfinx_ddgoal.errors import InputError
+
+type Shape = str | os.PathLike[str] | Callable[[Any], Any]
 
 _CHOICES = {
     "method": ("bdd", "feti"),
@@ -25,6 +28,7 @@ class Options:
     atol: float | None = None
     max_dofs: int | None = None
     time_limit: float | None = None
+    shape: Shape | None = None
     refinement: str = "conforming"
     degree: int | None = None
     subdomains: int | MeshTags | None = None
@@ -71,6 +75,8 @@ class Options:
                 and all(isinstance(k, Integral) and _is_count(v, least) for k, v in value.items())
             ):
                 _refuse(name, value, f"a dict {{subdomain tag: {meaning}, {least} or more}}")
+        if not (isinstance(self.shape, str | os.PathLike | None) or callable(self.shape)):
+            _refuse("shape", self.shape, "the path of a STEP or BREP file, or a function")
         prefix = self.petsc_options_prefix
         if not isinstance(prefix, str) or not (prefix + "_").isidentifier():
             _refuse("petsc_options_prefix", prefix, 'a word such as "ddg_"')
@@ -95,6 +101,8 @@ class Options:
         def plain(value: Any) -> Any:
             if isinstance(value, MeshTags):
                 return "tags"
+            if isinstance(value, os.PathLike) or callable(value):
+                return "function" if callable(value) else os.fspath(value)
             if isinstance(value, Mapping):
                 return {str(key): int(item) for key, item in value.items()}
             return value.item() if hasattr(value, "item") else value

@@ -15,6 +15,7 @@ from dolfinx_ddgoal.adaptivity.progress import Progress
 from dolfinx_ddgoal.adaptivity.raising import should_raise
 from dolfinx_ddgoal.adaptivity.reading import Reading
 from dolfinx_ddgoal.adaptivity.refinement import raised_layout, refined_layout, started_master
+from dolfinx_ddgoal.adaptivity.shape_error import cell_shares, gaps_of
 from dolfinx_ddgoal.adaptivity.swamping import is_hopeless
 from dolfinx_ddgoal.bounds.records import Step
 from dolfinx_ddgoal.bounds.stopping import Outcome, solve_and_certify
@@ -22,6 +23,7 @@ from dolfinx_ddgoal.decomposition.degree import least_degree
 from dolfinx_ddgoal.decomposition.footprint import Forecast, set_aside, shortage
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.goals.protocol import Goal, PlacedGoal
 from dolfinx_ddgoal.options import Options
 from dolfinx_ddgoal.parallel.failures import together
@@ -107,6 +109,13 @@ class Run:
 
     def finish(self) -> None:
         """Refine to the tolerance, if there is one, or until something stops the run."""
+        try:
+            self._refine()
+        finally:
+            if (skin := self.model.frame.skin) is not None:
+                skin.ruler.surface.close()
+
+    def _refine(self) -> None:
         comm, options = self._comm, self._options
         if options.is_adaptive:
             self._budget.catch_interrupts()
@@ -181,13 +190,19 @@ class Run:
         excess = np.array([g.excess(self._options) if g.is_open else 0.0 for g in self.goals])
         fraction = share_to_refine(excess.max(), self._state.last_yield)
         urgency = np.where(excess > 0, 1 + np.log(np.clip(excess, 1.0, 1e6)), 0.0)
-        weights = np.zeros(len(certificate.errors))
-        for goal, factor in zip(self.goals, urgency, strict=True):
+        weights, of_interval = np.zeros(len(certificate.errors)), excess.copy()
+        of_shape = np.zeros(len(certificate.cell_total))
+        for k, (goal, factor) in enumerate(zip(self.goals, urgency, strict=True)):
+            if goal.shape_shares is not None and goal.shape_error:
+                whole = goal.steps[-1].half_width + goal.shape_error
+                of_shape += factor * sum(goal.latest.weights.values()) * goal.shape_shares / whole
+                factor *= 1 - goal.shape_error / whole
+                of_interval[k] *= 1 - goal.shape_error / whole
             for column, weight in goal.latest.weights.items():
                 weights[column or goal.case - model.num_cases] += factor * weight
         # A half-width is a product of two errors, or for a goal with no adjoint problem, one error.
         in_energy = max(
-            x ** (0.5 if g.columns else 1) for x, g in zip(excess, self.goals, strict=True)
+            x ** (0.5 if g.columns else 1) for x, g in zip(of_interval, self.goals, strict=True)
         )
         if should_raise(self.layout, certificate, weights, in_energy) and (state := self._raised()):
             return state
@@ -196,31 +211,31 @@ class Run:
         obstacle = None
         for attempt in range(3):
             with stage("refine"):
-                layout = refined_layout(self.layout, certificate, weights, fraction / 2**attempt)
-            if layout is None:
+                share = fraction / 2**attempt
+                finer = refined_layout(self.layout, certificate, weights, share, of_shape)
+            if finer is None:
                 raise Stopped(
                     "The tolerance is below round-off: the cells that have the error are too "
                     "small to be halved in double precision."
                 )
+            reading, layout = self._laid_out(*finer)
             if dofs_per_cell * model.comm.allreduce(len(layout.mesh.cells)) > 1.2 * self.max_dofs:
                 obstacle = too_many
             elif lack := shortage(model.comm, self._forecast(layout.least_bytes), "about"):
                 obstacle = f"A finer mesh would not fit. {lack} Give the job more to go on."
-            elif (state := self._solved_on(self._state.reading, layout)) is None:
+            elif (state := self._solved_on(reading, layout)) is None:
                 obstacle = too_many
             else:
-                before, after = state.goals[int(excess.argmax())].steps[-2:]
-                narrowed = 1 - after.half_width / before.half_width if before.half_width else 0.0
-                found = narrowed * 2**attempt / fraction
+                steps = state.goals[int(excess.argmax())].steps[-2:]
+                before, after = (step.half_width + (step.shape_error or 0.0) for step in steps)
+                found = (1 - after / before if before else 0.0) / share
                 return replace(state, cut_short_by=obstacle, last_yield=found)
         raise Stopped(obstacle)
 
     def _with_moved(self, goals: list[Goal]) -> _State:
         """Solve for other goals, on the same mesh as far as they allow."""
-        cells = self.model.in_frame(started_master(self.layout, self.outcome.certificate))
-        reading = self._state.reading.again(cells, goals)
-        with stage("refine"):
-            layout = self.layout.rebalanced(reading.model.cells)
+        cells = started_master(self.layout, self.outcome.certificate)
+        reading, layout = self._laid_out(self.layout, cells, goals)
         if (state := self._solved_on(reading, layout)) is None:
             raise Stopped(
                 f"The goal has a better place, but the mesh for it would exceed "
@@ -234,10 +249,25 @@ class Run:
         if self.num_dofs * (1 + 1 / degree) ** model.cells.dim > self.max_dofs:
             return None
         with stage("refine"):
-            layout = raised_layout(self.layout, self.outcome.certificate)
+            higher = raised_layout(self.layout, self.outcome.certificate)
+        reading, layout = self._laid_out(*higher)
         if shortage(model.comm, self._forecast(layout.least_bytes), "about"):
             return None
-        return self._solved_on(self._state.reading, layout)
+        return self._solved_on(reading, layout)
+
+    def _laid_out(
+        self, layout: Layout, cells: Cells | None, goals: list[Goal] | None = None
+    ) -> tuple[Reading, Layout]:
+        """The layout with new cells, on which the model is read again if they or the goals move."""
+        reading = self._state.reading
+        if cells is None:
+            return reading, layout
+        if goals or self.model.follows_shape:
+            goals = goals or [own.given for own in reading.placed]
+            reading = reading.again(self.model.in_frame(cells), goals, layout.degree)
+            cells = reading.model.cells
+        with stage("refine"):
+            return reading, layout.rebalanced(cells)
 
     def _solved_on(self, reading: Reading, layout: Layout) -> _State | None:
         """None if the mesh has more than `max_dofs`."""
@@ -261,7 +291,7 @@ class Run:
                     raise Stopped(f"The next mesh was set aside. {failed[0]}")
         goals = copy.deepcopy(self.goals)
         if reading is not self._state.reading:
-            # Every gauge has a new weight, so no goal is sure to be the same.
+            # The shape may be new, and every gauge has a new weight, so no goal is the same.
             goals = [goal.restarted(own) for goal, own in zip(goals, reading.placed, strict=True)]
         return self._after(goals, reading, layout, subdomains, outcome)
 
@@ -275,8 +305,13 @@ class Run:
     ) -> _State:
         """The state with one more step, which is added to `goals`."""
         seconds, per_case = self._budget.elapsed, len(goals) // reading.model.num_cases
+        model = reading.model
+        gaps = None if model.frame.skin is None else gaps_of(model, layout.mesh.cells)
         for goal, of_case in by_case(outcome, goals):
-            found = goal.goal.enclose(of_case.certificate, goal.columns)
+            found, shape_error = goal.goal.enclose(of_case.certificate, goal.columns), None
+            if gaps is not None:
+                goal.shape_shares = cell_shares(model, gaps, of_case.certificate, goal.goal, found)
+                shape_error = self._comm.allreduce(float(goal.shape_shares.sum()))
             step = Step(
                 subdomains.num_dofs,
                 len(layout.names),
@@ -285,6 +320,7 @@ class Run:
                 found.upper,
                 found.fe_value,
                 seconds,
+                shape_error,
             )
             caveats = [
                 caveat

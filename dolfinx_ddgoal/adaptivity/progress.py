@@ -10,6 +10,7 @@ from dolfinx_ddgoal.bounds.records import Step
 from dolfinx_ddgoal.bounds.stopping import Outcome
 from dolfinx_ddgoal.errors import CertificationError
 from dolfinx_ddgoal.goals.protocol import Enclosure, Goal, PlacedGoal
+from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.options import Options
 
 _NEGLIGIBLE = (
@@ -25,6 +26,7 @@ class Progress:
     Attributes:
         latest: what the last mesh proved.
         largest: a size that the goal is sure to reach in some load case.
+        shape_shares: `(cells,)` the parts of the last step's `shape_error`, if it has one.
     """
 
     goal: Goal
@@ -40,12 +42,18 @@ class Progress:
     converged: bool = False
     is_open: bool = True
     largest: float = 0.0
+    shape_shares: Floats | None = None
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Progress":
         # The goal is frozen, and may hold a mesh.
         twin = copy.copy(self)
         twin.steps, twin.notes = list(self.steps), list(self.notes)
         return twin
+
+    @property
+    def shape_error(self) -> float:
+        """That of the last step, or zero."""
+        return self.steps[-1].shape_error or 0.0
 
     def restarted(self, placed: PlacedGoal) -> "Progress":
         """For a model that was read again, to which the intervals so far do not apply."""
@@ -86,13 +94,14 @@ class Progress:
         self.is_open = reachable and not self.converged
 
     def excess(self, options: Options) -> float:
-        """The half-width over the tolerance, unless the value is negligible beside another case."""
+        """The half-width and the shape error over the tolerance, unless another case dwarfs it."""
         negligible = (options.rtol or 0.0) * self.largest
-        beside = max(-self.lower, self.upper) / negligible if negligible else np.inf
+        size = max(-self.lower, self.upper) + self.shape_error
+        beside = size / negligible if negligible else np.inf
         return min(self._own_excess(options), beside)
 
     def _own_excess(self, options: Options) -> float:
-        half_width = (self.upper - self.lower) / 2
+        half_width = (self.upper - self.lower) / 2 + self.shape_error
         wanted = options.tolerance((self.lower + self.upper) / 2)
         return half_width / wanted if wanted > 0 else np.inf if half_width > 0 else 0.0
 

@@ -70,14 +70,14 @@ class Reading:
         is_same = all(goal is own.given for goal, own in zip(goals, self.placed, strict=True))
         return None if is_same else goals
 
-    def again(self, cells: Cells, goals: Sequence[Goal]) -> "Reading":
-        """These goals on cells as `read_again` takes them."""
+    def again(self, cells: Cells, goals: Sequence[Goal], degree: int) -> "Reading":
+        """These goals on cells, and for a degree, as `read_again` takes them."""
         functionals, names = columns_of(goals, self.model.num_cases)
         if cells.guess is not None:
             cells = replace(cells, guess=self._guess(cells.guess, goals))
         problem = replace(self.model.problem, goals=functionals, names=names)
         with stage("read"):
-            model = read_again(problem, self.model.frame, cells)
+            model = read_again(problem, self.model.frame, cells, degree)
         return Reading(*prepared(model, goals))
 
     def with_places(self, options: Options) -> "Reading":
@@ -94,7 +94,9 @@ class Reading:
                 solver.cg.step()
             u_D = parts.space.values(continuous_displacement(solver))
         goals = self.moved(layout.mesh.cells, u_D)
-        return self if goals is None else self.again(model.in_frame(model.cells), goals)
+        return (
+            self if goals is None else self.again(model.in_frame(model.cells), goals, layout.degree)
+        )
 
     def _guess(self, before: Floats, goals: Sequence[Goal]) -> Floats:
         """The adjoints of new goals start from zero."""

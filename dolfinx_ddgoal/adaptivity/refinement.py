@@ -19,34 +19,45 @@ from dolfinx_ddgoal.parallel.shares import largest_share
 
 # Nested refinement works in the subdomains that hold this much of η² + η̃².
 _CHOSEN_SUBDOMAINS = 0.8
+# It keeps the shape, so it yields to a conforming step once the shape has this much of the error.
+_OF_THE_SHAPE = 0.25
+
+# A layout, and the new conforming cells that it has yet to take, if any.
+type Next = tuple[Layout, Cells | None]
 
 
 def refined_layout(
-    layout: Layout, certificate: Certificate, weights: Floats, fraction: float
-) -> Layout | None:
+    layout: Layout, certificate: Certificate, weights: Floats, fraction: float, of_shape: Floats
+) -> Next | None:
     """Refine the cells that hold `fraction` of the goals' errors, and start from the solution.
 
     Args:
         weights: `(columns,)` how much each problem's error counts.
+        of_shape: `(cells,)` what the shape errors count, in the same units.
 
     Returns:
         None if round-off leaves no cell to refine.
     """
     mesh, comm, options = layout.mesh, layout.mesh.comm, layout.options
     errors = np.array([split.total for split in certificate.errors])
-    indicators = goal_indicators(certificate.cell_total, errors, weights)
+    indicators = goal_indicators(certificate.cell_total, errors, weights) + of_shape
     marked = largest_share(comm, indicators, fraction) & can_be_halved(mesh.cells)
     if not comm.allreduce(bool(marked.any()), MPI.LOR):
         return None
     guess = np.ascontiguousarray(certificate.stress.fields.u_D.transpose(0, 3, 1, 2))
 
-    if options.refinement == "nested" and not _interface_dominates(certificate, weights):
+    keeps_shape = total(comm, of_shape.sum()) <= _OF_THE_SHAPE * total(comm, indicators.sum())
+    if (
+        options.refinement == "nested"
+        and keeps_shape
+        and not _interface_dominates(certificate, weights)
+    ):
         shares = goal_indicators(certificate.cell_discretization, errors, weights)
         shares = total(comm, np.bincount(mesh.cells.tag, shares, len(layout.names)).astype(float))
         inside = marked & largest_share(MPI.COMM_SELF, shares, _CHOSEN_SUBDOMAINS)[mesh.cells.tag]
         if comm.allreduce(bool(inside.any()), MPI.LOR):
             started = replace(mesh, cells=replace(mesh.cells, guess=guess))
-            return replace(layout, mesh=started.refined(inside))
+            return replace(layout, mesh=started.refined(inside)), None
 
     master = started_master(layout, certificate)
     if options.refinement == "nested":
@@ -54,18 +65,18 @@ def refined_layout(
         layout = replace(
             layout, options=replace(options, refine=dict.fromkeys(options.refine or {}, 0))
         )
-        return layout.rebalanced(_caught_up(comm, master, mesh.lineage, marked))
+        return layout, _caught_up(comm, master, mesh.lineage, marked)
     in_master = np.bincount(mesh.lineage.parent[marked], minlength=len(master)) > 0
-    return layout.rebalanced(refine(comm, master, in_master)[0])
+    return layout, refine(comm, master, in_master)[0]
 
 
-def raised_layout(layout: Layout, certificate: Certificate) -> Layout:
+def raised_layout(layout: Layout, certificate: Certificate) -> Next:
     """The same cells with the next degree, starting from the solution."""
     mesh, higher = layout.mesh, replace(layout, degree=layout.degree + 1)
     guess = np.ascontiguousarray(certificate.stress.fields.u_D.transpose(0, 3, 1, 2))
     if layout.options.refinement == "nested":
-        return replace(higher, mesh=replace(mesh, cells=replace(mesh.cells, guess=guess)))
-    return higher.rebalanced(started_master(layout, certificate))
+        return replace(higher, mesh=replace(mesh, cells=replace(mesh.cells, guess=guess))), None
+    return higher, started_master(layout, certificate)
 
 
 def started_master(layout: Layout, certificate: Certificate) -> Cells:

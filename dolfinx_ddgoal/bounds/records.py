@@ -69,6 +69,7 @@ class Step:
         num_subdomains: how many there are, counting the parts of a heavy one that was split.
         lower, upper: this step's own interval, before it is intersected with the others.
         seconds: the time since the call began.
+        shape_error: as in a result.
     """
 
     num_dofs: int
@@ -78,6 +79,7 @@ class Step:
     upper: float
     fe_value: float
     seconds: float
+    shape_error: float | None = None
 
     @property
     def value(self) -> float:

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import ufl
-from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_ddgoal.bounds.certificate import Certificate
@@ -17,6 +17,8 @@ from dolfinx_ddgoal.goals.gauges.reading import InGauge
 from dolfinx_ddgoal.goals.protocol import Enclosure, Goal, LinearGoal
 from dolfinx_ddgoal.goals.virtual_work import measure_of
 from dolfinx_ddgoal.reader import Model
+from dolfinx_ddgoal.reader.mesh.simplices import read_roughly
+from dolfinx_ddgoal.reader.ufl.derived import derived_constant
 
 ON_SURFACE = "The gradient along it is a weighted mean, and the load gives the rest"
 
@@ -161,7 +163,7 @@ def mean_columns(expressions: Sequence[Any], region: Any) -> tuple[ufl.Form | In
             "a gauge, `ddg.goals.near(point, radius)`."
         )
     msh = Mesh(domains[0].ufl_cargo(), domains[0])
-    size = fem.Constant(msh, measure_of(msh, region))
+    size = derived_constant(read_roughly(msh), partial(measure_of, region))
     if region.integral_type() == "interior_facet":
         expressions = [ufl.avg(expression) for expression in expressions]
     return tuple(expression / size * region for expression in expressions)

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache
+from operator import mul
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
 from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
@@ -20,10 +21,11 @@ from dolfinx_ddgoal.reader.loads import functionals, pullback
 from dolfinx_ddgoal.reader.loads.loading import VIRTUAL, ByLoad
 from dolfinx_ddgoal.reader.mesh import coefficients, measures
 from dolfinx_ddgoal.reader.mesh.ghosts import Ghosts
-from dolfinx_ddgoal.reader.mesh.simplices import Simplices, read_mesh
+from dolfinx_ddgoal.reader.mesh.simplices import Simplices, read_roughly
 from dolfinx_ddgoal.reader.supports import periodic
 from dolfinx_ddgoal.reader.supports.facets import read_supports
 from dolfinx_ddgoal.reader.ufl import forms
+from dolfinx_ddgoal.reader.ufl.derived import derived
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,13 @@ class Motion:
         turned = np.cross(self.spin, _arms(space, self.centre))
         return self.shift + turned[:, : len(self.shift)]
 
+    def in_ufl(self, space: fem.FunctionSpace) -> Any:
+        """A rotation as an expression."""
+        x, turns = ufl.SpatialCoordinate(space.mesh), np.cross(self.spin, np.eye(3)).T.tolist()
+        arms = [x[i] - float(self.centre[i]) for i in range(len(x))]
+        rows = zip(self.shift.tolist(), turns, strict=False)
+        return ufl.as_vector([own + sum(map(mul, row, arms)) for own, row in rows])
+
 
 def _arms(space: fem.FunctionSpace, centre: Floats) -> Floats:
     """From a point to the nodes of a space, `(nodes, 3)`.
@@ -61,9 +70,8 @@ def _arms(space: fem.FunctionSpace, centre: Floats) -> Floats:
     return arms
 
 
-def measure_of(mesh: Mesh, region: ufl.Measure) -> float:
+def measure_of(region: ufl.Measure, simplices: Simplices) -> float:
     """The volume, area or length of a region, with nothing to compile. Collective."""
-    simplices = read_mesh(mesh)
     weights = measures.weights(simplices, region, "the goal")
     sizes = simplices.geometry.volume if weights.ndim == 1 else simplices.geometry.areas
     curved = simplices.pieces.is_curved.reshape(-1, *[1] * (weights.ndim - 1))
@@ -73,7 +81,7 @@ def measure_of(mesh: Mesh, region: ufl.Measure) -> float:
             region.integral_type(), rows, weights.ravel()[rows], {}, False, None, True
         )
         size += pullback.measure_of(simplices, part)
-    size = float(total(mesh.comm, size))
+    size = float(total(simplices.comm, size))
     if size == 0:
         raise InputError("The region of the goal is empty. Choose one that the mesh has.")
     return size
@@ -92,6 +100,10 @@ def virtual_work(
     for load in loads:
         functionals.check_load(load, space)
     w = _lifting(space, bcs, support, motion)
+    if motion.spin.any():
+        # A rotation's nodal values are no rotation on cells that have moved.
+        cutoff = cache(lambda: _lifting(space, bcs, support, motion, is_cutoff=True))
+        w = derived(w, space.mesh, lambda _: ufl.elem_mult(cutoff(), motion.in_ufl(space)))
     test, trial = a.arguments()
     # Each form lends its tags to its own bare measures only.
     work = ufl.replace(ufl.Form(forms.with_tags(a.integrals())), {test: w, trial: u})
@@ -124,11 +136,15 @@ def _at_images(simplices: Simplices, bcs: Any, marked: Bools, motion: Motion) ->
 
 
 def _lifting(
-    space: fem.FunctionSpace, bcs: Any, support: ufl.Measure, motion: Motion
+    space: fem.FunctionSpace,
+    bcs: Any,
+    support: ufl.Measure,
+    motion: Motion,
+    is_cutoff: bool = False,
 ) -> fem.Function:
-    """A field that is the motion on a support, and that the other supports allow."""
+    """A field that is the motion on a support, or as a cutoff 1, and that the others allow."""
     is_periodic = bool(periodic.conditions(bcs))
-    simplices = read_mesh(space.mesh, is_periodic=is_periodic)
+    simplices = read_roughly(space.mesh, is_periodic)
     comm, dim = simplices.comm, simplices.dim
     if support.integral_type() == "cell":
         raise InputError("A support is made of facets. Pass ds(tag) or dS(tag), not dx.")
@@ -145,7 +161,7 @@ def _lifting(
 
     # Only its values on the supports matter, so it may be linear where dolfinx's is not. But on
     # curved cells, a rotation has the degree of the geometry.
-    is_linear = not (motion.spin.any() and simplices.pieces.bend.shape[1])
+    is_linear = is_cutoff or not (motion.spin.any() and simplices.pieces.bend.shape[1])
     degree = 1 if is_linear else space.mesh.ufl_domain().ufl_coordinate_element().degree
     with library_call(comm):
         own_space = compat.functionspace(space.mesh, ("Lagrange", degree, tuple(space.value_shape)))
@@ -166,7 +182,7 @@ def _lifting(
         return ghosts.combined(marks, np.logical_or)
 
     values = w.x.array.reshape(-1, len(motion.shift))
-    values[:] = motion.at(own_space)
+    values[:] = 1.0 if is_cutoff else motion.at(own_space)
     for k in np.flatnonzero(moved):
         own, others = dofs_of(fixed[..., k] & chosen), dofs_of(fixed[..., k] & ~chosen)
         if is_periodic:

@@ -39,7 +39,8 @@ class _Assembly:
         model, layout = run.model, run.layout
         self._run, self._options, self._cells = run, options, layout.mesh.cells
         is_refined = total(model.comm, len(self._cells) - len(model.frame.cells)) != 0
-        self._output = OutputMesh(model, layout.mesh, is_users=not (model.is_split or is_refined))
+        is_users = not (model.is_split or is_refined or model.frame.skin)
+        self._output = OutputMesh(model, layout.mesh, is_users=is_users)
         self._adjoints: dict[int, dict[str, Any]] = {}
         self._shared = {
             "num_dofs": run.num_dofs,
@@ -88,6 +89,7 @@ class _Assembly:
             upper=goal.upper,
             fe_value=goal.latest.fe_value,
             location=goal.latest.location,
+            shape_error=goal.steps[-1].shape_error,
             guaranteed=not goal.caveats,
             caveats=goal.caveats,
             converged=goal.converged,

@@ -13,7 +13,8 @@ from dolfinx_ddgoal.bounds.records import Checks, ErrorSplit, Iteration, Step
 class Record:
     """The numbers of one goal, the same on every rank.
 
-    `lower` and `upper` intersect the intervals of all steps. The rest describes the last step.
+    `lower` and `upper` intersect the intervals of all steps that have the last one's shape and
+    gauges. The rest describes the last step.
     A goal with several adjoint problems shows the one that counts most. One with none shows zeros.
 
     Attributes:
@@ -38,6 +39,8 @@ class Record:
         includes_round_off: whether the interval was widened by an estimate of round-off. It is
             false only in files of the first release.
         location: for a peak or a hot spot, where the computed stress is highest; otherwise `None`.
+        shape_error: an estimate of how far the value for `shape` may lie outside the interval,
+            which is for the last mesh. It is not a bound. `None` without `shape`.
     """
 
     # Each field is a key of `result.json`. A new one needs a default, which older files get.
@@ -66,6 +69,7 @@ class Record:
     description: tuple[tuple[str, str], ...] = ()
     includes_round_off: bool = False
     location: tuple[float, ...] | None = None
+    shape_error: float | None = None
 
     @property
     def value(self) -> float:

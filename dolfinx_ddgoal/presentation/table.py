@@ -73,4 +73,6 @@ def _cell(result: Record) -> str:
     flaws = ["not guaranteed"] * (not result.guaranteed) + ["not converged"] * (
         not result.converged
     )
+    if result.shape_error is not None:
+        flaws.insert(0, f"shape error about {result.shape_error:.1e}")
     return ", ".join([rounding.interval(result.lower, result.upper), *flaws])

@@ -44,7 +44,7 @@ def progress_line(step_index: int, steps: Mapping[str, Step]) -> str:
     """One line for the solve on one mesh, given each goal's step by name."""
     first = next(iter(steps.values()))
     goals = "; ".join(
-        f"{name} in {rounding.interval(step.lower, step.upper)} ({_width(step)})"
+        f"{name} in {rounding.interval(step.lower, step.upper)} ({_width(step)}{_beside(step)})"
         for name, step in steps.items()
     )
     return (
@@ -61,6 +61,19 @@ def headline(result: Record) -> str:
     """The name and the interval."""
     verb = "lies in" if result.guaranteed else "is estimated in"
     return f"{result.name} {verb} {rounding.interval(result.lower, result.upper)}"
+
+
+def shape(result: Record) -> list[tuple[str, str]]:
+    """A labelled row if the true shape was given."""
+    if result.shape_error is None:
+        return []
+    return [
+        (
+            "shape error",
+            f"about {result.shape_error:.1e}: the estimated effect of the gap between the last "
+            "mesh and the true shape. It is not a bound, and the interval does not include it",
+        )
+    ]
 
 
 def location(result: Record) -> list[tuple[str, str]]:
@@ -90,6 +103,7 @@ def _has_adjoint(result: Record) -> bool:
 def _rows(result: Record) -> list[tuple[str, str]]:
     return [
         ("value", f"{rounding.plus_minus(result.lower, result.upper)} ({_width(result)})"),
+        *shape(result),
         ("guaranteed", _guarantee(result)),
         *(("caveat", caveat) for caveat in result.caveats),
         ("converged", "yes" if result.converged else "NO"),
@@ -114,6 +128,10 @@ def _width(bounds: Record | Step) -> str:
     if bounds.lower <= 0 <= bounds.upper:
         return "contains zero"
     return f"relative half-width {rounding.upwards(bounds.half_width / abs(bounds.value))}"
+
+
+def _beside(step: Step) -> str:
+    return "" if step.shape_error is None else f", shape error about {step.shape_error:.1e}"
 
 
 def _split(error: ErrorSplit) -> str:

@@ -28,7 +28,9 @@ from dolfinx_ddgoal.reader.materials.springs import SpringTerms, read_springs
 from dolfinx_ddgoal.reader.materials.varying import VaryingTerms
 from dolfinx_ddgoal.reader.mesh import contact, measures
 from dolfinx_ddgoal.reader.mesh.faceting import faceted_note
-from dolfinx_ddgoal.reader.mesh.simplices import Simplices, read_mesh
+from dolfinx_ddgoal.reader.mesh.simplices import Simplices, read_mesh, read_roughly
+from dolfinx_ddgoal.reader.shape.fitting import followed
+from dolfinx_ddgoal.reader.shape.skin import Skin, read_skin
 from dolfinx_ddgoal.reader.supports import dirichlet, periodic, rigid
 from dolfinx_ddgoal.reader.supports.balance import check_balance
 from dolfinx_ddgoal.reader.supports.by_springs import support_by_springs
@@ -68,6 +70,7 @@ class Frame:
     Attributes:
         cells: the simplices, with their supports, tags and bodies, but without loads.
         touching, faceted: notes on the mesh.
+        skin: where the simplices lie on the true shape, if one is given.
     """
 
     space: fem.FunctionSpace
@@ -77,6 +80,7 @@ class Frame:
     num_bodies: int
     touching: tuple[str, ...]
     faceted: tuple[str, ...]
+    skin: Skin | None = None
 
 
 @dataclass(frozen=True)
@@ -136,6 +140,11 @@ class Model:
         """What the bounds must know beside the cells."""
         by_load = np.stack([np.zeros((2, self.cells.num_loads)), *self.by_load], axis=2)
         return Cases(self.problem.loading.factors, np.array([0.0, *self.constants]), *by_load)
+
+    @property
+    def follows_shape(self) -> bool:
+        """Whether refinement moves the cells."""
+        return self.frame.skin is not None and self.frame.skin.is_curved
 
     def in_frame(self, cells: Cells) -> Cells:
         """Descendants of `cells`, whose `root` and `within` refer to the frame. Collective."""
@@ -200,6 +209,8 @@ def read_model(
     u: fem.Function | None = None,
     subdomains: MeshTags | None = None,
     names: Sequence[str] | None = None,
+    shape: Any = None,
+    degree: int | None = None,
 ) -> Model:
     """Read a problem exactly, with a caveat wherever that is not possible. Collective.
 
@@ -212,6 +223,7 @@ def read_model(
         u: the Function that stands for the solution.
         subdomains: a tag for every cell.
         names: what messages call each goal.
+        shape, degree: as for `solve`. The cells are moved onto the shape.
 
     Raises:
         InputError: on every rank, if an argument is wrong or the problem has no solution.
@@ -222,26 +234,40 @@ def read_model(
     problem = Problem(a, loading, goals, names, dirichlet.as_list(bcs), u, subdomains)
     space = forms.trial_space(a)
     is_periodic = bool(periodic.conditions(problem.bcs))
-    simplices = read_mesh(space.mesh, is_periodic=is_periodic)
+    given = simplices = (read_mesh if shape is None else read_roughly)(
+        space.mesh, is_periodic=is_periodic
+    )
+    if shape is not None:
+        # No form can be read on an inverted cell, and the frame needs only to know where they act.
+        simplices = replace(given, pieces=replace(given.pieces, bend=given.pieces.bend[:, :0]))
     terms = _Terms.of(problem, space, simplices)
-    frame = _frame(problem, space, simplices, terms)
+    frame = _frame(problem, space, given, terms)
     if simplices.comm.allreduce(bool(frame.cells.prescribed.any()), MPI.LOR):
         problem = replace(problem, loading=loading.after_supports())
         terms = terms if problem.loading is loading else _Terms.of(problem, space, simplices)
-    if is_periodic:
-        return read_again(problem, *_joined(frame, problem.bcs))
+    if shape is not None:
+        skin = read_skin(shape, given, frame.cells, problem.integrals, u)
+        frame = replace(frame, skin=skin, faceted=skin.notes)
+    if is_periodic or shape is not None:
+        frame, cells = _joined(frame, problem.bcs) if is_periodic else (frame, frame.cells)
+        return read_again(problem, frame, cells, int(degree or space.ufl_element().degree))
     return _model(problem, frame, simplices, frame.cells, terms)
 
 
-def read_again(problem: Problem, frame: Frame, cells: Cells) -> Model:
+def read_again(problem: Problem, frame: Frame, cells: Cells, degree: int = 1) -> Model:
     """Read a problem on a refinement of the user's cells, whose shape may differ. Collective.
 
     Functions, tags and supports follow by reference coordinates. The position, the normal and the
     measures are those of the new cells, which keep their `tag` and their `guess`.
 
     Args:
-        cells: conforming, on any ranks, and as `Model.in_frame` gives them.
+        cells: conforming, on any ranks, and as `Model.in_frame` gives them. With a true shape,
+            they are first moved onto it.
+        degree: that of the displacement, which the order of their maps follows.
     """
+    if frame.skin is not None:
+        balls = {goal.ball for goal in problem.goals if isinstance(goal, LateGoal)}
+        cells = followed(frame.skin, cells, degree, sorted(balls))
     cells = cells.moved(frame.simplices.comm, cells.origin[:, 0])
     cells = periodic.still_matched(frame.simplices, cells)
     assert cells.root is not None and cells.within is not None

@@ -54,6 +54,8 @@ def _notes(model: Model, gauge: Gauge) -> tuple[str, ...]:
             "finite, but depends on the radius. Move it away, or model the real fillet or support.",
         )
 
+    if model.frame.skin is not None:
+        return ()  # The shape's error counts the kinks.
     distance, (sides, coarse, _) = ridges.distances(centre), lineage.sides(is_outer)
     kinks = np.flatnonzero((ridges.kink > 0) & (distance <= reach) & np.isin(ridges.side, sides))
     sizes = user.sizes(coarse[np.searchsorted(sides, ridges.side[kinks])], True)

@@ -35,6 +35,11 @@ class InGauge(LateGoal):
     parts: int = 1
     along: Floats | None = None
 
+    @property
+    def ball(self) -> tuple[tuple[float, ...], float]:
+        """The gauge's."""
+        return self.gauge.point, self.gauge.radius
+
     @staticmethod
     def read_all(
         simplices: Simplices,

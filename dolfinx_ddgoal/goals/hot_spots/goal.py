@@ -158,6 +158,10 @@ class HotSpot(Goal):
 
     def _at(self, model: Model, spot: Spot, moves: int, least_radius: float) -> "HotSpot":
         spot = replace(spot, radius=self.radius or float(f"{spot.radius:.2g}"))
+        if (skin := model.frame.skin) is not None:
+            # The mesh's surface will move away from under the point, and the true one will not.
+            x = skin.projected(model.in_frame(model.cells), spot.x, spot.normal, spot.radius / 4)
+            spot = replace(spot, x=x)
         point = model.shift.copy()
         point[: len(spot.x)] += spot.x
         point[np.abs(point) < 1e-9 * spot.radius] = 0.0

@@ -162,6 +162,7 @@ def _overview(results: Sequence[Record]) -> str:
 def _goal(result: Record, meaning: Rows) -> str:
     rows = [
         *meaning,
+        *text.shape(result),
         *text.location(result),
         ("unrounded", f"[{float(result.lower)!r}, {float(result.upper)!r}]"),
     ]

@@ -16,6 +16,11 @@ class LateGoal(ABC):
 
     form: Any
 
+    @property
+    @abstractmethod
+    def ball(self) -> tuple[tuple[float, ...], float]:
+        """The centre and the radius of the place where it refines."""
+
     @staticmethod
     @abstractmethod
     def read_all(

@@ -56,11 +56,14 @@ def patterns(corner: Ints) -> list[Ints]:
     return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(order) else []
 
 
-def read_shapes(mesh: Mesh, x: Floats, shift: Floats, parent: Ints, corner: Ints) -> Shapes:
+def read_shapes(
+    mesh: Mesh, x: Floats, shift: Floats, parent: Ints, corner: Ints, any_order: bool
+) -> Shapes:
     """For simplices that join these corners of these cells. Collective.
 
     Args:
         x: `(cells, geometry nodes, dim)`, less `shift`.
+        any_order: interpolate the maps whose order is above the limit, and do not refuse them.
     """
     comm, dim = checked(mesh.comm), x.shape[-1]
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element
@@ -96,13 +99,16 @@ def read_shapes(mesh: Mesh, x: Floats, shift: Floats, parent: Ints, corner: Ints
         return Shapes(skew <= slack, straight, np.where(offset > counted, offset, 0.0)[parent])
 
     order = (element.degree if is_curved else 1) * (1 if is_simplex else dim)
+    if any_order:
+        order = min(order, limits.MAX_DEGREE[dim])
     if order > limits.MAX_DEGREE[dim]:
         name = element.cell_type.name
         most = max(1, limits.MAX_DEGREE[dim] // (1 if is_simplex else dim))
         raise UnsupportedError(
             f"The mesh has curved cells of type {name} and order {element.degree}, and the limit "
             f"for that type is order {most}. Mesh at a lower order, or with "
-            f"{'triangles' if dim == 2 else 'tetrahedra'} of order 2 or 3."
+            f"{'triangles' if dim == 2 else 'tetrahedra'} of order 2 or 3, or pass the part's "
+            "STEP file as shape=."
         )
     nodes = polynomials.nodes(dim, order)
     bend = np.empty((len(parent), len(nodes), dim))

@@ -24,6 +24,7 @@ from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.mesh import coefficients, measures
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
 from dolfinx_ddgoal.reader.ufl.cross_check import cross_check
+from dolfinx_ddgoal.reader.ufl.derived import renewed
 from dolfinx_ddgoal.reader.ufl.interpreter import Factors, Interpreter, Unknown
 from dolfinx_ddgoal.reader.ufl.terminals import Batch
 
@@ -217,6 +218,7 @@ def read_parts(
             raise InputError(
                 f"{messages.capital(subject)} integrates over another mesh. Use the mesh of `a`."
             )
+        integrand = renewed(integrand, simplices)
         given = [f for f in extract_coefficients(integrand) if f.count() not in unknowns]
         for function in given:
             coefficients.check_function(function, simplices)

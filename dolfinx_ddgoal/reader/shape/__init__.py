@@ -1,0 +1,1 @@
+"""The true shape: its surfaces, the facets that lie on them, and cells that follow them."""
