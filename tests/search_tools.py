@@ -417,7 +417,7 @@ class PeriodicProblem(Problem):
         dice, others = self.dice, [k for k in range(self.dim) if k not in self.axes]
         supports = supports if others and not self._layers else "unsupported"
         # Smooth functions of the wrapped coordinates would take long to enclose.
-        fields = [dice.polynomial(dice.one_of(1, 2)) for _ in range(self.width)]
+        fields = [dice.polynomial(dice.one_of(1, 4 - self.dim)) for _ in range(self.width)]
         level = dice.one_of(0.0, 0.75)
         held = {"clamped": range(self.width), "rollers": [dice.rng.integers(self.width)]}
         held = held.get(supports, [])
