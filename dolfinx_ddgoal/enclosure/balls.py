@@ -91,6 +91,11 @@ class Elementary:
     exponent: float | None = None
 
     @property
+    def is_switch(self) -> bool:
+        """Whether it has one analytic branch for a positive operand, and another for the rest."""
+        return self.majorant is _unbounded
+
+    @property
     def is_never_negative(self) -> bool:
         """Wherever it is defined."""
         if self.exponent is not None:
@@ -150,6 +155,15 @@ def _arcsin(c: Floats, r: Floats) -> Floats:
 def _erf(c: Floats, r: Floats) -> Floats:
     return r * 2 / np.sqrt(np.pi) * np.exp(r * (r + 2 * np.abs(c)) - c**2)
 
+
+def _unbounded(c: Floats, r: Floats) -> Floats:
+    return np.full(np.broadcast(c, r).shape, np.inf)
+
+
+# The switches. Where one is zero, the other atoms of its term need not be defined.
+STEP = Elementary(lambda x: 1.0 * (x > 0), _unbounded)
+STEP_DOWN = Elementary(lambda x: 1.0 * ~(x > 0), _unbounded)
+RAMP = Elementary(lambda x: np.maximum(x, 0.0), _unbounded)
 
 IDENTITY = Elementary(lambda x: x, lambda _, r: r, 1.0)
 ELEMENTARY: dict[Callable[..., Floats], Elementary] = {

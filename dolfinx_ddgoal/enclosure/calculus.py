@@ -57,6 +57,8 @@ def _outer(atom: Atom) -> Formula:
     def power(base: Formula, exponent: float) -> Formula:
         return base.mapped(balls.power(exponent))
 
+    if function is balls.RAMP:
+        return x.mapped(balls.STEP)
     if (exponent := function.exponent) is not None:
         return number(exponent) * (number(1.0) if exponent in (0, 1) else power(x, exponent - 1))
     rules: dict[Callable[..., Floats], Callable[[], Formula]] = {

@@ -6,8 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_ddgoal.enclosure import cubature, degrees
-from dolfinx_ddgoal.enclosure.domains import Doubts, anywhere, merged, only
-from dolfinx_ddgoal.enclosure.piecewise import Piecewise, projected, select, total_truncation
+from dolfinx_ddgoal.enclosure.balls import RAMP, STEP, STEP_DOWN
+from dolfinx_ddgoal.enclosure.domains import Domain, Doubts, anywhere, merged, only
+from dolfinx_ddgoal.enclosure.piecewise import (
+    Formula,
+    Piecewise,
+    projected,
+    select,
+    total_truncation,
+)
 from dolfinx_ddgoal.enclosure.slivers import Outcomes
 from dolfinx_ddgoal.fem.bernstein import bernstein_basis
 from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints
@@ -25,30 +32,58 @@ class Condition:
 
     Attributes:
         holds: `(simplices, 1)`, or `(simplices, points)` at the domain's interior points.
+        exact: on the simplices in doubt, the indicators of its holding and of its failing.
     """
 
     holds: Bools
     doubts: Doubts
+    exact: tuple[Formula, Formula] | None = None
 
     def __invert__(self) -> "Condition":
-        return Condition(~self.holds, self.doubts)
+        return Condition(~self.holds, self.doubts, self.exact and self.exact[::-1])
 
     def __and__(self, other: "Condition") -> "Condition":
         never = [~c.holds[:, 0] & ~anywhere(c.doubts) for c in (self, other)]
         doubts = only(merged(self.doubts, other.doubts), ~(never[0] | never[1]))
-        return Condition(self.holds & other.holds, doubts)
+        exact = None
+        if doubts and (some := self.exact or other.exact):
+            domain = next(iter(some[0].terms.values())).domain
+            first, second = self._indicators(domain), other._indicators(domain)
+            if first and second:
+                exact = first[0] * second[0], first[1] + first[0] * second[1]
+        return Condition(self.holds & other.holds, doubts, exact)
 
     def __or__(self, other: "Condition") -> "Condition":
         return ~(~self & ~other)
 
     def choose(self, left: Piecewise, right: Piecewise) -> Piecewise:
         """`left` where the condition holds and `right` elsewhere."""
+        formula = None
+        if self.exact and left.is_known and right.is_known:
+            formula = self.exact[0] * left.formula + self.exact[1] * right.formula
+        return self.choose_as(formula, left, right)
+
+    def choose_as(self, formula: Formula | None, left: Piecewise, right: Piecewise) -> Piecewise:
+        """Likewise, given the result's formula for the simplices in doubt."""
         exact = select(self.holds[:, 0], left, right)
         if not self.doubts:
             return exact
-        samples = np.where(self.holds, left.sampled(), right.sampled())
+        samples = np.where(self.holds, left.truly_sampled(), right.truly_sampled())
         doubts = merged(self.doubts, left.doubts, right.doubts)
-        return select(anywhere(self.doubts), projected(left.domain, samples, doubts), exact)
+        return select(
+            anywhere(self.doubts), projected(left.domain, samples, doubts, formula), exact
+        )
+
+    def _indicators(self, domain: Domain) -> tuple[Formula, Formula] | None:
+        """`exact`, but right on all the simplices."""
+        doubted, holds = anywhere(self.doubts), 1.0 * self.holds[:, :1]
+        true, false = (Piecewise.of(domain, own).formula for own in (holds, 1 - holds))
+        if not self.doubts:
+            return true, false
+        return self.exact and (
+            self.exact[0].only(doubted) + true.only(~doubted),
+            self.exact[1].only(doubted) + false.only(~doubted),
+        )
 
 
 def compare(
@@ -73,7 +108,7 @@ def compare(
         # A polynomial that is not zero is equal to zero almost nowhere.
         nonzero = (np.abs(coefficients).max(axis=0) > margin) & (difference.margin == 0)
         share = np.where(nonzero, 0.0, share)
-    unsure = (share > SLIVER) & (not outcomes.explores)
+    unsure = (share > SLIVER * outcomes.has_slivers) & (not outcomes.explores)
     # Two conditions on one and the same polynomial change together.
     oriented = np.broadcast_to(sign[:, None] * difference.values, (len(share), len(powers)))
     key = np.column_stack([oriented, np.broadcast_to(difference.margin, len(share))])
@@ -102,9 +137,17 @@ def extremum(
     sign = np.where(coefficients.sum(axis=0) < 0, -1.0, 1.0)
     low, high = (sign * coefficients).min(axis=0), (sign * coefficients).max(axis=0)
     unsure = low < -(margin + KINK * high)
-    chosen = _decided(relation, sign[:, None], difference, unsure, name).choose(left, right)
+    condition, formula = _decided(relation, sign[:, None], difference, unsure, name), None
+    if condition.exact and left.is_known and right.is_known:
+        # The plainer one is the base, since the other need not be bounded where it loses.
+        base, other = sorted((left, right), key=lambda own: (bool(own.doubts), own.degree))
+        excess = other.formula + -base.formula
+        ramp = excess.mapped(RAMP) if relation is np.greater else -(-excess).mapped(RAMP)
+        formula = base.formula + ramp
+    chosen = condition.choose_as(formula, left, right)
     # The other one wins by no more than this.
-    depth = np.where(unsure | difference.vanishes, 0.0, np.maximum(margin - low, 0.0))
+    is_exact = anywhere(condition.doubts) | difference.vanishes
+    depth = np.where(is_exact, 0.0, np.maximum(margin - low, 0.0))
     zero = Piecewise.of(left.domain, np.zeros((len(depth), 1)), truncation=depth)
     exact = None if chosen.exact is None else chosen.exact + zero.formula
     return replace(chosen, truncation=total_truncation(chosen.truncation, depth), exact=exact)
@@ -132,9 +175,21 @@ def _decided(
     relation: np.ufunc, sign: Floats, difference: Piecewise, unsure: Bools, name: Callable[[], str]
 ) -> Condition:
     doubts = merged(difference.doubts, {name(): unsure} if unsure.any() else {})
-    if doubts:
-        sign = np.where(anywhere(doubts)[:, None], difference.sampled(), sign)
-    return Condition(relation(sign, 0.0), doubts)
+    if not doubts:
+        return Condition(relation(sign, 0.0), doubts)
+    sign = np.where(anywhere(doubts)[:, None], difference.truly_sampled(), sign)
+    exact = _indicators(relation, difference.formula) if difference.is_known else None
+    return Condition(relation(sign, 0.0), doubts, exact)
+
+
+def _indicators(relation: np.ufunc, difference: Formula) -> tuple[Formula, Formula]:
+    """Of where a relation to zero holds, and of where it fails."""
+    if relation in (np.less, np.greater_equal):
+        difference = -difference
+    strict, rest = difference.mapped(STEP), difference.mapped(STEP_DOWN)
+    if relation in (np.equal, np.not_equal):
+        strict, rest = strict + (-difference).mapped(STEP), rest * (-difference).mapped(STEP_DOWN)
+    return (rest, strict) if relation(0.0, 0.0) else (strict, rest)
 
 
 def _enclosure(

@@ -4,8 +4,8 @@ A Gauss rule is trusted on a patch only if the enclosure there shows the formula
 round-off of a polynomial that the rule integrates exactly. Other patches are halved.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields
 from functools import cache
 from itertools import permutations, product
 from typing import Any
@@ -18,7 +18,7 @@ from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints, chunks, sum_by
 
 # The degrees of the Taylor polynomials that are tried, by the dimension of the simplex.
-_TAYLOR_DEGREES = {
+TAYLOR_DEGREES = {
     1: np.array([0, 1, 2, 4, 6, 10, 16, 24, 36]),
     2: np.array([0, 1, 2, 4, 6, 8, 12, 16, 22, 30]),
     3: np.array([0, 1, 2, 4, 6, 8, 10, 14, 18, 22]),
@@ -38,27 +38,43 @@ class Projection:
         remainder: `(simplices, formulas)` a bound on the root mean square of what they leave out.
         error: `(simplices, formulas)` a bound on the mean of what the rules did not see.
         failed: `(simplices,)` true where no bound was found, and the figures are estimates.
+        is_rough: `(simplices,)` true where the error may be more than round-off.
     """
 
     values: Floats
     remainder: Floats
     error: Floats
     failed: Bools
+    is_rough: Bools
 
 
 @dataclass(frozen=True)
-class _Accepted:
-    """Patches of one size, each with the degree of a Taylor polynomial that stands for all."""
+class Accepted:
+    """Patches, each with the degree of a Taylor polynomial that stands for all formulas.
+
+    Either all are whole simplices, or none is.
+
+    Attributes:
+        constant: `(patches, formulas)` values that stand for the formulas instead.
+    """
 
     owner: Ints
     corners: Floats
-    share: float
+    share: Floats
     taylor: Ints
     size: Floats
     error: Floats
     half_error: Floats
     tail: Floats
     failed: Bools
+    constant: Floats | None = None
+
+    def __getitem__(self, rows: Bools) -> "Accepted":
+        arrays = (getattr(self, field.name) for field in fields(self))
+        return Accepted(*(array[rows] for array in arrays if array is not None))
+
+
+type Cover = Callable[[Sequence[Formula], int, Ints, Floats | None, Floats], Iterator[Accepted]]
 
 
 def unresolved(formulas: Sequence[Formula], dim: int, measure: Floats) -> Bools:
@@ -111,13 +127,13 @@ def signed_values(formula: Formula, dim: int, among: Bools) -> Floats:
     for depth in range(_SIGN_DEPTH + 1):
         if not len(owner):
             break
-        ball = Patches(dim, owner, corners if depth else None).ball(formula)
+        patches = Patches(dim, owner, corners if depth else None)
+        ball, ends = patches.ball(formula), patches.range(formula)
+        has_sign = ((ends.low > 0) | (ends.high < 0)) & patches.is_defined(formula)
         if depth == 0:
             found[owner] = ball.centre
         found[owner[np.sign(ball.centre) != np.sign(found[owner])]] = 0.0
-        remainder = ~(np.abs(ball.centre) > ball.radii[:, 0] + ball.truncation) & (
-            found[owner] != 0
-        )
+        remainder = ~has_sign & (found[owner] != 0)
         if depth == _SIGN_DEPTH or np.count_nonzero(remainder) * 2**dim > _SPARE_PATCHES:
             found[owner[remainder]] = 0.0
             break
@@ -127,7 +143,12 @@ def signed_values(formula: Formula, dim: int, among: Bools) -> Floats:
 
 
 def project(
-    formulas: Sequence[Formula], rows: Ints, corners: Floats, measure: Floats, degree: int
+    formulas: Sequence[Formula],
+    rows: Ints,
+    corners: Floats,
+    measure: Floats,
+    degree: int,
+    cover: Cover | None = None,
 ) -> Projection:
     """Project on simplices with these barycentric corners and sizes, within rows of the batch."""
     dim, count = corners.shape[-1] - 1, len(rows)
@@ -137,32 +158,38 @@ def project(
     values = np.zeros((count, len(nodes), len(formulas)))
     squares, error = np.zeros((2, count, len(formulas)))
     failed, pieces = np.zeros(count, dtype=bool), []
-    for patches in _cover(formulas, dim, rows, within, measure):
-        owner, is_whole = patches.owner, patches.share == 1
+    for patches in (cover or _cover)(formulas, dim, rows, within, measure):
+        owner, share = patches.owner, patches.share[:, None]
+        is_whole = np.all(patches.corners[0] == np.eye(dim + 1))
         own = None if is_whole and within is None else patches.corners @ corners[owner]
-        nodal, remainder = _by_rules(formulas, dim, rows[owner], own, patches.taylor, degree)
-        remainder += 2 * patches.half_error
-        squares += sum_by(owner, patches.share * remainder**2, count)
-        error += sum_by(owner, patches.share * patches.error, count)
+        if patches.constant is None:
+            nodal, remainder = _by_rules(formulas, dim, rows[owner], own, patches.taylor, degree)
+            squares += sum_by(owner, share * (remainder + 2 * patches.half_error) ** 2, count)
+        else:
+            nodal = np.repeat(patches.constant[:, None], len(nodes), axis=1)
+            squares += sum_by(owner, is_whole * patches.error**2, count)
+        error += sum_by(owner, share * patches.error, count)
         failed[owner[patches.failed]] = True
         if is_whole:
             values[owner] = nodal
             continue
         table = polynomials.lagrange(degree, nodes @ patches.corners)
-        moments = patches.share * table.transpose(0, 2, 1) @ (mass @ nodal)
+        moments = share[..., None] * table.transpose(0, 2, 1) @ (mass @ nodal)
         values += np.linalg.inv(mass) @ sum_by(owner, moments, count)
         pieces.append((patches, table, nodal))
     for patches, table, nodal in pieces:
         gap = nodal - table @ values[patches.owner]
-        squares += sum_by(patches.owner, patches.share * np.sum(gap * (mass @ gap), axis=1), count)
-    return Projection(values, np.sqrt(np.abs(squares)), error, failed)
+        # What the rule or the constant did not see need not be orthogonal to the gap.
+        mean_square = (np.sqrt(np.abs(np.sum(gap * (mass @ gap), axis=1))) + patches.error) ** 2
+        squares += sum_by(patches.owner, patches.share[:, None] * mean_square, count)
+    return Projection(values, np.sqrt(np.abs(squares)), error, failed, np.full(count, bool(cover)))
 
 
 def _cover(
     formulas: Sequence[Formula], dim: int, rows: Ints, within: Floats | None, measure: Floats
-) -> Iterator[_Accepted]:
+) -> Iterator[Accepted]:
     """Patches that tile the simplices, level by level."""
-    tried = _TAYLOR_DEGREES[dim]
+    tried = TAYLOR_DEGREES[dim]
     owner, share, mass = np.arange(len(rows)), 1.0, 0.0
     corners = np.broadcast_to(np.eye(dim + 1), (len(rows), dim + 1, dim + 1))
     for depth in range(_DEEPEST + 1):
@@ -183,10 +210,10 @@ def _cover(
         bounds = truncation[taken] + 2 * tails[taken, :, level], half_tails[taken, :, level]
         error, half_error = (np.where(done[taken, None], bound, 0.0) for bound in bounds)
         if len(taken):
-            yield _Accepted(
+            yield Accepted(
                 owner[taken],
                 corners[taken],
-                share,
+                np.full(len(taken), share),
                 tried[level],
                 size[taken],
                 error,
@@ -203,25 +230,34 @@ def _cover(
 
 def _enclose(
     formulas: Sequence[Formula], dim: int, rows: Ints, corners: Floats | None
+) -> list[Floats]:
+    """`enclose`, on a few patches at a time."""
+    parts = list(chunks(len(rows), 1, 2**11)) or [slice(0)]
+    found = [
+        enclose(formulas, Patches(dim, rows[part], None if corners is None else corners[part]))
+        for part in parts
+    ]
+    return [np.concatenate(arrays) for arrays in zip(*found, strict=True)]
+
+
+def enclose(
+    formulas: Sequence[Formula], patches: Patches
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     """Over all formulas, the largest value at each centre and on each patch; then by formula its
     truncation, and its tails at each Taylor degree and at the degree that its rule can square."""
-    tried = _TAYLOR_DEGREES[dim]
-    centre, size = np.zeros((2, len(rows)))
-    truncation = np.empty((len(rows), len(formulas)))
-    tails = np.empty((len(rows), len(formulas), 2 * len(tried)))
+    tried = TAYLOR_DEGREES[patches.dim]
+    centre, size = np.zeros((2, len(patches)))
+    truncation = np.empty((len(patches), len(formulas)))
+    tails = np.empty((len(patches), len(formulas), 2 * len(tried)))
     degrees = np.concatenate([tried, _squarable(tried)])
-    for part in chunks(len(rows), 1, 2**11):
-        patches = Patches(dim, rows[part], None if corners is None else corners[part])
-        for k, formula in enumerate(formulas):
-            ball = patches.ball(formula)
-            with np.errstate(all="ignore"):
-                tails[part, k] = ball.tails(degrees)
-            if formula.degree is not None:
-                tails[part, k, degrees >= formula.degree] = 0.0
-            truncation[part, k] = ball.truncation
-            centre[part] = np.fmax(centre[part], np.abs(ball.centre))
-            size[part] = np.maximum(size[part], ball.size)
+    for k, formula in enumerate(formulas if len(patches) else ()):
+        ball = patches.ball(formula)
+        with np.errstate(all="ignore"):
+            tails[:, k] = ball.tails(degrees)
+        if formula.degree is not None:
+            tails[:, k, degrees >= formula.degree] = 0.0
+        truncation[:, k] = ball.truncation
+        centre, size = np.fmax(centre, np.abs(ball.centre)), np.maximum(size, ball.size)
     return centre, size, truncation, tails[..., : len(tried)], tails[..., len(tried) :]
 
 

@@ -8,19 +8,13 @@ from operator import mul
 import numpy as np
 import scipy.special
 
-from dolfinx_ddgoal.enclosure import balls
-from dolfinx_ddgoal.enclosure.conditions import share_below_zero
+from dolfinx_ddgoal.enclosure import angles, balls
 from dolfinx_ddgoal.enclosure.domains import anywhere, merged, only
-from dolfinx_ddgoal.enclosure.patches import Patches
 from dolfinx_ddgoal.enclosure.piecewise import Formula, Piecewise, projected, select, with_formula
-from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats
 
 # An operand that varies by less than this share of its value is a constant with round-off.
 NEARLY_CONSTANT = 1e-11
-# The share of a simplex beyond a branch cut that the rounding of its vertices explains.
-_ON_THE_CUT = 1e-13
-# Samples of one simplex that differ by this factor are taken again, from the formula.
-_STEEP = 1e3
 # These turn many times over a range that is small only beside a large argument.
 _WAVES = (np.sin, np.cos, np.tan, scipy.special.jv, scipy.special.yv)
 
@@ -41,57 +35,28 @@ def applied(
     unknown = varies | anywhere(doubts)
     if not unknown.any():
         return exact
-    samples = function(*(operand.sampled() for operand in operands))
+    samples = function(*(operand.truly_sampled() for operand in operands))
     formula = None
     if all(operand.is_known for operand in operands):
         is_angle = function is np.arctan2
-        formula = _angle(unknown, *operands) if is_angle else _formula(function, operands)
-    if doubts and formula is not None and len(rows := _astray(samples, anywhere(doubts))):
-        samples[rows] = Patches(domain.dim, rows).values(formula, domain.samples[0], {})
-    approximation = projected(
-        domain, samples, merged(doubts, only({name(): varies}, ~anywhere(doubts)))
-    )
-    approximation.exact = formula
-    return select(unknown, approximation, exact)
-
-
-def _astray(samples: Floats, doubted: Bools) -> Ints:
-    """Where an operand's stand-in may have overshot, to a pole or out of the function's domain."""
-    sizes = np.abs(samples)
-    return np.flatnonzero(doubted & ~(sizes.max(axis=1) / _STEEP < sizes.min(axis=1)))
+        formula = angles.angle(unknown, *operands) if is_angle else _formula(function, operands)
+    doubts = merged(doubts, only({name(): varies}, ~anywhere(doubts)))
+    return select(unknown, projected(domain, samples, doubts, formula), exact)
 
 
 def _formula(function: Callable[..., Floats], operands: tuple[Piecewise, ...]) -> Formula | None:
     """The function of the operands' formulas, if it is one that can be enclosed."""
     if function is not np.power:
-        known = balls.ELEMENTARY.get(function)
-        return None if known is None else operands[0].formula.mapped(known)
+        known, operand = balls.ELEMENTARY.get(function), operands[0].formula
+        if function in (np.sin, np.cos, np.tan):
+            operand = angles.without_whole_turns(operand)
+        return None if known is None else operand.mapped(known)
     base, exponent = operands
     count = float(exponent.values[0, 0])
     if np.all(exponent.values == count) and not exponent.doubts and exponent.truncation is None:
         return base.formula.mapped(balls.power(count))
     logarithm = base.formula.mapped(balls.ELEMENTARY[np.log])
     return (exponent.formula * logarithm).mapped(balls.ELEMENTARY[np.exp])
-
-
-def _angle(needed: Bools, y: Piecewise, x: Piecewise) -> Formula | None:
-    """atan2, as the turn from each simplex's centre, if no needed one crosses the branch cut."""
-    domain, count = y.domain, len(needed)
-    patches = Patches(domain.dim, np.arange(count))
-    up, right = patches.ball(y.formula), patches.ball(x.formula)
-    is_clear = right.centre > right.radii[:, 0] + right.truncation
-    is_clear |= np.abs(up.centre) > up.radii[:, 0] + up.truncation
-    for operand, sign in (x, 1.0), (y, 1.0), (y, -1.0):
-        is_clear |= share_below_zero(operand if sign > 0 else -operand) <= _ON_THE_CUT
-    if np.any(needed & ~is_clear):
-        return None
-    centre = np.nan_to_num(np.arctan2(up.centre, right.centre))[:, None]
-    start, cos, sin = (
-        Piecewise.of(domain, v).formula for v in (centre, np.cos(centre), np.sin(centre))
-    )
-    along, across = cos * x.formula + sin * y.formula, cos * y.formula + -(sin * x.formula)
-    slope = across * along.mapped(balls.ELEMENTARY[np.reciprocal])
-    return start + slope.mapped(balls.ELEMENTARY[np.arctan])
 
 
 def _change(

@@ -9,7 +9,7 @@ Variations as small as round-off are truncated, and the result carries a bound o
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cache, cached_property, partial, reduce
 from hashlib import blake2b
 from operator import add, mul, neg
 from typing import Any
@@ -18,7 +18,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from dolfinx_ddgoal.enclosure import degrees
-from dolfinx_ddgoal.enclosure.balls import IDENTITY, Elementary
+from dolfinx_ddgoal.enclosure.balls import IDENTITY, RAMP, Elementary
 from dolfinx_ddgoal.enclosure.domains import HIGH_DEGREE, Domain, Doubts, anywhere, merged, only
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints
@@ -71,6 +71,35 @@ class Formula:
     def degree(self) -> int | None:
         """Its degree if it is a polynomial."""
         return None if any(self.terms) else self.terms[()].degree
+
+    @cached_property
+    def switches(self) -> tuple[Atom, ...]:
+        """The atoms that kink or jump, at any depth, inner ones first."""
+        found: dict[Atom, None] = {}
+        for atom in (atom for atoms in self.terms for atom in atoms):
+            found |= dict.fromkeys(atom.operand.switches + (atom,) * atom.function.is_switch)
+        return tuple(found)
+
+    @property
+    def jumps(self) -> bool:
+        """Whether it has a switch that is not continuous."""
+        return any(atom.function is not RAMP for atom in self.switches)
+
+    def evaluated(
+        self, polynomial: Callable[["Piecewise"], Floats], function: Callable[[Atom], Floats]
+    ) -> Floats:
+        """Its values, `(simplices, points)`, given those of its polynomials and atoms."""
+        result = np.zeros((1, 1))
+        with np.errstate(all="ignore"):
+            for atoms, factor in self.terms.items():
+                term = polynomial(factor)
+                is_off = ~term.any(axis=1, keepdims=True)
+                for atom in atoms:
+                    term = term * (own := function(atom))
+                    if atom.function.is_switch:
+                        is_off = is_off | (own == 0)
+                result = result + np.where(is_off, 0.0, term)
+        return result
 
     def __neg__(self) -> "Formula":
         return Formula({atoms: -factor for atoms, factor in self.terms.items()})
@@ -152,6 +181,7 @@ class Piecewise:
         truncation: `(simplices,)` or `(1,)`, a bound on |true − stored| on each. `None` for zero.
         given: whether the values are the user's own bits, which no operation has rounded.
         exact: with doubts, what the values approximate, if that is known.
+        samples: if it is not, the true values at the domain's interior points.
     """
 
     domain: Domain
@@ -161,6 +191,7 @@ class Piecewise:
     truncation: Floats | None = None
     given: bool = False
     exact: Formula | None = None
+    samples: Floats | None = None
 
     @classmethod
     def of(
@@ -184,6 +215,11 @@ class Piecewise:
     def is_known(self) -> bool:
         """Whether it has a `formula`."""
         return not self.doubts or self.exact is not None
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it has a `formula` without a switch."""
+        return self.is_known and not self.formula.switches
 
     @property
     def formula(self) -> Formula:
@@ -234,6 +270,17 @@ class Piecewise:
             return self.values
         return self.values @ polynomials.lagrange(self.degree, self.domain.samples[0]).T
 
+    def truly_sampled(self) -> Floats:
+        """Likewise the values that it stands for. A function of a stand-in may be far off."""
+        if self.exact is None:
+            return self.sampled() if self.samples is None else self.samples
+
+        @cache
+        def function(atom: Atom) -> Floats:
+            return atom.function.value(atom.operand.evaluated(Piecewise.sampled, function))
+
+        return self.exact.evaluated(Piecewise.sampled, function)
+
     def trimmed(self) -> "Piecewise":
         """The same at the lowest degree that holds it but for round-off."""
         dim = self.domain.dim
@@ -283,11 +330,16 @@ class Piecewise:
 
 
 def with_formula(
-    result: Piecewise, operation: Callable[..., Formula], *operands: Piecewise
+    result: Piecewise,
+    operation: Callable[..., Any],
+    *operands: Piecewise,
+    on_samples: Callable[..., Floats] | None = None,
 ) -> Piecewise:
-    """An operation's result, given the formula that it approximates if the operands have theirs."""
+    """An operation's result, with the formula that it approximates, or else its true samples."""
     if result.doubts and all(operand.is_known for operand in operands):
-        result.exact = operation(*(operand.formula for operand in operands))
+        result.exact, result.samples = operation(*(own.formula for own in operands)), None
+    elif result.doubts:
+        result.samples = (on_samples or operation)(*(own.truly_sampled() for own in operands))
     return result
 
 
@@ -314,10 +366,13 @@ def _truncation(left: Piecewise, right: Piecewise) -> Floats | None:
     return total_truncation(left.margin * right.bound + left.bound * right.margin)
 
 
-def projected(domain: Domain, samples: Floats, doubts: Doubts) -> Piecewise:
-    """The polynomial nearest to values at the domain's interior points."""
+def projected(
+    domain: Domain, samples: Floats, doubts: Doubts, exact: Formula | None = None
+) -> Piecewise:
+    """The polynomial nearest to values at the domain's interior points, of `exact` if known."""
     values = samples if samples.shape[1] == 1 else samples @ domain.samples[1].T
-    return Piecewise.of(domain, values, doubts)
+    kept = samples if doubts and exact is None else None
+    return replace(Piecewise.of(domain, values, doubts), exact=exact, samples=kept)
 
 
 def select(first: Bools, left: Piecewise, right: Piecewise) -> Piecewise:
@@ -331,7 +386,12 @@ def select(first: Bools, left: Piecewise, right: Piecewise) -> Piecewise:
     result = Piecewise(left.domain, values, max(left.size, right.size), doubts, truncation)
     # A branch's doubts may all lie where it is not taken.
     taken = [
-        own if only(own.doubts, where) else replace(own, doubts={}, exact=None)
+        own if only(own.doubts, where) else replace(own, doubts={}, exact=None, samples=None)
         for own, where in ((left, first), (right, ~first))
     ]
-    return with_formula(result, lambda a, b: a.only(first) + b.only(~first), *taken)
+    return with_formula(
+        result,
+        lambda a, b: a.only(first) + b.only(~first),
+        *taken,
+        on_samples=partial(np.where, first[:, None]),
+    )

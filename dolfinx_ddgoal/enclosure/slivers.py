@@ -24,6 +24,7 @@ class Outcomes:
     Args:
         size: the number of simplices.
         choice: bit k reverses the k-th such condition of each simplex. With zero, none is reversed.
+        has_slivers: if not, a condition that goes both ways is in doubt, however thin one way is.
 
     Attributes:
         rows: the simplices that are being evaluated.
@@ -31,7 +32,8 @@ class Outcomes:
         share: `(size,)` a bound on the share of each in which all the reversed outcomes hold.
     """
 
-    def __init__(self, size: int, choice: int = 0) -> None:
+    def __init__(self, size: int, choice: int = 0, has_slivers: bool = True) -> None:
+        self.has_slivers = has_slivers
         self.rows: Ints = np.arange(size)
         self.count = np.zeros(size, dtype=np.int64)
         self.share = np.ones(size)

@@ -56,7 +56,7 @@ def test_so_it_may_on_curved_cells(cell):
 
 
 @pytest.mark.mpi
-def test_a_polar_angle_is_enclosed_unless_a_cell_crosses_its_jump():
+def test_a_polar_angle_is_enclosed_unless_its_jump_weighs_the_rotation():
     body = Manufactured(mesh.create_unit_square(comm, 4, 4), degree=4)
 
     def angles(a, b):
@@ -65,5 +65,5 @@ def test_a_polar_angle_is_enclosed_unless_a_cell_crosses_its_jump():
     # To the right the jump lies on a mesh line, and to the left it misses the square.
     for result in assert_weighted_slopes(body, [angles(1.5, 0.5), angles(-0.3, 0.4)]).values():
         assert result.half_width < 1e-8
-    crossed = angles(1.5, 0.4)[0](body.x) * body.v[0] * body.dx
+    crossed = angles(1.5, 0.4)[0](body.x) * body.v[0].dx(1) * body.dx
     assert "atan2" in ddg.solve(body.a, body.L, crossed, bcs=body.bcs).caveats[0]

@@ -28,6 +28,8 @@ from dolfinx_ddgoal.errors import CertificationError, UnsupportedError
 from dolfinx_ddgoal.reader import read_model
 from dolfinx_ddgoal.reader.ufl import interpreter
 
+from curved_tools import LONG
+
 
 def random_field(V):
     w = fem.Function(V)
@@ -201,16 +203,40 @@ def test_smooth_terms_are_integrated_to_round_off(name):
     assert resultant(replace(model, cells=cells)) == pytest.approx(integral, rel=1e-13)
 
 
+FLAT = 12 if LONG else 4
+ROUGH = {
+    "root": (lambda x: ufl.sqrt(x[0]), 2 / 3),
+    "kink": (lambda x: abs(x[0] - 0.55), 0.2525),
+    "jump": (lambda x: ufl.conditional(x[0] > 0.5 + 2e-4, 1, 0), 0.5 - 2e-4),
+    "flat": (
+        lambda x: ufl.conditional(x[0] ** FLAT > 10 ** (-2.5 * FLAT), 1.001, 1),
+        1.001 - 10**-5.5,
+    ),
+    # No vertex or quadrature point is inside this disc, or sees this bump.
+    "disc": (
+        lambda x: ufl.conditional((x[0] - 0.513) ** 2 + (x[1] - 0.571) ** 2 < 1e-12, 2, 1),
+        1 + math.pi * 1e-12,
+    ),
+    "tanh": (lambda x: 1 + ufl.tanh(1e9 * (x[0] - 1e-6)), 2 - 2e-6),
+}
+
+
+@pytest.mark.parametrize("name", ROUGH)
+def test_bounded_terms_are_projected_within_their_truncation(name):
+    density, integral = ROUGH[name]
+    b = Block(box(n=10))
+    model = read(b, density(b.x) * b.v[0] * b.dx)
+    projected = model.cells.smooth.project(model.cells, 1)
+    lost = model.comm.allreduce(projected.loads[0].truncation[:, 0].sum()) / 200
+    cells = replace(model.cells, loads=projected.loads)
+    assert abs(resultant(replace(model, cells=cells)) - integral) <= lost + 1e-15
+    assert model.caveats == ((),)
+    assert bool(projected.caveats[0]) == (lost > 1e-4 * integral)
+
+
 INEXACT = {
-    "sqrt": (lambda x: ufl.sqrt(x[0]), 2 / 3),
     "division": (lambda x: 1 / (1 + x[0]) + 1e-9 / (x[0] - 0.53), math.log(2)),
     "bessel": (lambda x: ufl.bessel_J(1, x[0]), 1 - scipy.special.j0(1)),
-    "|": (lambda x: abs(x[0] - 0.55), 0.2525),
-    "conditional": (lambda x: ufl.conditional(x[0] > 0.5 + 2e-4, 1, 0), 0.5),
-    "** 12": (lambda x: ufl.conditional(x[0] ** 12 > 1e-30, 1.001, 1), 1.001),
-    # No vertex or quadrature point is inside this disc, or sees this bump.
-    "<": (lambda x: ufl.conditional((x[0] - 0.513) ** 2 + (x[1] - 0.571) ** 2 < 1e-12, 2, 1), 1),
-    "tanh": (lambda x: 1 + ufl.tanh(1e9 * (x[0] - 1e-6)), 2),
 }
 
 

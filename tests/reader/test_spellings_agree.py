@@ -342,6 +342,5 @@ def test_only_terms_with_no_enclosure_lose_the_guarantee(plain):
     assert "bessel" in result.caveats[0]
     assert result.value == pytest.approx(expected.value, rel=1e-5)
     result = solve(b, goal=ufl.conditional(b.x[0] > 0.501, b.v[1], 0) * b.dx)
-    assert not result.guaranteed
-    assert "conditional" in result.caveats[0]
+    assert result.guaranteed
     assert result.value == pytest.approx(expected.value, rel=1e-2)

@@ -17,6 +17,8 @@ from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.bernstein import bernstein_basis
 from dolfinx_ddgoal.reader import read_model
 
+from curved_tools import LONG
+
 
 @pytest.fixture(scope="module")
 def bar():
@@ -63,9 +65,11 @@ UNIT_SOURCES = {
 @pytest.mark.mpi
 def test_a_narrow_source_is_not_erased(bar, name):
     b, source = bar, UNIT_SOURCES[name](bar.x[0])
-    goals = [(1 + source) * b.v * b.dx, source * b.v.dx(0) * b.dx, source * b.v * b.ds(3)]
-    model = read_model(b.a, source * b.v * b.dx, goals, bcs=b.bcs)
-    assert all(model.caveats)
+    found = [(solve(b, L=source * b.v * b.dx), 0.5), (solve(b, goal=source * b.v * b.ds(3)), 0.5)]
+    for density in [(1 + source) * b.v, source * b.v.dx(0)] * LONG:
+        found.append((solve(b, goal=density * b.dx), 1.0))
+    for result, exact in found:
+        assert not result.guaranteed or result.lower <= exact <= result.upper
 
 
 @pytest.mark.parametrize("as_goal", [False, True])

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_ddgoal.enclosure import cubature
+from dolfinx_ddgoal.enclosure import kinks
 from dolfinx_ddgoal.enclosure.piecewise import Formula
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells
@@ -97,7 +97,7 @@ def _linear(sides: Entities, own: Ints, formulas: Sequence[Formula]) -> tuple[Fl
     """`(own, dim, formulas)` the nearest linear functions, and `(own,)` their errors' sum."""
     dim, sizes = sides.fine.dim, sides.fine.sizes(sides.rows[own], True)
     whole = np.broadcast_to(np.eye(dim), (len(own), dim, dim))
-    found = cubature.project(formulas, np.arange(len(own)), whole, sizes, 1)
+    found = kinks.project(formulas, np.arange(len(own)), whole, sizes, 1)
     return found.values, np.where(found.failed, np.inf, found.error.sum(axis=1))
 
 

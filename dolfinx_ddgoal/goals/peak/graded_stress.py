@@ -34,7 +34,7 @@ def in_stresses(
         if symbols and len(symbols[0].axes) == 1 and symbols[0].component < physics.components
     }
     gradings = [own for own in gradings if np.isin(own.rows, part.rows).any()]
-    if not gradings or not slopes or not all(factor.is_known for factor in slopes.values()):
+    if not gradings or not slopes or not all(factor.is_smooth for factor in slopes.values()):
         return part, lost
     basis, is_graded = physics.strain_basis, np.zeros(count, dtype=bool)
     constants = np.zeros((count, physics.components, dim))

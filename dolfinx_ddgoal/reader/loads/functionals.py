@@ -1,7 +1,8 @@
 """Reads a load or a goal as a force, a prestress and a traction."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -173,10 +174,21 @@ def _read(
     num_components: int,
     unknowns: dict[int, Unknown] | None,
 ) -> Functional:
-    parts = forms.read_parts(simplices, forms.lowered(form, subject), subject, unknowns or {})
+    integrals, is_affine = forms.lowered(form, subject), unknowns is not None
     inner = any(i.integral_type() == "interior_facet" for i in forms.integrals_of(form, subject))
-    is_affine, truncations = unknowns is not None, Truncations(simplices)
-    return of_parts(simplices, parts, truncations, subject, num_components, is_affine, inner)
+
+    def read(has_slivers: bool) -> tuple[Functional, bool]:
+        parts = forms.read_parts(simplices, integrals, subject, unknowns or {}, None, has_slivers)
+        truncations = Truncations(simplices)
+        found = of_parts(simplices, parts, truncations, subject, num_components, is_affine, inner)
+        return found, any(part.slivers is not None for part in parts)
+
+    found, has_slivers = read(True)
+    if found.caveats and simplices.comm.allreduce(has_slivers, MPI.LOR):
+        # Slivers that hold too much to be truncated are cut out like any other region.
+        with suppress(UnsupportedError):
+            return found if (cut := read(False)[0]).caveats else cut
+    return found
 
 
 def of_parts(
@@ -199,12 +211,17 @@ def of_parts(
             truncations.add_part(part)
             truncations.add_offset(part)
             names = [name for factor in part.factors.values() for name in factor.doubts]
-            if names and (why := pullback.obstacle(simplices, part)) is not None:
+            if (
+                names
+                and (why := pullback.obstacle(simplices, part, num_components == 1)) is not None
+            ):
                 unknown = [
                     name for f in part.factors.values() if not f.is_known for name in f.doubts
                 ]
                 reasons += [name + why for name in unknown or names]
-                part.factors.update({key: _approximated(f) for key, f in part.factors.items()})
+                part.factors.update(
+                    {key: _approximated(simplices, part, f) for key, f in part.factors.items()}
+                )
                 names = []
             if part.is_curved or names:
                 enclosed.append(part)
@@ -295,11 +312,15 @@ def _check_finite(simplices: Simplices, part: Part, factor: Piecewise, opening: 
         )
 
 
-def _approximated(factor: Piecewise) -> Piecewise:
-    """A polynomial in place of a factor that cannot be enclosed."""
-    if factor.doubts and factor.degree > APPROXIMATION_DEGREE[factor.domain.mesh_dim]:
-        return projected(factor.domain, factor.sampled(), {})
-    return replace(factor, doubts={}, exact=None)
+def _approximated(simplices: Simplices, part: Part, factor: Piecewise) -> Piecewise:
+    """The projection of a whole factor that cannot be enclosed."""
+    if not factor.doubts:
+        return factor
+    if factor.exact is None:
+        return projected(factor.domain, factor.truly_sampled(), {})
+    degree = APPROXIMATION_DEGREE[simplices.dim]
+    found = pullback.projection(simplices, part, factor.exact, degree)
+    return Piecewise.of(factor.domain, found.values[..., 0])
 
 
 def _within_limit(factor: Piecewise) -> Piecewise:

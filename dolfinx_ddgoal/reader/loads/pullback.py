@@ -10,7 +10,7 @@ from operator import add
 
 import numpy as np
 
-from dolfinx_ddgoal.enclosure import balls, calculus, cubature, degrees
+from dolfinx_ddgoal.enclosure import balls, calculus, cubature, degrees, kinks
 from dolfinx_ddgoal.enclosure.domains import Domain
 from dolfinx_ddgoal.enclosure.piecewise import Formula, Piecewise
 from dolfinx_ddgoal.fem import polynomials
@@ -34,18 +34,20 @@ class PulledBack:
     error: Floats
 
 
-def obstacle(simplices: Simplices, part: Part) -> str | None:
+def obstacle(simplices: Simplices, part: Part, is_scalar: bool) -> str | None:
     """Why a part's factors cannot be enclosed, as the end of a sentence; `None` if they can."""
     doubted = [factor for factor in part.factors.values() if factor.doubts]
     if any(factor.exact is None for factor in doubted):
         return ""
+    if not doubted:
+        return None
     formulas = [factor.formula for factor in doubted]
-    if formulas:
-        dim = simplices.dim - (part.kind != "cell")
-        failed = cubature.unresolved(formulas, dim, _sizes(simplices, part))
-        if failed.any():
-            cell = part.rows[failed.argmax()] // (1 if part.kind == "cell" else simplices.dim + 1)
-            return f", which is singular or too steep near {simplices.near(int(cell))}"
+    bounds = kinks.peaks(formulas, doubted[0].domain.dim, _sizes(simplices, part))
+    if (failed := np.isinf(bounds)).any():
+        cell = part.rows[failed.argmax()] // (1 if part.kind == "cell" else simplices.dim + 1)
+        return f", which is singular or too steep near {simplices.near(int(cell))}"
+    if not is_scalar and any(own.jumps for own in _skew_parts(_gradient_factors(part)).values()):
+        return ", in a factor of grad(v) that is not symmetric, unlike one of sym(grad(v))"
     return None
 
 
@@ -84,7 +86,7 @@ def projection(
     """The polynomials nearest to a formula on a part's straight entities."""
     count, vertices = len(part.rows), simplices.dim + (part.kind == "cell")
     whole = np.broadcast_to(np.eye(vertices), (count, vertices, vertices))
-    return cubature.project([formula], np.arange(count), whole, _sizes(simplices, part), degree)
+    return kinks.project([formula], np.arange(count), whole, _sizes(simplices, part), degree)
 
 
 def peak_prestress(simplices: Simplices, part: Part) -> Floats:
@@ -92,7 +94,11 @@ def peak_prestress(simplices: Simplices, part: Part) -> Floats:
     found = np.zeros(len(part.rows))
     for symbols, factor in part.factors.items():
         if factor.doubts and symbols and symbols[0].axes:
-            found += cubature.peaks(factor.formula, simplices.dim, _sizes(simplices, part))
+            formula, sizes = factor.formula, _sizes(simplices, part)
+            own = None if formula.switches else cubature.peaks(formula, simplices.dim, sizes)
+            if own is None or not np.isfinite(own).all():
+                own = kinks.peaks([formula], simplices.dim, sizes)
+            found += own
     return part.weights * found
 
 

@@ -10,8 +10,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_ddgoal.enclosure import cubature
+from dolfinx_ddgoal.enclosure import kinks
 from dolfinx_ddgoal.enclosure.piecewise import Formula
+from dolfinx_ddgoal.enclosure.slivers import NEGLIGIBLE
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells, Load, Projected
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints
@@ -99,7 +100,10 @@ class Formulas:
     def _column(
         self, column: int, asked: Lineage, degrees: Ints, width: int
     ) -> tuple[Load, Load, tuple[str, ...]]:
-        """One load on the cells asked for, its remainder, and where that is only an estimate."""
+        """One load on the cells asked for, its remainder, and where that is only an estimate.
+
+        Collective.
+        """
         simplices, dim, count = self._simplices, self._simplices.dim, len(asked.parent)
         shapes = [(count, width), (count, width, dim), (count * (dim + 1), width)]
         nodes = [
@@ -112,6 +116,9 @@ class Formulas:
         remainders = [np.zeros((rows, 1, *tail)) for rows, *tail in shapes]
         truncation, places = np.zeros((count, 4)), []
         volume = simplices.geometry.volume[asked.parent] * np.abs(np.linalg.det(asked.corners))
+        # A prestress acts on a gradient, and a force on that times a length.
+        length = float(total(simplices.comm, volume.sum())) ** (1 / dim)
+        rough, kept = np.zeros(count), 0.0
         for term in self.terms[column]:
             target, rows, corners, measure = inside(
                 simplices, term.rows, term.kind == TRACTION, asked
@@ -119,7 +126,7 @@ class Formulas:
             if not len(target):
                 continue
             formulas = list(term.formulas.values())
-            found = cubature.project(formulas, rows, corners, measure, int(degrees[term.kind]))
+            found = kinks.project(formulas, rows, corners, measure, int(degrees[term.kind]))
             for k, index in enumerate(term.formulas):
                 _component(values[term.kind], index)[target] += found.values[..., k]
                 _component(remainders[term.kind], index)[target, 0] += found.remainder[:, k]
@@ -128,6 +135,16 @@ class Formulas:
             for entry in (1, 2) if term.kind == PRESTRESS else (0,):
                 np.add.at(truncation[:, entry], cell, error)
             places += [simplices.near(asked.parent[c]) for c in cell[found.failed][:1]]
+            scale = 1 / length if term.kind == PRESTRESS else 1.0
+            np.add.at(rough, cell, scale * found.is_rough * error * volume[cell])
+            kept += scale * float(measure @ np.abs(found.values).mean(axis=1).sum(axis=1))
+        lost, kept = total(simplices.comm, [rough.sum(), kept])
+        if lost > NEGLIGIBLE * kept and rough.any():
+            places.append(
+                f"{simplices.near(asked.parent[rough.argmax()])}, where it jumps or turns too "
+                f"often inside the cells: {lost / max(kept, lost):.0e} of it is unaccounted for. "
+                "For a guarantee, let mesh lines and tags bound the region"
+            )
 
         def load(parts: Sequence[Floats], truncation: Floats) -> Load:
             force, prestress, traction = parts

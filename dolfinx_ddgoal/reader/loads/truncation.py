@@ -1,5 +1,7 @@
 """Bounds on what the reading of a load or a goal leaves out, as `Load.truncation` holds them."""
 
+from functools import partial
+
 from mpi4py import MPI
 
 import numpy as np
@@ -11,6 +13,7 @@ from dolfinx_ddgoal.enclosure.piecewise import Piecewise
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints
 from dolfinx_ddgoal.parallel.exchanges import total
+from dolfinx_ddgoal.reader.loads import pullback
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
 from dolfinx_ddgoal.reader.ufl.forms import Part, present
 from dolfinx_ddgoal.reader.ufl.interpreter import Symbol
@@ -97,23 +100,36 @@ class Truncations:
         length = float(total(comm, volume.sum())) ** (1 / dim)
         kept = volume @ (_magnitude(force, dim) + _magnitude(prestress, dim) / length)
         kept += simplices.geometry.areas.ravel() @ _magnitude(traction, dim - 1)
-        for part in enclosed:
-            sizes = part.weights * simplices.sizes(part.rows, part.kind != "cell")
-            for symbols, factor in part.factors.items():
-                if symbols:
-                    own = np.sum(sizes * _magnitude(factor.values, factor.domain.dim))
-                    kept += own / length ** len(symbols[0].axes)
         lost = volume @ (truncation[:, FORCE] + truncation[:, PRESTRESS] / length)
-        kept, lost = total(comm, [kept, lost if np.isfinite(truncation).all() else np.inf])
-        return truncation if lost <= slivers.NEGLIGIBLE * kept else None
+        lost = total(comm, lost if np.isfinite(truncation).all() else np.inf)
+        # The samples of a formula cost nothing, but may miss a narrow load.
+        for magnitude in (_sampled_magnitude, partial(_projected_magnitude, simplices)):
+            enclosed_size = sum(
+                (part.weights * simplices.sizes(part.rows, part.kind != "cell"))
+                @ (magnitude(part, factor) + np.zeros(len(part.rows)))
+                / length ** len(symbols[0].axes)
+                for part in enclosed
+                for symbols, factor in part.factors.items()
+                if symbols
+            )
+            if lost <= slivers.NEGLIGIBLE * total(comm, kept + enclosed_size):
+                return truncation
+        return None
+
+
+def _sampled_magnitude(_: Part, factor: Piecewise) -> Floats:
+    return _magnitude(factor.values, factor.domain.dim)
+
+
+def _projected_magnitude(simplices: Simplices, part: Part, factor: Piecewise) -> Floats:
+    return np.abs(pullback.mean_values(simplices, part, factor.formula)[0])
 
 
 def _jump(inside: Piecewise, kept: Piecewise | None, rows: Ints) -> Floats:
     """A bound on the difference between a factor in slivers and the one kept, in these rows."""
     both = [(inside, np.arange(len(rows))), *([] if kept is None else [(kept, rows)])]
     if any(own.doubts for own, _ in both) and all(own.is_known for own, _ in both):
-        balls = [Patches(own.domain.dim, at).ball(own.formula) for own, at in both]
-        return np.sum([ball.size + ball.truncation for ball in balls], axis=0)
+        return np.sum([Patches(own.domain.dim, at).range(own.formula).size for own, at in both], 0)
     change = inside if kept is None else inside + -kept.on(rows)
     return np.where(anywhere(change.doubts), np.inf, change.bound)
 

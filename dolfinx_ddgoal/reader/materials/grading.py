@@ -119,7 +119,7 @@ def relative_range(
 ) -> tuple[Floats, Floats]:
     """Bounds on the parts' material over `hooke`, in some cells. A zero says that none is known."""
     low, high = np.zeros(len(among)), np.full(len(among), np.inf)
-    if not all(factor.is_known for part in parts for factor in part.factors.values()):
+    if not all(factor.is_smooth for part in parts for factor in part.factors.values()):
         return low, high
     for rows, pairs in _summed(parts, among, physics):
         to_unit = np.linalg.inv(np.linalg.cholesky(hooke[rows]))

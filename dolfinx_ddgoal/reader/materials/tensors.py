@@ -75,7 +75,7 @@ def check_enclosed(simplices: Simplices, part: Part, what: str, way_out: str) ->
     for factor in part.factors.values():
         if (bad := ~np.isfinite(factor.values).all(axis=1)).any():
             raise InputError(f"{what} is NaN or infinite near {near(bad)}. Check its data.")
-        if not factor.is_known:
+        if not factor.is_smooth:
             raise UnsupportedError(
                 f"{what} varies inside the cell near {near(anywhere(factor.doubts))} in a way that "
                 f"cannot be enclosed, through {messages.listing(factor.doubts)}. {way_out}"

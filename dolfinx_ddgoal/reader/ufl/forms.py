@@ -15,6 +15,7 @@ from ufl.algorithms.analysis import extract_coefficients
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
+from dolfinx_ddgoal.enclosure.piecewise import Piecewise
 from dolfinx_ddgoal.enclosure.slivers import Outcomes, Slivers
 from dolfinx_ddgoal.errors import DDGoalError, InputError, UnsupportedError
 from dolfinx_ddgoal.fem import limits
@@ -206,11 +207,13 @@ def read_parts(
     subject: str,
     unknowns: Mapping[int, Unknown],
     among: Bools | None = None,
+    has_slivers: bool = True,
 ) -> list[Part]:
     """Evaluate `lowered` integrals on this rank's share of their regions. Collective.
 
     Args:
         among: for integrals over cells, the only simplices to read.
+        has_slivers: as for `Outcomes`.
     """
     parts, corners = [], simplices.dim + 1
     for integral, integrand in integrals:
@@ -241,8 +244,12 @@ def read_parts(
                 if beyond is not None:
                     sides["-"] = beyond[chunk]
                 sides = {side: replace(own, is_curved=is_curved) for side, own in sides.items()}
-                outcomes = Outcomes(len(some))
+                outcomes = Outcomes(len(some), has_slivers=has_slivers)
                 factors = _evaluate(integrand, sides, unknowns, outcomes)
+                if outcomes.count.any() and any(_jumps(own) for own in factors.values()):
+                    # Where cells are cut anyway, no sliver need be truncated.
+                    outcomes = Outcomes(len(some), has_slivers=False)
+                    factors = _evaluate(integrand, sides, unknowns, outcomes)
                 if is_first and not inner:
                     cross_check(integrand, sides["+"], unknowns, factors)
                 slivers = None
@@ -253,6 +260,10 @@ def read_parts(
                     Part(kind, some, weights[some], present(factors), two_sided, slivers, is_curved)
                 )
     return parts
+
+
+def _jumps(factor: Piecewise) -> bool:
+    return factor.exact is not None and factor.exact.jumps
 
 
 def _batches(curved: Bools) -> Iterator[tuple[Ints, bool, bool]]:

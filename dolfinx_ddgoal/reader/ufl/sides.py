@@ -24,17 +24,21 @@ def check_sides(
     # One column for each component, and the last for the constant part.
     shape = (*simplices.vertices.shape, polynomials.count(dim - 1, degree), dim + 1)
     values, size = np.zeros(shape).reshape(-1, *shape[2:]), np.zeros(simplices.vertices.size)
+    unseen = np.zeros(len(size))
     for part in parts:
         for symbols, factor in part.factors.items():
             column = symbols[0].component if symbols else dim
             own = factor.at(degree)
             if factor.doubts:  # Its samples may miss a narrow peak.
-                own = pullback.projection(simplices, part, factor.formula, degree).values[..., 0]
+                found = pullback.projection(simplices, part, factor.formula, degree)
+                own = found.values[..., 0]
+                unseen[part.rows] += found.is_rough * own.shape[1] ** 2 * found.error[:, 0]
             values[part.rows, :, column] += part.weights[:, None] * own
             size[part.rows] += degrees.largest(own)
     beyond = simplices.facets.across(values.reshape(shape)).reshape(values.shape)
     # Round-off differs between the sides, and is that of the largest value nearby, not of a zero.
     slack = 1e-11 * size + 1e-13 * comm.allreduce(size.max(initial=0.0), MPI.MAX)
+    slack += unseen + simplices.facets.across(unseen.reshape(shape[:2])).ravel()
     differs = degrees.largest(values - beyond) > slack
     with together(comm):
         if differs.any():
