@@ -5,7 +5,7 @@ from dolfinx_ddgoal import compat
 compat.require_supported_dolfinx()
 
 # ruff: noqa: E402
-from dolfinx_ddgoal import gallery, goals, supports
+from dolfinx_ddgoal import gallery, goals, loads, supports
 from dolfinx_ddgoal.api import solve, solve_cases, solve_goals
 from dolfinx_ddgoal.bounds.records import Checks, ErrorSplit, Iteration, Step
 from dolfinx_ddgoal.errors import CertificationError, DDGoalError, InputError, UnsupportedError
@@ -37,6 +37,7 @@ __all__ = [
     "gallery",
     "goals",
     "load",
+    "loads",
     "mend",
     "plot_error_map",
     "plot_interval",

@@ -9,7 +9,7 @@ Variations as small as round-off are truncated, and the result carries a bound o
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, partial, reduce
+from functools import cache, cached_property, reduce
 from hashlib import blake2b
 from operator import add, mul, neg
 from typing import Any
@@ -389,9 +389,10 @@ def select(first: Bools, left: Piecewise, right: Piecewise) -> Piecewise:
         own if only(own.doubts, where) else replace(own, doubts={}, exact=None, samples=None)
         for own, where in ((left, first), (right, ~first))
     ]
+
+    def pick(a: Floats, b: Floats) -> Floats:
+        return np.where(first[:, None], a, b)
+
     return with_formula(
-        result,
-        lambda a, b: a.only(first) + b.only(~first),
-        *taken,
-        on_samples=partial(np.where, first[:, None]),
+        result, lambda a, b: a.only(first) + b.only(~first), *taken, on_samples=pick
     )

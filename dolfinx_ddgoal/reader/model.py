@@ -19,7 +19,7 @@ from dolfinx_ddgoal.mesh.numbering import opened
 from dolfinx_ddgoal.mesh.refinement import Lineage, restrict
 from dolfinx_ddgoal.parallel.exchanges import Route
 from dolfinx_ddgoal.reader import description, user_fields
-from dolfinx_ddgoal.reader.loads import functionals
+from dolfinx_ddgoal.reader.loads import functionals, wording
 from dolfinx_ddgoal.reader.loads.late import LateGoal
 from dolfinx_ddgoal.reader.loads.loading import ByLoad, Loading
 from dolfinx_ddgoal.reader.loads.smooth import Formulas
@@ -436,6 +436,7 @@ def _model(
         description=(
             ("bodies", description.of_bodies(num_bodies, loose, bool(on_springs.count))),
             ("supports", description.of_supports(simplices, cells, sprung)),
+            *wording.described(problem.loading),
             (
                 "exact data",
                 description.of_data(space, a, loads, problem.goal_forms, problem.bcs, u),
