@@ -188,3 +188,13 @@ def test_the_remainder_bounds_what_the_projection_leaves_out(dim):
     mean = found.values.item()
     assert abs(mean - share) <= found.error.item()
     assert np.sqrt(share * (1 - mean) ** 2 + (1 - share) * mean**2) <= found.remainder.item()
+
+
+@pytest.mark.mpi
+def test_a_balanced_load_that_jumps_on_a_circle_is_not_refused_on_a_free_body():
+    box = Box(2)
+    disc = step(0.09 - (box.x[0] - 0.4) ** 2 - (box.x[1] - 0.45) ** 2)
+    result = ddg.solve(box.a, (disc - 0.09 * np.pi) * box.v * ufl.dx, box.v.dx(0) * ufl.dx)
+    assert result.value == pytest.approx(0.09 * np.pi * (0.4 - 0.5), rel=1e-5)
+    with pytest.raises(ddg.InputError, match="unbalanced"):
+        ddg.solve(box.a, (disc - 0.283) * box.v * ufl.dx, box.v.dx(0) * ufl.dx)

@@ -169,7 +169,9 @@ def test_pinned_fields_meet_the_pins_and_have_no_other_mean_motion():
 def test_an_approximated_load_on_a_free_body_is_balanced_exactly():
     b = Block(box(move=lambda x: (x[0] ** 2, x[1], x[2])), scalar=True)
     assert not read_model(b.a, ufl.cos(2 * np.pi * b.x[0]) * b.v * b.dx, []).caveats[0]
-    model = read_model(b.a, (abs(b.x[0] - 0.5) - 0.25) * b.v * b.dx, [])
+    assert not read_model(b.a, (abs(b.x[0] - 0.5) - 0.25) * b.v * b.dx, []).caveats[0]
+    wave = ufl.bessel_J(1, 9 * b.x[0]) - ufl.bessel_J(1, 9 - 9 * b.x[0])
+    model = read_model(b.a, wave * b.v * b.dx, [])
     assert model.caveats[0]
     assert abs(work(model.cells, 0, np.ones((len(model.cells), 3, 1)))) < 1e-15
     assert comm.allreduce(len(model.free_bodies)) == comm.size

@@ -61,9 +61,14 @@ def check_balance(
         per_cell = _work(whole[column].map(lambda array: array[rows]), geometry, free, increments)
         work, size = (_sum_by_body(comm, place, values, len(bodies)) for values in per_cell)
         share = ratio(np.abs(work), size).max(axis=1)
-        unbalanced = share > (
-            APPROXIMATED if inexact[column] else NEARLY_BALANCED + rounding / radius
-        )
+        allowed = APPROXIMATED if inexact[column] else NEARLY_BALANCED + rounding / radius
+        if cells.smooth is not None:
+            # Where the load jumps in cells, its projection need not be balanced though it is.
+            force, prestress = whole[column].truncation[rows, :2].T * geometry.volume
+            unseen = (force + prestress / radius[place])[:, None] * np.abs(free).sum(2).max(1)
+            unseen = ratio(_sum_by_body(comm, place, unseen, len(bodies)), size).max(axis=1)
+            allowed = allowed + np.minimum(unseen, APPROXIMATED)
+        unbalanced = share > allowed
         if unbalanced.any():
             where = messages.point(centre[unbalanced.argmax()] + shift)
             raise _imbalance(subjects[column], column == 0, where)
