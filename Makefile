@@ -4,7 +4,7 @@
 .NOTPARALLEL:
 
 demo:
-	@scripts/python plot demos/demo_peak_stress.py
+	@scripts/python plot demos/demo_hot_spot.py
 
 test:
 	@scripts/test

@@ -6,12 +6,13 @@
 #       format_name: light
 # ---
 
-# # Find the hot spot of a curved part, and certify the stress there
+# # How high is the stress in a plate with a hole?
 #
-# A plate with a round hole is pulled at its ends. The first call bounds the peak of the von Mises
-# stress and says where it is. The second puts a small gauge there.
+# A thin plate with a round hole is pulled at its ends. From 32 straight triangles, one call finds
+# the hot spot and certifies its von Mises stress to 0.1%. A second call writes the report.
 #
-#     python demos/demo_hot_spot.py [folder] [--rtol 0.001]
+#     python demos/demo_hot_spot.py [folder]
+#     mpiexec -n 2 python demos/demo_hot_spot.py [folder]
 
 # +
 import argparse
@@ -19,39 +20,47 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
 import ufl
 
 import dolfinx_ddgoal as ddg
-from dolfinx_ddgoal import gallery
 from dolfinx_ddgoal.gallery.elasticity import Isotropic
 
-parser = argparse.ArgumentParser(description="Find and certify the hot spot of a holed plate.")
+parser = argparse.ArgumentParser(description="Certify the hot spot of a plate with a hole.")
 parser.add_argument("folder", nargs="?", type=Path, default="output", help="where to write")
-parser.add_argument("--rtol", type=float, default=1e-3, help="the gauge's relative half-width")
-arguments = parser.parse_args()
+folder = parser.parse_args().folder
 say = print if MPI.COMM_WORLD.rank == 0 else lambda *_: None
 # -
 
-# The mesh is a quarter of the plate, with cells of order 3 that follow the hole. It knows nothing
-# of where the stress peaks. The plate is thin, so σ_zz is zero.
+# The gallery gives ordinary dolfinx objects: `a`, `L` and `bcs` are what `LinearProblem` takes. The
+# mesh is a quarter of the plate, and the pull is 1.
 
-case = gallery.holed_plate(order=3)
-sigma = Isotropic.of(case.msh).stress(ufl.TestFunction(case.V))
+case = ddg.gallery.holed_plate(n=2, order=1)
+a, L, bcs = case.a, case.L, case.bcs
+sigma, v = Isotropic.of(case.msh).stress, ufl.TestFunction(case.V)
 
-# The peak is the mean over the most stressed thousandth of the plate. Its interval covers the whole
-# part, so no hot spot of that size can hide from it.
+# In this mesh the hole is a polygon. `shape` makes the cells follow the circle. It takes the path
+# of a STEP file, or a function that projects points onto the curved surface.
 
-goal = ddg.goals.peak_stress(sigma, share=1e-3, out_of_plane=0)
-peak = ddg.solve_goals(case.a, case.L, {"peak": goal}, bcs=case.bcs, rtol=1e-2)["peak"]
-say(peak)
 
-# A gauge has an adjoint problem of its own, so it gets many more digits for the same work.
+# +
+def onto_hole(x):
+    return x / np.hypot(x[0], x[1])
 
-gauge = ddg.goals.near(peak.location, radius=1e-2)
-goal = ddg.goals.von_mises(sigma, gauge, out_of_plane=0)
-spot = ddg.solve_goals(case.a, case.L, {"spot": goal}, bcs=case.bcs, rtol=arguments.rtol)["spot"]
-say(spot)
-say("At the very edge of a perfectly round hole, the stress is 4.37286.")
 
-spot.save(arguments.folder / "hot_spot")
-say(f"Wrote {arguments.folder / 'hot_spot'}")
+# -
+
+# The plate is thin, so σ_zz is zero. The mesh is refined until the interval's half-width and the
+# estimated effect of the shape together meet the tolerance.
+
+spot = ddg.goals.hot_spot(sigma(v), out_of_plane=0)
+result = ddg.solve(a, L, spot, bcs=bcs, shape=onto_hole, rtol=1e-3)
+say(result)
+say("An independent computation gives 4.37286 at the edge of the hole.")
+
+# The report is one file for a browser or a printer. The folder has the numbers as `result.json`,
+# and the fields for ParaView.
+
+result.report(folder / "report.html")
+result.save(folder / "hot_spot")
+say(f"Wrote {folder / 'report.html'} and {folder / 'hot_spot'}")

@@ -6,7 +6,7 @@
 #       format_name: light
 # ---
 
-# # How high is the stress in a plate with a hole?
+# # How much of a plate is highly stressed?
 #
 # A thin plate with a round hole is pulled at its ends. From 72 curved triangles, one call certifies
 # the peak of the von Mises stress to 1%, and a second writes the report.
@@ -48,6 +48,6 @@ say(result)
 # The report is one file for a browser or a printer. The folder has the numbers as `result.json`,
 # and the fields for ParaView.
 
-result.report(folder / "report.html")
+result.report(folder / "peak_stress.html")
 result.save(folder / "peak_stress")
-say(f"Wrote {folder / 'report.html'} and {folder / 'peak_stress'}")
+say(f"Wrote {folder / 'peak_stress.html'} and {folder / 'peak_stress'}")

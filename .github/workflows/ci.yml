@@ -53,5 +53,5 @@ jobs:
           run
           test -O output/report.html
           run mpi 2 demo
-          grep -q '"ranks": 2' output/peak_stress/result.json
+          grep -q '"ranks": 2' output/hot_spot/result.json
           run test tests/project/test_compat.py tests/bounds/test_reference_values.py

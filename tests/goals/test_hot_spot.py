@@ -186,11 +186,3 @@ def test_a_surface_gauge_on_the_holed_solid():
     goal = goals.von_mises(stress_of(case), goals.on_surface((0, 1, 0), 0.1))
     result = solve(case, goal, rtol=1e-2)
     assert result.guaranteed and result.converged and result.num_dofs < 100_000
-
-
-@long
-def test_the_fillets_of_the_bracket(shared_folder):
-    case = gallery.lifting_bracket(shared_folder / "bracket.step")
-    result = solve(case, case.goals["fillets"], rtol=2e-2)
-    assert result.converged
-    assert_holds(result, case.references["fillets"].value)

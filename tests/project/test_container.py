@@ -105,8 +105,8 @@ def test_the_package_is_installed_beside_the_existing_dolfinx(image):
 def test_the_main_demo_writes_to_the_mounted_folder(image, tmp_path, arguments, ranks):
     finished = image[1](*arguments, mount=tmp_path)
     assert finished.returncode == 0, finished.stderr
-    record = json.loads((tmp_path / "peak_stress/result.json").read_text())
-    assert record["guaranteed"] and 3.9 < record["lower"] < record["upper"] < 4.1
+    record = json.loads((tmp_path / "hot_spot/result.json").read_text())
+    assert record["guaranteed"] and 4.35 < record["lower"] < record["upper"] < 4.39
     assert "goal lies in" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert record["ranks"] == ranks
 

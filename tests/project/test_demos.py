@@ -11,6 +11,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+from curved_tools import LONG
+
 DEMOS = Path(__file__).parents[2] / "demos"
 
 
@@ -54,8 +56,9 @@ def test_gamma(run, shared_folder):
 def test_two_demos_need_neither_matplotlib_nor_gmsh(run, shared_folder, monkeypatch, capsys):
     for module in "matplotlib", "matplotlib.figure", "matplotlib.pyplot", "gmsh":
         monkeypatch.setitem(sys.modules, module, None)
-    result = run("peak_stress")["result"]
-    assert result.guaranteed and result.converged
+    result = run("hot_spot")["result"]
+    assert result.guaranteed and result.converged and not result.notes
+    assert abs(result.value - 4.3728616) <= result.half_width + result.shape_error
     assert result.location == pytest.approx((0, 1), abs=1e-3)
     assert "goal lies in" in (shared_folder / "report.html").read_text(encoding="utf-8")
     run("gamma")
@@ -86,14 +89,21 @@ def test_bracket3d_gmsh(run, shared_folder):
     assert pictures(shared_folder) == {"bracket3d_deflection", "bracket3d_stress"}
 
 
-def test_hot_spot(run):
-    demo = run("hot_spot")
-    peak, spot = demo["peak"], demo["spot"]
-    assert peak.guaranteed and peak.converged and spot.guaranteed and spot.converged
+def test_peak_stress(run):
+    peak = run("peak_stress")["result"]
+    assert peak.guaranteed and peak.converged
     assert peak.location == pytest.approx((0, 1), abs=1e-3)
     assert not any("infinite" in note for note in peak.notes)
-    # The stress falls away from the edge of the hole, and the gauge is smaller than the share.
-    assert peak.upper < spot.lower < spot.upper < 4.3728616 < 1.03 * spot.lower
+    # The stress falls away from the edge of the hole.
+    assert 0.9 * 4.3728616 < peak.lower < peak.upper < 4.3728616
+
+
+@pytest.mark.skipif(not LONG, reason="DDGOAL_LONG=1 runs it")
+def test_lifting_bracket(run, shared_folder):
+    result = run("lifting_bracket")["result"]
+    assert result.guaranteed and result.converged and holds(result, 29.90)
+    assert np.abs(result.location)[[0, 2]] == pytest.approx((6.14, 16.69), abs=0.5)
+    assert "goal lies in" in (shared_folder / "bracket.html").read_text(encoding="utf-8")
 
 
 def test_composite(run, shared_folder):

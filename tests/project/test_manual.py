@@ -14,9 +14,9 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
+from shape_tools import holed, meshed, pulled
 
 import dolfinx_ddgoal as ddg
-from dolfinx_ddgoal.gallery.elasticity import Isotropic
 
 from api_tools import parameters, walk
 from solver_tools import comm, integral, plain_solution
@@ -98,12 +98,12 @@ def assert_certifies(result, exact, rtol):
 
 
 def test_the_readme(tmp_path):
-    case = ddg.gallery.holed_plate(order=3)
-    sigma, v = Isotropic.of(case.msh).stress, ufl.TestFunction(case.V)
+    body, L, bcs = pulled(meshed(holed, tmp_path, suffix="step")[0])
     with contextlib.chdir(tmp_path):
-        result = run(blocks("README.md"), **vars(case), sigma=sigma, v=v)["result"]
+        names = run(blocks("README.md"), a=body.a, L=L, bcs=bcs, sigma=body.stress, v=body.v)
     quoted = re.search(r"lies in \[(\S+), (\S+)\]", read("README.md"))
-    assert_certifies(result, (float(quoted[1]) + float(quoted[2])) / 2, 1e-2)
+    assert float(quoted[1]) <= 4.3728616 <= float(quoted[2])
+    assert_certifies(names["result"], 4.3728616, 1e-3)
     assert "goal lies in [" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 

@@ -64,6 +64,7 @@ def draw_stress(
             canvas.marks(np.array([result.location[: canvas.dim]]), text, mfc=colour, **star)
     if own is None:
         x = surface.x[np.unravel_index(values.argmax(), values.shape)]
+        star["zorder"] = 4  # under a hot spot at the same place
         canvas.marks(x[None], f"highest value drawn, {highest:.3g}: not certified", mfc="w", **star)
     canvas.finish()
 
