@@ -1,5 +1,6 @@
 """Gmsh's default meshes of seeded CAD parts get useful intervals. `make search` runs this."""
 
+import math
 import time
 from collections import Counter
 
@@ -66,3 +67,28 @@ def test_the_long_search_of_parts(cure, parts):
         print(f"Part {stem.name}: {name}, {figures}, {time.process_time() - started:.1f} s")
     print(f"With {cure}: {dict(counts)}")
     assert counts["useful"] >= 95
+
+
+@pytest.mark.skipif(not LONG, reason="run `make search`")
+def test_a_long_refinement_of_a_mended_elbow():
+    """Children of mended cells may be too curved again, and must split within the budget."""
+    gmsh = pytest.importorskip("gmsh")
+    from dolfinx.io.gmsh import model_to_mesh
+
+    gmsh.initialize()
+    gmsh.option.setNumber("General.Terminal", 0)
+    occ = gmsh.model.occ
+    outer, bore = ([(3, occ.addTorus(0, 0, 0, 30, r, angle=math.pi / 2))] for r in (10, 8))
+    pipe = occ.cut(outer, bore)[0]
+    occ.synchronize()
+    gmsh.model.addPhysicalGroup(3, [pipe[0][1]], 1)
+    gmsh.model.mesh.generate(3)
+    gmsh.model.mesh.setOrder(2)
+    msh = model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0)[0]
+    gmsh.finalize()
+    assert ddg.mend(msh)
+    b = Body(msh)
+    L = -b.v[2] * ufl.dx
+    result = ddg.solve(b.a, L, L, bcs=b.clamp(), rtol=1e-2)
+    assert result.guaranteed and result.converged, result.notes
+    assert result.steps[-1].num_dofs > 4 * result.steps[0].num_dofs
