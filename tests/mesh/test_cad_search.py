@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 
 from mpi4py import MPI
 
@@ -16,6 +16,7 @@ from curved_tools import LONG, Body
 # An interval is useful if one solve guarantees it to this share, with at most this many times the
 # unknowns of the user's own solve, and if mending changed the volume by less than this share.
 WIDEST, MOST_GROWTH, MOST_VOLUME_CHANGE = 0.15, 2, 0.01
+MOST_FAILURES = 5
 
 
 def verdict(stem, cure):
@@ -44,29 +45,36 @@ def verdict(stem, cure):
 
 
 @pytest.fixture(scope="module")
-def parts(tmp_path_factory):
-    pytest.importorskip("gmsh")
-    from cad_tools import write_part
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("parts")
 
-    folder = tmp_path_factory.mktemp("parts")
-    for seed in range(100):
-        write_part(seed, folder / str(seed))
-    return [folder / str(seed) for seed in range(100)]
+
+@pytest.fixture(scope="module")
+def totals():
+    return defaultdict(Counter)
 
 
 @pytest.mark.skipif(not LONG, reason="run `make search`")
+@pytest.mark.parametrize("first", range(0, 100, 10))
 @pytest.mark.parametrize("cure", ["mend", "shape"])
-def test_the_long_search_of_parts(cure, parts):
+def test_the_long_search_of_parts(cure, first, folder, totals):
+    """In batches, since one test may take only so long."""
+    pytest.importorskip("gmsh")
+    from cad_tools import write_part
+
     if cure == "shape" and not hasattr(ddg.Result, "shape_error"):
         pytest.skip("solve takes no shape")
-    counts = Counter()
-    for stem in parts:
+    counts = totals[cure]
+    for seed in range(first, first + 10):
+        stem = folder / str(seed)
+        if not stem.with_suffix(".msh").exists():
+            write_part(seed, stem)
         started = time.process_time()
         name, figures = verdict(stem, cure)
         counts[name] += 1
-        print(f"Part {stem.name}: {name}, {figures}, {time.process_time() - started:.1f} s")
-    print(f"With {cure}: {dict(counts)}")
-    assert counts["useful"] >= 95
+        print(f"Part {seed}: {name}, {figures}, {time.process_time() - started:.1f} s")
+    print(f"With {cure}, up to seed {first + 9}: {dict(counts)}")
+    assert counts.total() - counts["useful"] <= MOST_FAILURES
 
 
 @pytest.mark.skipif(not LONG, reason="run `make search`")
