@@ -62,8 +62,6 @@ def test_the_long_search_of_parts(cure, first, folder, totals):
     pytest.importorskip("gmsh")
     from cad_tools import write_part
 
-    if cure == "shape" and not hasattr(ddg.Result, "shape_error"):
-        pytest.skip("solve takes no shape")
     counts = totals[cure]
     for seed in range(first, first + 10):
         stem = folder / str(seed)
