@@ -66,7 +66,8 @@ class Reading:
             u = factored(u_D, factors).transpose(0, 2, 1)
             for k in range(case * per_case, (case + 1) * per_case):
                 if (goal := self.placed[k].goal.moved(self.model, cells, u)) is not None:
-                    goals[k] = goal
+                    others = [own for own in goals[k % per_case :: per_case] if own is not goals[k]]
+                    goals[k] = next((own for own in others if own.serves_for(goal)), goal)
         is_same = all(goal is own.given for goal, own in zip(goals, self.placed, strict=True))
         return None if is_same else goals
 

@@ -1,6 +1,6 @@
 """The errors in constitutive relation, and the intervals that follow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,23 @@ def factored(fields: Floats, factors: Floats) -> Floats:
     if len(used) == 1 and factors[used[0]] == 1:
         return fields[:, used[0]]
     return np.tensordot(fields[:, used], factors[used], (1, 0))
+
+
+@dataclass(frozen=True)
+class Improved:
+    """The same bound for a better displacement than u_D.
+
+    Attributes:
+        cell_total: as in `Certificate`.
+        errors: `(columns,)` their norms.
+        correction: `(columns,)` what takes the place of I_HH2.
+        allowance: `(columns,)` all that the half-width has beyond ½ e ẽ.
+    """
+
+    cell_total: Floats
+    errors: Floats
+    correction: Floats
+    allowance: Floats
 
 
 @dataclass(frozen=True)
@@ -37,6 +54,7 @@ class Certificate:
         error_round_off, error_truncation: `(columns,)` what those two may add to each error.
         doubts: for each column, why the estimates of round-off are not to be trusted.
         factors: `(columns,)` what each column of `stress` counts in the forward problem.
+        improved: a second bound, if the problem has goals and σ̂ is strictly admissible.
     """
 
     stress: AdmissibleStress
@@ -55,6 +73,7 @@ class Certificate:
     error_truncation: Floats
     doubts: tuple[tuple[str, ...], ...]
     factors: Floats
+    improved: Improved | None = None
 
     @property
     def load_factors(self) -> Floats:
@@ -73,9 +92,23 @@ class Certificate:
         return np.concatenate([self.u[:, None], apart[:, 1:]], axis=1)
 
     def interval(self, column: int) -> tuple[float, float]:
-        """|I − goal(u_D) − I_HH2| ≤ ½ e ẽ, the allowance and round-off."""
+        """|I − goal(u_D) − I_HH2| ≤ ½ e ẽ, the allowance and round-off; or `improved`'s like."""
         radius = self.errors[0].total * self.errors[column].total / 2
-        return self._around(column, self.I_HH2, radius)
+        lower, upper = self._around(column, self.I_HH2, radius)
+        if (own := self.improved) is not None:
+            centre = float(self.fe_value[column] + own.correction[column])
+            radius = float(own.errors[0] * own.errors[column] / 2 + own.allowance[column])
+            if 2 * radius < upper - lower:
+                return centre - radius, centre + radius
+        return lower, upper
+
+    def for_marking(self) -> "Certificate":
+        """With the errors that set the widths of the intervals."""
+        if (own := self.improved) is None:
+            return self
+        pairs = zip(self.errors, own.errors.tolist(), strict=True)
+        errors = tuple(replace(split, total=norm) for split, norm in pairs)
+        return replace(self, cell_total=own.cell_total, errors=errors)
 
     def separated_intervals(self, column: int) -> tuple[tuple[float, float], tuple[float, float]]:
         """The intervals of the paper's Properties 1 and 2."""

@@ -6,7 +6,7 @@ most 2η times the two norms, where η bounds the relative error of the Taylor p
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -14,8 +14,10 @@ from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.bernstein import reciprocal_tails, taylor_sizes
 from dolfinx_ddgoal.fem.integrals import CellIntegrals
 from dolfinx_ddgoal.fem.maps import Maps, points_last
+from dolfinx_ddgoal.fem.physics import Physics
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints, chunks
 from dolfinx_ddgoal.kernels.compiled import cellwise, kernel
+from dolfinx_ddgoal.kernels.small import applied
 from dolfinx_ddgoal.recovery.stress_space import split
 
 # The η aimed at in products of errors, where it is a share of the half-width, and in products of
@@ -45,6 +47,12 @@ class Products:
     def norm(self) -> Floats:
         """An upper bound on each column's norm."""
         return np.sqrt(np.abs(self.own) * self.excess)
+
+    def bounding(self, loads: list[int]) -> Floats:
+        """`own` and then `with_loads`, raised so as to bound the norm of any sum of the loads."""
+        with_loads = self.with_loads.copy()
+        with_loads[..., loads] *= self.excess[..., None]
+        return np.hstack([self.norm[:, None] ** 2, with_loads])
 
 
 def of_displacements(integrals: CellIntegrals, rows: Ints, u: Floats) -> Products:
@@ -77,39 +85,82 @@ def _in_graded(integrals: CellIntegrals, rows: Ints, u: Floats, degree: int) -> 
     )
 
 
-def of_differences(
-    integrals: CellIntegrals, rows: Ints, tau: Floats, u: Floats, other: Floats | None = None
-) -> tuple[Products, Floats]:
-    """The products of J τ Jᵀ / w − Hε(u), for τ on the split.
+class Differences:
+    """The stresses J τ Jᵀ / w − Hε(u) on some curved cells, for τ on the split.
 
     Args:
-        other: a second displacement.
-
-    Returns:
-        The products, and an estimate of the squared norms with `other` in place of u.
+        room: the displacements that `less` takes may have so many degrees more than u.
     """
-    maps, physics, dim = integrals.maps[rows], integrals.physics, integrals.physics.dim
+
+    def __init__(
+        self, integrals: CellIntegrals, rows: Ints, tau: Floats, u: Floats, room: int = 0
+    ) -> None:
+        self._integrals, self._rows, self._maps = integrals, rows, integrals.maps[rows]
+        maps, physics, dim = self._maps, integrals.physics, integrals.physics.dim
+        given = polynomials.degree_of(dim, tau.shape[-1] // (dim + 1))
+        self._degree = max(
+            given + (1 if physics.is_scalar else 2) * (maps.order - 1), self._degree_of(u) + room
+        )
+        nodes = polynomials.nodes(dim, self._degree)
+        self._root = np.linalg.cholesky(integrals.compliance[rows]).swapaxes(1, 2)
+        jacobian = points_last(maps.jacobian(split.in_parts(nodes)))
+        self._values = cellwise(self._root, physics.pushed(jacobian, split.values_at(tau, nodes)))
+        self._values -= np.tensordot(*self._stress(u), 1)
+
+    def products(self, less: Floats | None = None) -> Products:
+        """Their products, or those that are left if u gains the displacement `less`."""
+        values = self._values
+        if less is not None:
+            values = values - np.tensordot(*self._stress(less), 1)
+        loads = self._integrals.cells.columns.loads
+        return _integrate(self._maps, self._maps.dim + 1, values, loads, _FOR_ERRORS)
+
+    def change(self, less: Floats) -> Floats:
+        """An estimate of what their squared norms gain then, with the mean density."""
+        (stress, onto_parts), dim, low = self._stress(less), self._maps.dim, self._degree_of(less)
+        mass = polynomials.mass(dim, self._degree, self._degree)
+        mixed = (mass @ onto_parts.T.reshape(dim + 1, len(mass), -1)).reshape(-1, len(onto_parts))
+        work = np.tensordot(self._values, -2 * mixed / (dim + 1), 1)
+        work += np.tensordot(stress, polynomials.mass(dim, low, low), 1)
+        return np.einsum("cken,cken->ck", work, stress) / self._maps.mean.volume[:, None]
+
+    def _degree_of(self, u: Floats) -> int:
+        """That of w Hε(u)."""
+        own = polynomials.degree_of(self._maps.dim, u.shape[-1]) - 1 + self._maps.cofactor_degree
+        return own + self._integrals.material_degree(self._rows)
+
+    def _stress(self, u: Floats) -> tuple[Floats, Floats]:
+        """w Hε(u) at its own nodes, and the table from those to the nodes of the parts."""
+        maps, degree = self._maps, self._degree_of(u)
+        assert degree <= self._degree
+        nodes = polynomials.nodes(maps.dim, degree)
+        cofactors = maps.cofactors(maps.jacobian(nodes))
+        stress = self._integrals.weighted_stress(self._rows, cofactors, u, nodes)
+        return cellwise(self._root, stress), _onto_parts(maps.dim, degree, self._degree)
+
+
+@cache
+def _onto_parts(dim: int, degree: int, target: int) -> Floats:
+    return polynomials.lagrange(degree, split.in_parts(polynomials.nodes(dim, target))).T
+
+
+def nodal_forces(maps: Maps, physics: Physics, tau: Floats, degree: int) -> Floats:
+    """The exact work of J τ Jᵀ / w on the basis of a degree: `(cells, columns, components, nodes)`.
+
+    It is the mean of J τ : ∇φ on the reference cell, which is a polynomial.
+    """
+    dim = maps.dim
     given = polynomials.degree_of(dim, tau.shape[-1] // (dim + 1))
-    low = polynomials.degree_of(dim, u.shape[-1]) - 1 + maps.cofactor_degree
-    low += integrals.material_degree(rows)
-    degree = max(given + (1 if physics.is_scalar else 2) * (maps.order - 1), low)
-    nodes, few = polynomials.nodes(dim, degree), polynomials.nodes(dim, low)
-    points, cofactors = split.in_parts(nodes), maps.cofactors(maps.jacobian(few))
-    onto_parts = polynomials.lagrange(low, points)
-    root = np.linalg.cholesky(integrals.compliance[rows]).swapaxes(1, 2)
-    values = physics.pushed(points_last(maps.jacobian(points)), split.values_at(tau, nodes))
-    values -= np.tensordot(integrals.weighted_stress(rows, cofactors, u, few), onto_parts, (3, 1))
-    values = cellwise(root, values)
-    products = _integrate(maps, dim + 1, values, integrals.cells.columns.loads, _FOR_ERRORS)
-    if other is None:
-        return products, products.own
-    # The mean density stands for the density in the change.
-    change = cellwise(root, integrals.weighted_stress(rows, cofactors, u - other, few))
-    mixed = polynomials.mass(dim, degree, degree) @ onto_parts.reshape(dim + 1, len(nodes), -1)
-    work = np.tensordot(values, 2 * mixed.reshape(onto_parts.shape) / (dim + 1), 1)
-    work += np.tensordot(change, polynomials.mass(dim, low, low), 1)
-    moved = np.einsum("cken,cken->ck", work, change)
-    return products, np.abs(products.own + moved / maps.mean.volume[:, None])
+    points, weights = polynomials.quadrature(dim, given + maps.order + degree - 2)
+    inside, flux = split.in_parts(points), split.values_at(tau, points)
+    if not physics.is_scalar:
+        # τ is symmetric, so J may act on its last index.
+        flux = physics.strain_basis.reshape(physics.num_strains, -1).T @ flux
+        flux = flux.reshape(len(tau), -1, dim, len(inside))
+        flux = applied(points_last(maps.jacobian(inside)), flux)
+    flux = flux.reshape(*tau.shape[:2], dim, physics.components, len(inside))
+    table = polynomials.lagrange_gradient(degree, inside) * np.tile(weights, dim + 1)[:, None, None]
+    return np.tensordot(flux, table / (dim + 1), ((2, 4), (1, 0)))
 
 
 def _integrate(maps: Maps, parts: int, values: Floats, loads: list[int], aim: float) -> Products:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_ddgoal.bounds.curved_products import of_differences
+from dolfinx_ddgoal.bounds.curved_products import Differences
 from dolfinx_ddgoal.bounds.graded import graded_remainders
 from dolfinx_ddgoal.bounds.remainders import Remainders, lifted
 from dolfinx_ddgoal.bounds.springs import squared_norms
@@ -28,7 +28,7 @@ def squared_distances(stress: AdmissibleStress, u: Floats) -> Floats:
     norms = np.sqrt(np.abs(squares) * mesh.geometry.volume[:, None])
     for rows in stress.curved_chunks():
         mapped = stress.on_curved(rows)
-        norms[rows] = of_differences(mesh.integrals, rows, mapped.tau, u[rows])[0].norm
+        norms[rows] = Differences(mesh.integrals, rows, mapped.tau, u[rows]).products().norm
         norms[rows] += lifted(mesh, rows, mapped.leftover)
     norms += Remainders.of_loads(mesh, stress.fields).delta
     squares = (norms + graded_remainders(integrals, u, norms, projected)[0]) ** 2

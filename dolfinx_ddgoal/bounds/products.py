@@ -4,6 +4,7 @@ import numpy as np
 
 from dolfinx_ddgoal.bounds import curved_products
 from dolfinx_ddgoal.bounds.graded import graded_remainders
+from dolfinx_ddgoal.bounds.improvement import Improvement
 from dolfinx_ddgoal.bounds.remainders import Remainders, lifted
 from dolfinx_ddgoal.bounds.springs import spring_products
 from dolfinx_ddgoal.fem import polynomials
@@ -19,7 +20,9 @@ _ALWAYS_AFFORDABLE, _AFFORDABLE = 32, 0.05
 _TOLERABLE = 0.05
 
 
-def cell_products(stress: AdmissibleStress, check: EquilibriumCheck) -> tuple[Floats, Remainders]:
+def cell_products(
+    stress: AdmissibleStress, check: EquilibriumCheck, improvement: Improvement | None = None
+) -> tuple[Floats, Remainders]:
     """The products `(cells, 5 + 3 loads, columns)`, and the remainders. `check` sees every cell.
 
     With d = σ̂ − σ_D, the first five are (d, d), ‖σ̂ − σ_N‖², (σ̂, σ̂), (d, σ_D) and (σ_D, σ_D), in
@@ -28,17 +31,27 @@ def cell_products(stress: AdmissibleStress, check: EquilibriumCheck) -> tuple[Fl
     norm of any sum of them.
     """
     integrals, fields = stress.mesh.integrals, stress.fields
-    products, remainders = _of_stresses(stress, check)
+    products, remainders = _of_stresses(stress, check, improvement)
     if integrals.moduli.graded is not None:
         norms = np.sqrt(products[:, 0]) + remainders.delta
         gain, missed = graded_remainders(integrals, fields.u_D, norms, integrals.stress_degree)
         remainders = Remainders(remainders.delta + gain, remainders.quadrature + missed)
     if fields.springs is not None:
-        products += spring_products(integrals, fields.u_D, fields.springs.change)
+        of_springs = spring_products(integrals, fields.u_D, fields.springs.change)
+        products += of_springs
+        if improvement:
+            improvement.products += of_springs[:, gap_rows(integrals.cells.num_loads)]
     return products, remainders
 
 
-def _of_stresses(stress: AdmissibleStress, check: EquilibriumCheck) -> tuple[Floats, Remainders]:
+def gap_rows(num_loads: int) -> list[int]:
+    """Where (d, d) and the (d_l, d) are among the products."""
+    return [0, *range(5, 5 + num_loads)]
+
+
+def _of_stresses(
+    stress: AdmissibleStress, check: EquilibriumCheck, improvement: Improvement | None
+) -> tuple[Floats, Remainders]:
     """Where the material varies, the products with σ_D are exact, and the others take its mean."""
     mesh, fields = stress.mesh, stress.fields
     loads = mesh.cells.columns.loads
@@ -61,19 +74,25 @@ def _of_stresses(stress: AdmissibleStress, check: EquilibriumCheck) -> tuple[Flo
             [np.einsum("clen,cken->clk", x[:, loads], y) for x, y in mixed]
         )
         check.add(part, sigma_D + d)
+        if improvement:
+            improvement.on_straight(part, d, compliance)
     np.abs(products[:, :3], out=products[:, :3])
     remainders = Remainders.of_loads(mesh, fields)
+    if improvement:
+        improvement.unbalanced = remainders.delta
     curved = mesh.integrals.curved
     if not len(curved):
         return products, remainders
     delta = np.zeros(remainders.delta.shape)
     quadrature = np.zeros((len(delta), *remainders.quadrature.shape))
     for rows in stress.curved_chunks():
-        products[rows], delta[rows], quadrature[rows] = _on_curved(stress, rows, check)
-    raised = _worth_a_degree(stress, products[:, 0], delta)
+        products[rows], delta[rows], quadrature[rows] = _on_curved(stress, rows, check, improvement)
+    raised = _worth_a_degree(
+        stress, (improvement.products if improvement else products)[:, 0], delta
+    )
     stress.degrees[raised] = np.maximum(stress.degrees[raised] + 1, stress.base_degree)
     for rows in stress.curved_chunks(raised):
-        products[rows], delta[rows], quadrature[rows] = _on_curved(stress, rows, check)
+        products[rows], delta[rows], quadrature[rows] = _on_curved(stress, rows, check, improvement)
     return products, Remainders(remainders.delta + delta, quadrature.sum(axis=0))
 
 
@@ -90,15 +109,17 @@ def _worth_a_degree(stress: AdmissibleStress, squares: Floats, delta: Floats) ->
 
 
 def _on_curved(
-    stress: AdmissibleStress, rows: Ints, check: EquilibriumCheck
+    stress: AdmissibleStress, rows: Ints, check: EquilibriumCheck, improvement: Improvement | None
 ) -> tuple[Floats, Floats, Floats]:
     """The products of some curved cells, their δ, and what quadrature leaves out of each goal."""
     mesh, fields, integrals = stress.mesh, stress.fields, stress.mesh.integrals
     mapped, chosen, u = stress.on_curved(rows), stress.chosen(rows), fields.u_D[rows]
     check.replace(rows, chosen, mapped.defect)
     whole = curved_products.of_displacements(integrals, rows, u)
-    u_N = u + fields.curved_u_N_minus_u_D[np.searchsorted(integrals.curved, rows)]
-    errors, of_mesh = curved_products.of_differences(integrals, rows, mapped.tau, u, u_N)
+    gaps = curved_products.Differences(integrals, rows, mapped.tau, u, room=bool(improvement))
+    errors = gaps.products()
+    to_u_N = fields.curved_u_N_minus_u_D[np.searchsorted(integrals.curved, rows)]
+    of_mesh = np.abs(errors.own + gaps.change(to_u_N))
 
     # The work of the sources stands for that of σ̂, which misses them by the remainder.
     sources = mesh.applied(fields, rows, mesh.moments) + chosen
@@ -109,6 +130,8 @@ def _on_curved(
     forward_work = np.einsum("clan,ckan->clk", forces[:, loads], u) - whole.with_loads
     own_work = np.einsum("ckan,ckan->ck", forces, u) - whole.own
     own = [errors.norm**2, of_mesh, (errors.norm + whole.norm) ** 2, own_work, whole.own]
-    errors.with_loads[..., loads] *= errors.excess[..., None]
-    products = np.hstack([np.stack(own, axis=1), errors.with_loads, forward_work, whole.with_loads])
+    with_loads = errors.bounding(loads)[:, 1:]
+    products = np.hstack([np.stack(own, axis=1), with_loads, forward_work, whole.with_loads])
+    if improvement:
+        improvement.on_curved(rows, mapped.tau, sources, gaps, errors.error)
     return products, lifted(mesh, rows, mapped.leftover), whole.error + errors.error / 2

@@ -60,9 +60,9 @@ class Outcome:
 
     def with_cases(self) -> Certificate:
         """For marking cells: the errors of all columns, and then those of each case. Collective."""
-        first, totals, parts, errors = self.certificate, [], [], []
+        first, totals, parts, errors = self.certificate.for_marking(), [], [], []
         for case in range(len(self.superposition.cases.factors)):
-            own = self.of_case(case).certificate
+            own = self.of_case(case).certificate.for_marking()
             totals.append(own.cell_total[:, 0].copy())
             parts.append(own.cell_discretization[:, 0].copy())
             errors.append(own.errors[0])

@@ -8,9 +8,10 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_ddgoal.bounds import continuity
-from dolfinx_ddgoal.bounds.certificate import Certificate
+from dolfinx_ddgoal.bounds.certificate import Certificate, Improved
 from dolfinx_ddgoal.bounds.checks import Defects, prestress_norms, tolerances
-from dolfinx_ddgoal.bounds.products import cell_products
+from dolfinx_ddgoal.bounds.improvement import Improvement
+from dolfinx_ddgoal.bounds.products import cell_products, gap_rows
 from dolfinx_ddgoal.bounds.records import ErrorSplit
 from dolfinx_ddgoal.bounds.round_off import RoundOff
 from dolfinx_ddgoal.bounds.truncation import TruncationEffect
@@ -20,7 +21,15 @@ from dolfinx_ddgoal.fem.columns import FORWARD, Cases
 from dolfinx_ddgoal.kernels.arrays import EPS, Floats, pairwise_sum, ratio
 from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress, EquilibriumCheck
+from dolfinx_ddgoal.recovery.displacement import correction
 from dolfinx_ddgoal.solvers.fields import Fields
+
+
+class _Gaps:
+    """The norms of σ̂ − Hε(u) on each cell, and the loads' products, from rows as in `gap_rows`."""
+
+    def __init__(self, products: Floats, loads: list[int]) -> None:
+        self.norms, self.gram = np.sqrt(products[:, 0]), products[:, 1:, loads]
 
 
 class Superposition:
@@ -33,9 +42,11 @@ class Superposition:
         self._stress, self.cases = stress, cases
         self._loads = loads = mesh.cells.columns.loads
         check = EquilibriumCheck(mesh, fields, stress.recovered.degree)
-        products, remainders = cell_products(stress, check)
-        self._delta, self._own = remainders.delta, np.sqrt(products[:, 0])
-        self._gram = products[:, 5 : 5 + len(loads), loads]
+        improvement = None
+        if mesh.cells.columns.goals and stress.recovered.is_strict:
+            improvement = Improvement(stress, correction(mesh, fields, np.zeros(len(u_D), bool)))
+        products, remainders = cell_products(stress, check, improvement)
+        self._delta, self._gaps = remainders.delta, _Gaps(products[:, gap_rows(len(loads))], loads)
         self._cell_discretization = products[:, 1].copy()
         self._has_remainders = mesh.comm.allreduce(bool(self._delta.any()), MPI.LOR)
 
@@ -45,7 +56,7 @@ class Superposition:
         of_goals[:-1, loads] = of_loads[:, loads].T
         for k in mesh.cells.columns.goals:
             of_goals[:, k] = load_work(mesh.cells.loads[k], mesh.geometry, u_D[:, [*loads, k]])
-        squares = np.sum((self._own + self._delta) ** 2, axis=0)
+        squares = np.sum((self._gaps.norms + self._delta) ** 2, axis=0)
         sums = [squares, pairwise_sum(products), of_loads, remainders.quadrature, of_goals]
         reduced = total(mesh.comm, np.vstack(sums))
         e, _, discretization, size = np.sqrt(reduced[:4])
@@ -66,6 +77,8 @@ class Superposition:
         missing[loads] = self._missing[:, loads] = 0.0
         unbalanced, equilibrium = check.defects()
         gaps = continuity.jumps(subdomains, mesh, u_D)
+        if improvement:
+            gaps += continuity.jumps_of_correction(mesh, fields.cut_sides, improvement.w)
         jumps = continuity.relative(mesh.comm, gaps, u_D)
         self._defects = Defects(equilibrium, missing, jumps, *tolerances(mesh, fields, size))
 
@@ -77,7 +90,14 @@ class Superposition:
         self._round_off += cases.by_load_error + rounding.unit * np.abs(cases.by_load)
         self._error_round_off = rounding.of_error
         self._constant_round_off = truncation.on_constants + rounding.unit * np.abs(cases.constants)
-        self._unit = rounding.unit
+        self._unit, self._improved = rounding.unit, None
+        if improvement:
+            self._improved = own = _Gaps(improvement.products, loads)
+            reach = e + 2 * np.sqrt(
+                total(mesh.comm, np.sum((own.norms + self._delta) ** 2, axis=0))
+            )
+            self._shift, self._margin = improvement.totals(self._gaps.norms, cross)
+            self._margin += rounding.widening(reach) - rounding.widening(e)
         self._doubts = [
             own + more for own, more in zip(rounding.doubts, subdomains.caveats, strict=True)
         ]
@@ -100,19 +120,32 @@ class Superposition:
                 array[:, FORWARD] = array[:, loads] @ sizes
             return array
 
-        own, delta = case(self._own), case(self._delta)
-        if len(used) > 1:
-            # Where the loads' errors cancel, the rounding of their products is left.
-            rounding = 4 * len(used) * self._unit * own[:, FORWARD] ** 2
-            own[:, FORWARD] = np.sqrt(np.abs(self._gram @ c @ c) + rounding)
-        cell_total = (own + delta) ** 2
-        unknown = delta[:, FORWARD] @ (own + delta) + own[:, FORWARD] @ delta
-        sums = total(comm, [x.sum(axis=0) for x in (cell_total, own**2, delta**2)] + [unknown / 2])
-        e, integrated, of_delta = np.sqrt(sums[:3])
+        delta = case(self._delta)
+
+        def bounded(gaps: _Gaps) -> tuple[Floats, Floats, Floats]:
+            """(e_K + δ_K)²; the norms of e + δ, of e and of δ; and the allowance."""
+            own = case(gaps.norms)
+            if len(used) > 1:
+                # Where the loads' errors cancel, the rounding of their products is left.
+                rounding = 4 * len(used) * self._unit * own[:, FORWARD] ** 2
+                own[:, FORWARD] = np.sqrt(np.abs(gaps.gram @ c @ c) + rounding)
+            squares = (own + delta) ** 2
+            unknown = delta[:, FORWARD] @ (own + delta) + own[:, FORWARD] @ delta
+            sums = total(comm, [x.sum(axis=0) for x in (squares, own**2, delta**2)] + [unknown / 2])
+            return squares, np.sqrt(sums[:3]), sums[3] + sizes @ self._quadrature
+
+        cell_total, (e, integrated, of_delta), allowance = bounded(self._gaps)
         remainder = np.maximum(e - integrated, 0.0) * self._has_remainders
         splits = zip(e, *case(self._sources), remainder, strict=True)
         terms = np.abs(self._of_goal) + np.abs(self._I_HH1) + np.abs(self._cross)
         doubts = tuple(dict.fromkeys(doubt for k in (0, *used) for doubt in self._doubts[loads[k]]))
+        round_off = sizes @ (self._round_off + (not is_first) * len(used) * EPS * terms)
+        round_off += self._constant_round_off
+        I_HH2, improved = c @ (self._I_HH1 + self._cross / 2), None
+        if self._improved is not None:
+            squares, (errors, _, _), unknown = bounded(self._improved)
+            unknown += sizes @ self._margin + round_off
+            improved = Improved(squares, errors, I_HH2 + c @ self._shift, unknown)
         return Certificate(
             stress=stress,
             cell_total=cell_total,
@@ -120,15 +153,15 @@ class Superposition:
             errors=tuple(ErrorSplit(*map(float, parts)) for parts in splits),
             fe_value=c @ self._of_goal + self.cases.constants,
             I_HH1=c @ self._I_HH1,
-            I_HH2=c @ (self._I_HH1 + self._cross / 2),
-            allowance=sums[3] + sizes @ self._quadrature,
+            I_HH2=I_HH2,
+            allowance=allowance,
             size=case(self._size[None])[0],
             defects=self._defects.of_case([loads[k] for k in used], self._missing[used]),
-            round_off=sizes @ (self._round_off + (not is_first) * len(used) * EPS * terms)
-            + self._constant_round_off,
+            round_off=round_off,
             delta=of_delta,
             error_round_off=case(self._error_round_off[None])[0],
             error_truncation=case(self._error_truncation[None])[0],
             doubts=(doubts, *(tuple(dict.fromkeys(doubts + own)) for own in self._doubts[1:])),
             factors=np.bincount(loads, c, len(e)),
+            improved=improved,
         )

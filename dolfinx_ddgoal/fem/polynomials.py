@@ -59,10 +59,11 @@ def nodes(dim: int, degree: int) -> Floats:
 
 @cache
 def quadrature(dim: int, degree: int) -> tuple[Floats, Floats]:
-    """Points and weights that average polynomials of that degree exactly."""
-    points, weights = basix.make_quadrature(
-        CELL_TYPES[dim], degree, basix.QuadratureType.gauss_jacobi
-    )
+    """Inner points and positive weights that average polynomials of that degree exactly."""
+    # Where Xiao and Gimbutas give a rule, it has a half to a third of the points.
+    is_listed = dim > 1 and 3 < degree <= {2: 30, 3: 15}[dim]
+    kind = basix.QuadratureType.xiao_gimbutas if is_listed else basix.QuadratureType.gauss_jacobi
+    points, weights = basix.make_quadrature(CELL_TYPES[dim], degree, kind)
     return _barycentric(np.asarray(points)), np.asarray(weights) * factorial(dim)
 
 

@@ -78,6 +78,10 @@ class Goal(ABC):
         """
         return None
 
+    def serves_for(self, other: "Goal") -> bool:
+        """Whether it will do in place of one that `moved` gave for another load case."""
+        return False
+
     def columns(self) -> tuple[Any, ...]:
         """The linear functionals that need an adjoint problem, as `read_model` takes them."""
         return ()

@@ -20,7 +20,7 @@ def test_a_hopeless_tolerance_is_named_after_the_second_step(capsys):
 
 
 def test_the_forecast_is_near_what_it_then_takes(capsys):
-    short = solve_one(case_of("gamma"), "uy", rtol=3e-5, degree=2, max_dofs=4000)
-    whole = solve_one(case_of("gamma"), "uy", rtol=3e-5, degree=2, quiet=False)
+    short = solve_one(case_of("gamma"), "uy", rtol=3e-6, degree=2, max_dofs=4000)
+    whole = solve_one(case_of("gamma"), "uy", rtol=3e-6, degree=2, quiet=False)
     assert whole.converged and "stop short" not in capsys.readouterr().out
     assert whole.num_dofs / 3 < unknowns_in(short.notes[0]) < 1.5 * whole.num_dofs

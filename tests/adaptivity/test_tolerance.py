@@ -100,7 +100,7 @@ def test_the_solution_comes_back_on_the_users_mesh():
 
 def test_heavy_subdomains_are_split_and_keep_their_tag():
     case = case_of("gamma", n=16)
-    result = solve_one(case, "uy", rtol=1.5e-3, degree=2, subdomains=case.tags(lambda x: 5))
+    result = solve_one(case, "uy", rtol=8e-4, degree=2, subdomains=case.tags(lambda x: 5))
     assert result.steps[0].num_subdomains == 1
     assert result.steps[-1].num_subdomains >= max(2, comm.size)
     assert list(result.eta) == [5]
@@ -145,7 +145,7 @@ def test_refining_keeps_supports_and_loads_on_inner_facets(refinement):
     bars = replace(case, L=v[0] * ufl.dx + ufl.avg(v[0]) * dS, bcs=[fem.dirichletbc(turned, dofs)])
     exact = (0.25**3 + 0.75**3) / 6 + 0.25 / 2 - 0.2 / 3
     options = {"degree": 1, "subdomains": 3, "refinement": refinement}
-    result = solve_one(bars, x[1] * v[0] * ufl.dx, rtol=2e-3, **options)
+    result = solve_one(bars, x[1] * v[0] * ufl.dx, rtol=1e-4, **options)
     assert result.converged
     assert len(result.steps) > 1
     assert_encloses(result, exact)

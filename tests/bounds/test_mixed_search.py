@@ -169,7 +169,7 @@ def test_intervals_miss_without_the_springs_products(monkeypatch):
     assert misses(*solved(seed))
 
     # With none of them, the self-check of the work notices too.
-    monkeypatch.setattr(products, "spring_products", lambda *a: 0.0)
+    monkeypatch.setattr(products, "spring_products", lambda *a: 0 * whole(*a))
     results, exact = solved(seed)
     assert not results["load"].lower <= exact["load"] <= results["load"].upper
     assert "misses the work" in results["load"].caveats[0]

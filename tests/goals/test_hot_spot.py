@@ -101,6 +101,7 @@ def test_each_load_case_has_its_own():
     results = ddg.solve_cases(case.a, loads, wanted, combinations={"up": {"along": 2}}, **options)
     along, across, doubled = (results[name]["spot"] for name in ("along", "across", "up"))
     assert along.location == doubled.location == pytest.approx((0, 1), abs=1e-9)
+    assert along.adjoint is doubled.adjoint is not across.adjoint
     assert across.location == pytest.approx((1, 0), abs=1e-9)
     assert doubled.value == pytest.approx(2 * 4.3728616, rel=1e-2)
     alone = ddg.solve(case.a, loads["across"], wanted["spot"], **options)

@@ -131,6 +131,15 @@ class HotSpot(Goal):
         better = self._compared(search, place.spot)[1]
         return self._at(model, better, place.moves - 1, place.least_radius) if better else None
 
+    def serves_for(self, other: Goal) -> bool:
+        """If its gauge is nearly the same, and it has no more moves left."""
+        assert isinstance(other, HotSpot) and other._place is not None
+        if self._place is None or self._place.moves > other._place.moves:
+            return False
+        own, theirs = self._place.spot, other._place.spot
+        is_near = np.linalg.norm(own.x - theirs.x) <= _SHORTEST * theirs.radius
+        return bool(is_near and abs(own.radius - theirs.radius) <= _SHORTEST * theirs.radius)
+
     def enclose(self, certificate: Certificate, columns: range) -> Enclosure:
         """The interval in the gauge, with notes on where the computed stress is higher."""
         assert self._place is not None
