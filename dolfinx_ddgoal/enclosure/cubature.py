@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_ddgoal.enclosure import degrees
 from dolfinx_ddgoal.enclosure.patches import Patches
 from dolfinx_ddgoal.enclosure.piecewise import Formula
 from dolfinx_ddgoal.fem import polynomials
@@ -96,13 +97,14 @@ def peaks(formula: Formula, dim: int, measure: Floats) -> Floats:
 def magnitudes(formulas: Sequence[Formula], dim: int, measure: Floats) -> Floats:
     """As `peaks`, `(simplices, formulas)`, but at round-off for formulas whose terms cancel.
 
+    They are those of the formulas as stored, without their truncation.
     A polynomial is nowhere above its root mean square times the dimension of its space.
     """
     found = np.zeros((len(measure), len(formulas)))
     for k, formula in enumerate(formulas):
-        terms = {atoms: f for atoms, f in formula.terms.items() if not f.vanishes.all()}
+        terms = {atoms: f for atoms, f in formula.terms.items() if f.values.any()}
         if set(terms) <= {()}:
-            found[:, k] = terms[()].bound if terms else 0.0
+            found[:, k] = degrees.bound(terms[()].values, dim) if terms else 0.0
             continue
         formula = Formula(terms)
         for patches in _cover([formula], dim, np.arange(len(measure)), None, measure):
@@ -249,13 +251,13 @@ def enclose(
     centre, size = np.zeros((2, len(patches)))
     truncation = np.empty((len(patches), len(formulas)))
     tails = np.empty((len(patches), len(formulas), 2 * len(tried)))
-    degrees = np.concatenate([tried, _squarable(tried)])
+    orders = np.concatenate([tried, _squarable(tried)])
     for k, formula in enumerate(formulas if len(patches) else ()):
         ball = patches.ball(formula)
         with np.errstate(all="ignore"):
-            tails[:, k] = ball.tails(degrees)
+            tails[:, k] = ball.tails(orders)
         if formula.degree is not None:
-            tails[:, k, degrees >= formula.degree] = 0.0
+            tails[:, k, orders >= formula.degree] = 0.0
         truncation[:, k] = ball.truncation
         centre, size = np.fmax(centre, np.abs(ball.centre)), np.maximum(size, ball.size)
     return centre, size, truncation, tails[..., : len(tried)], tails[..., len(tried) :]

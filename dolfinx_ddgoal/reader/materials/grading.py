@@ -93,7 +93,7 @@ def read_gradings(
     domain, found = Domain(simplices.dim, simplices.dim), []
     for rows, pairs in _summed(parts, is_graded, physics):
         measure = simplices.geometry.volume[rows]
-        truncation, size = _asymmetry(pairs, physics, measure), np.abs(hooke[rows]).max(axis=(1, 2))
+        skew, unseen = _asymmetry(pairs, physics, measure)
         root = np.linalg.cholesky(hooke[rows])
         matrix = _on_strains(pairs, physics, domain).congruent(np.linalg.inv(root))
         spectrum = matrix.spectrum(np.arange(len(rows)), _is_decided, must_be_positive=True)
@@ -104,13 +104,15 @@ def read_gradings(
                 f"{simplices.near(rows[bad.argmax()])}: a modulus reaches zero, or comes too near "
                 "it. Check the formula, or whether an interpolated Function overshoots." + hint
             )
-        if (bad := truncation > len(pairs) * tolerance * size * spectrum.high).any():
+        # Entries that are equal in truth may differ by their truncation.
+        slack = tolerance * spectrum.high + spectrum.truncation
+        if (bad := skew > len(pairs) * slack * np.abs(hooke[rows]).max(axis=(1, 2))).any():
             raise UnsupportedError(
                 "The form `a` is non-symmetric, or acts on rotations, in part of the cell near "
                 f"{simplices.near(rows[bad.argmax()])}. Use a symmetric material tensor, and "
                 "write the form with sym(grad(u))."
             )
-        found.append(Grading(rows, matrix, root, truncation))
+        found.append(Grading(rows, matrix, root, skew + unseen))
     return found
 
 
@@ -125,7 +127,8 @@ def relative_range(
         to_unit = np.linalg.inv(np.linalg.cholesky(hooke[rows]))
         matrix = _on_strains(pairs, physics, Domain(physics.dim, physics.dim)).congruent(to_unit)
         found = matrix.spectrum(np.arange(len(rows)), is_sharp, deepest=_SLIVER_DEPTH)
-        skew = _asymmetry(pairs, physics, np.ones(len(rows))) * np.sum(to_unit**2, axis=(1, 2))
+        skew = np.add(*_asymmetry(pairs, physics, np.ones(len(rows))))
+        skew *= np.sum(to_unit**2, axis=(1, 2))
         low[rows] = np.fmax(found.low - found.truncation - skew, 0.0)
         high[rows] = found.high + found.truncation + skew
     return low, high
@@ -162,8 +165,8 @@ def _on_strains(pairs: Pairs, physics: Physics, domain: Domain) -> Matrix:
     return Matrix(domain, len(flat), entries)
 
 
-def _asymmetry(pairs: Pairs, physics: Physics, measure: Floats) -> Floats:
-    """A bound on the norm of what `_on_strains` leaves out."""
+def _asymmetry(pairs: Pairs, physics: Physics, measure: Floats) -> tuple[Floats, Floats]:
+    """A bound on the norm of what `_on_strains` leaves out, and what truncation may add to it."""
     dim = physics.dim
     swapped = np.arange(physics.components * dim).reshape(-1, dim).T.ravel().tolist()
     gaps: list[Formula] = []
@@ -171,4 +174,5 @@ def _asymmetry(pairs: Pairs, physics: Physics, measure: Floats) -> Floats:
         for mirror in {(j, i), (swapped[i], j), (i, swapped[j])} - {(i, j)}:
             if mirror not in pairs or mirror > (i, j):
                 gaps.append(own + -pairs[mirror] if mirror in pairs else own)
-    return cubature.magnitudes(gaps, dim, measure).sum(axis=1)
+    unseen = sum((gap.terms[()].margin for gap in gaps if () in gap.terms), np.zeros(1))
+    return cubature.magnitudes(gaps, dim, measure).sum(axis=1), unseen

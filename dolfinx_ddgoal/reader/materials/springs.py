@@ -138,7 +138,7 @@ def _tensors(
         # Where a formula fades away, its round-off is that of its values nearby.
         level = np.maximum(size, size @ measure / measure.sum())
         faults = {
-            "is not symmetric": asymmetry > ASYMMETRY * level,
+            "is not symmetric": asymmetry > ASYMMETRY * level + width * spectrum.truncation,
             "is negative": spectrum.seen < -_NEGATIVE * level - spectrum.truncation,
             "cannot be shown not to be negative": ~(slack <= _UNPROVED * level),
         }
