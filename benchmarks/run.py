@@ -14,6 +14,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from benchmarks.groups import (
+    bracket,
     cost,
     counts,
     curved,
@@ -29,6 +30,7 @@ from benchmarks.groups import (
 from benchmarks.launch import Bench
 
 GROUPS = {
+    "bracket": bracket,
     "multigrid": multigrid,
     "cost": cost,
     "scaling": scaling,
