@@ -14,6 +14,7 @@ from dolfinx_ddgoal.adaptivity.loop import Run
 from dolfinx_ddgoal.bounds.records import Step
 from dolfinx_ddgoal.calls import collective_call, read_with_goals
 from dolfinx_ddgoal.errors import InputError
+from dolfinx_ddgoal.given.problems import GivenArgument
 from dolfinx_ddgoal.goals.protocol import Goal
 from dolfinx_ddgoal.options import Options, Shape
 from dolfinx_ddgoal.parallel import failures
@@ -33,6 +34,7 @@ def solve(
     *,
     bcs: Sequence[Condition] | None = None,
     u: fem.Function | None = None,
+    given: GivenArgument | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     max_dofs: int | None = None,
@@ -61,6 +63,9 @@ def solve(
         goal: a form linear in the test or the trial function, a functional affine in `u`, or
             anything that `ddg.goals` returns.
         u: a function in the trial space that receives the solution, by interpolation.
+        given: `{T: (a, L, bcs)}`. In loads and goals, the Function T then stands for the exact
+            solution of that diffusion problem, and the interval covers its error too. T must enter
+            linearly, as a thermal stress. It receives the computed solution.
         rtol, atol: refine until `half_width <= max(atol, rtol * abs(value))`. With neither, the
             mesh stays as given.
         max_dofs: stop refining before this size; by default 1,000,000 in 2D and 1,500,000 in 3D.
@@ -89,7 +94,8 @@ def solve(
         callback: called on every rank with the `Step` of each mesh.
         quiet: print no progress line while refining.
         petsc_options_prefix: PETSc's options reach the solvers under this prefix followed by
-            `dirichlet_`, `neumann_`, `coarse_` or, for `ufl` and `flux_free`, `star_`.
+            `dirichlet_`, `neumann_` or `coarse_`; `star_` for `ufl` and `flux_free`; or
+            `poincare_` for `given`.
 
     Raises:
         DDGoalError: on every rank, if the model cannot be certified or an argument is wrong.
@@ -111,6 +117,7 @@ def solve_goals(
     *,
     bcs: Sequence[Condition] | None = None,
     u: fem.Function | None = None,
+    given: GivenArgument | None = None,
     callback: Callable[[dict[str, Step]], object] | None = None,
     **keywords: Any,
 ) -> dict[str, Result]:
@@ -120,7 +127,7 @@ def solve_goals(
     `callback` gets each goal's `Step` by name. Collective.
 
     Args:
-        a, L, bcs, u: as for `solve`.
+        a, L, bcs, u, given: as for `solve`.
         goals: `{name: goal}`.
 
     Returns:
@@ -134,7 +141,7 @@ def solve_goals(
     with collective_call(a, L):
         options = _options("solve_goals", goals, callback, keywords)
         each = None if callback is None else lambda steps: callback(steps[0])
-        return _solve(a, L, goals, bcs, u, options, each, started)[0]
+        return _solve(a, L, goals, bcs, u, given, options, each, started)[0]
 
 
 def solve_cases(
@@ -145,6 +152,7 @@ def solve_cases(
     combinations: Mapping[str, Mapping[str, float]] | None = None,
     bcs: Sequence[Condition] | None = None,
     u: fem.Function | None = None,
+    given: GivenArgument | None = None,
     callback: Callable[[dict[str, dict[str, Step]]], object] | None = None,
     **keywords: Any,
 ) -> dict[str, dict[str, Result]]:
@@ -155,7 +163,7 @@ def solve_cases(
     Collective.
 
     Args:
-        a, goals, bcs: as for `solve_goals`. Build a reaction or the compliance from `loads`.
+        a, goals, bcs, given: as for `solve_goals`. Build a reaction or the compliance from `loads`.
         loads: `{name: form}`.
         combinations: `{name: {load: factor}}`.
         u: stands for the solution in goals, and receives that of the first load.
@@ -177,7 +185,7 @@ def solve_cases(
             if callback is not None:
                 callback(dict(zip(loading.cases, steps, strict=True)))
 
-        results = _solve(a, loading, goals, bcs, u, options, each, started)
+        results = _solve(a, loading, goals, bcs, u, given, options, each, started)
         return CaseResults(zip(loading.cases, results, strict=True))
 
 
@@ -197,12 +205,13 @@ def _solve(
     goals: Mapping[str, ufl.Form | Goal],
     bcs: Sequence[Condition] | None,
     u: fem.Function | None,
+    given: GivenArgument | None,
     options: Options,
     callback: Callable[[list[dict[str, Step]]], object] | None,
     started: float,
 ) -> list[dict[str, Result]]:
     """The results of each load case, as `callback` gets the steps."""
-    model, placed = read_with_goals(a, L, list(goals.values()), bcs, u, options)
+    model, placed = read_with_goals(a, L, list(goals.values()), bcs, u, options, given)
     comm = model.comm
 
     def report(index: int, steps: Sequence[Step], warning: str | None) -> None:

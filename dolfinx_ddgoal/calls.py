@@ -12,6 +12,7 @@ from dolfinx import fem, mesh
 
 from dolfinx_ddgoal.adaptivity.reading import columns_of, prepared
 from dolfinx_ddgoal.errors import TooLargeError
+from dolfinx_ddgoal.given.problems import GivenProblems
 from dolfinx_ddgoal.goals.protocol import PlacedGoal, as_goal
 from dolfinx_ddgoal.options import Options
 from dolfinx_ddgoal.parallel.failures import together
@@ -49,8 +50,10 @@ def read(
     u: fem.Function | None,
     options: Options,
     names: Sequence[str] | None = None,
+    others: Any = None,
 ) -> Model:
-    """The model, with the options' subdomain tags if they have any."""
+    """The model, with the options' subdomain tags if they have any. `others` is `given=`."""
+    others = None if others is None or others == {} else GivenProblems(others, options)
     tags = options.subdomains if isinstance(options.subdomains, mesh.MeshTags) else None
     with stage("read"):
         return read_model(
@@ -63,6 +66,7 @@ def read(
             names=names,
             shape=options.shape,
             degree=options.degree,
+            others=others,
         )
 
 
@@ -73,13 +77,14 @@ def read_with_goals(
     bcs: Sequence[Condition] | None,
     u: fem.Function | None,
     options: Options,
+    others: Any = None,
 ) -> tuple[Model, list[PlacedGoal]]:
     """The model with the columns of all the goals, and each case's goals prepared for it."""
     goals = [as_goal(goal) for goal in given]
     if options.rtol:
         goals = [goal.for_tolerance(options.rtol) for goal in goals]
     functionals, names = columns_of(goals)
-    model = read(a, L, functionals, bcs, u, options, names)
+    model = read(a, L, functionals, bcs, u, options, names, others)
     return prepared(model, goals * model.num_cases)
 
 

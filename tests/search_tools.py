@@ -166,7 +166,8 @@ class Problem(Body):
         self.options = self._options(degree if order == 1 else None)
 
     def __str__(self):
-        return f"{', '.join(self.tags)}, {self.options}"
+        options = {name: own for name, own in self.options.items() if name not in ("u", "given")}
+        return f"{', '.join(self.tags)}, {options}"
 
     def exact_values(self, degree):
         rule = rule_on(self.msh, self.dim, self._owned(self.dim), degree)
@@ -355,7 +356,8 @@ class Problem(Body):
         else:
             weighed = self.v.dx(j) if self.scalar else ufl.sym(ufl.grad(self.v))[i, j]
         self.tags.append(f"goal on {'values' if on_values else 'gradients'}")
-        self.goals = {"load": self.L, "weighted": weight(ufl, self.x) * weighed * self.dx}
+        self.other_load = weight(ufl, self.x) * weighed * self.dx
+        self.goals = {"load": self.L, "weighted": self.other_load}
 
         def density(x, u, gradient):
             strain = gradient[0, j] if self.scalar else (gradient[i, j] + gradient[j, i]) / 2
@@ -454,3 +456,49 @@ class PeriodicProblem(Problem):
             pull = (1 + self.x[(k + 1) % self.dim]) * v
             self.L += pull * ds(2 * k) - pull * ds(2 * k + 1)
             self.bcs.append(ddg.supports.periodic(ds(2 * k), ds(2 * k + 1)))
+
+
+class _Temperature(Problem):
+    """A draw of diffusion on the mesh of another."""
+
+    def __init__(self, seed, solid, kind):
+        self._solid = solid
+        super().__init__(seed, {kind: 1})
+
+    def _mesh(self, cell, order, material):
+        self.count = self._solid.count
+        return self._solid.msh
+
+    def _coefficient(self, kind):
+        is_rational = self.msh.topology.cell_name() == "quadrilateral" and kind == "Function"
+        return super()._coefficient("graded" if is_rational else kind)
+
+
+class HeatedProblem(Problem):
+    """A draw with terms in T less its exact value, where T solves a draw of diffusion.
+
+    They vanish for the exact temperature, so the exact values are those without them.
+    """
+
+    def __init__(self, seed, kinds):
+        super().__init__(seed, kinds)
+        dice, element = self.dice, self.msh.ufl_domain().ufl_coordinate_element()
+        kind = self.tags[0], element.degree, True, dice.one_of(1, self.V.ufl_element().degree)
+        heat = _Temperature(10**6 + seed, self, kind)
+        T = fem.Function(heat.V, name="T")
+        self.tags.append(f"given ({', '.join(heat.tags[3:])})")
+
+        strain = ufl.grad(self.v) if self.scalar else ufl.sym(ufl.grad(self.v))
+        along = ufl.as_vector(dice.direction(varies=dice.chance(0.3))(self.x))
+        rate = ufl.dot(along, strain if self.scalar else strain * along)
+        rate = rate if self.scalar or dice.chance(0.5) else ufl.tr(strain)
+        size = fem.Constant(self.msh, dice.one_of(0.25, 4.0, 64.0))
+        factor = size * self._coefficient(dice.one_of("constant", "constant", "graded"))[0]
+        region = self._region("dx", dice.chance(0.3))[2]
+        self.L += factor * (T - heat.exact) * rate * region
+
+        error = dice.one_of(T - heat.exact, (T - heat.exact).dx(0), 0 * T)
+        weighted = ufl.replace(self.other_load, {self.v: self.uh}) + size * error * self.dx
+        self.goals = {"load": self.L, "weighted": weighted}
+        self.options.pop("refine", None)
+        self.options |= {"u": self.uh, "given": {T: (heat.a, heat.L, heat.bcs)}}

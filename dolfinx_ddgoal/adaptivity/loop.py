@@ -15,7 +15,7 @@ from dolfinx_ddgoal.adaptivity.progress import Progress
 from dolfinx_ddgoal.adaptivity.raising import should_raise
 from dolfinx_ddgoal.adaptivity.reading import Reading
 from dolfinx_ddgoal.adaptivity.refinement import raised_layout, refined_layout, started_master
-from dolfinx_ddgoal.adaptivity.shape_error import cell_shares, gaps_of
+from dolfinx_ddgoal.adaptivity.shape_error import cell_shares, gaps_of, shares_through_given
 from dolfinx_ddgoal.adaptivity.swamping import is_hopeless
 from dolfinx_ddgoal.bounds.records import Step
 from dolfinx_ddgoal.bounds.stopping import Outcome, solve_and_certify
@@ -24,6 +24,7 @@ from dolfinx_ddgoal.decomposition.footprint import Forecast, set_aside, shortage
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.fem.cells import Cells
+from dolfinx_ddgoal.given.outcome import GivenOutcome, with_given
 from dolfinx_ddgoal.goals.protocol import Goal, PlacedGoal
 from dolfinx_ddgoal.options import Options
 from dolfinx_ddgoal.parallel.failures import together
@@ -79,6 +80,7 @@ class Run:
         self._outlook: Outlook | None = None
         reading = Reading(model, placed).with_places(options)
         layout, subdomains, outcome = self._first_solve(reading.model)
+        outcome = with_given(outcome, reading.model, reading.placed, layout)
         goals = [Progress(own.goal, own.columns, own.case) for own in reading.placed]
         self._state = self._after(goals, reading, layout, subdomains, outcome)
 
@@ -191,13 +193,16 @@ class Run:
         fraction = share_to_refine(excess.max(), self._state.last_yield)
         urgency = np.where(excess > 0, 1 + np.log(np.clip(excess, 1.0, 1e6)), 0.0)
         weights, of_interval = np.zeros(len(certificate.errors)), excess.copy()
-        of_shape = np.zeros(len(certificate.cell_total))
+        of_shape, of_given = np.zeros((2, len(certificate.cell_total)))
         for k, (goal, factor) in enumerate(zip(self.goals, urgency, strict=True)):
             if goal.shape_shares is not None and goal.shape_error:
                 whole = goal.steps[-1].half_width + goal.shape_error
                 of_shape += factor * sum(goal.latest.weights.values()) * goal.shape_shares / whole
                 factor *= 1 - goal.shape_error / whole
                 of_interval[k] *= 1 - goal.shape_error / whole
+            if goal.given_shares is not None:
+                of_given += factor * goal.given_shares
+                factor *= 1 - (goal.latest.given_share or 0.0)
             for column, weight in goal.latest.weights.items():
                 weights[column or goal.case - model.num_cases] += factor * weight
         # A half-width is a product of two errors, or for a goal with no adjoint problem, one error.
@@ -212,7 +217,9 @@ class Run:
         for attempt in range(3):
             with stage("refine"):
                 share = fraction / 2**attempt
-                finer = refined_layout(self.layout, certificate, weights, share, of_shape)
+                finer = refined_layout(
+                    self.layout, certificate, weights, share, of_shape + of_given
+                )
             if finer is None:
                 raise Stopped(
                     "The tolerance is below round-off: the cells that have the error are too "
@@ -262,7 +269,7 @@ class Run:
         reading = self._state.reading
         if cells is None:
             return reading, layout
-        if goals or self.model.follows_shape:
+        if goals or self.model.follows_shape or self.model.problem.given:
             goals = goals or [own.given for own in reading.placed]
             reading = reading.again(self.model.in_frame(cells), goals, layout.degree)
             cells = reading.model.cells
@@ -285,6 +292,7 @@ class Run:
             outcome = solve_and_certify(
                 subdomains, self._options, model.cases, self._budget.check, expected
             )
+            outcome = with_given(outcome, model, reading.placed, layout, self._budget.check)
         for goal, (own, of_case) in zip(self.goals, by_case(outcome, reading.placed), strict=True):
             for column in own.columns or [0]:
                 if not goal.caveats and (failed := of_case.certificate.failed_checks(column)):
@@ -309,8 +317,11 @@ class Run:
         gaps = None if model.frame.skin is None else gaps_of(model, layout.mesh.cells)
         for goal, of_case in by_case(outcome, goals):
             found, shape_error = goal.goal.enclose(of_case.certificate, goal.columns), None
+            if isinstance(of_case, GivenOutcome):
+                found, goal.given_shares = of_case.completed(goal.goal, found)
             if gaps is not None:
                 goal.shape_shares = cell_shares(model, gaps, of_case.certificate, goal.goal, found)
+                goal.shape_shares += shares_through_given(model, of_case, found)
                 shape_error = self._comm.allreduce(float(goal.shape_shares.sum()))
             step = Step(
                 subdomains.num_dofs,

@@ -27,6 +27,7 @@ class Progress:
         latest: what the last mesh proved.
         largest: a size that the goal is sure to reach in some load case.
         shape_shares: `(cells,)` the parts of the last step's `shape_error`, if it has one.
+        given_shares: `(cells,)` the indicators for `latest.given_share`, if there is one.
     """
 
     goal: Goal
@@ -43,6 +44,7 @@ class Progress:
     is_open: bool = True
     largest: float = 0.0
     shape_shares: Floats | None = None
+    given_shares: Floats | None = None
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Progress":
         # The goal is frozen, and may hold a mesh.

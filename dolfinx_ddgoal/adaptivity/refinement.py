@@ -33,7 +33,7 @@ def refined_layout(
 
     Args:
         weights: `(columns,)` how much each problem's error counts.
-        of_shape: `(cells,)` what the shape errors count, in the same units.
+        of_shape: `(cells,)` what the shape errors and the given Functions count, in the same units.
 
     Returns:
         None if round-off leaves no cell to refine.

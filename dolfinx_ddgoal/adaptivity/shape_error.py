@@ -3,16 +3,18 @@
 docs/theory/shape.md derives the terms. Everything here is collective.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dolfinx_ddgoal.bounds.certificate import Certificate
+from dolfinx_ddgoal.bounds.stopping import Outcome
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells, Load
 from dolfinx_ddgoal.fem.integrals import CellIntegrals
+from dolfinx_ddgoal.given.outcome import GivenOutcome
 from dolfinx_ddgoal.goals.peak.goal import PeakStress
-from dolfinx_ddgoal.goals.protocol import Enclosure, Goal
+from dolfinx_ddgoal.goals.protocol import Enclosure, Goal, LinearGoal
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints, chunks, ratio
 from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.reader import Model
@@ -89,6 +91,25 @@ def cell_shares(
             u, z = forward.on(own), adjoint.on(own)
             change = _first_order(own, u, z) + of_goal * z.change + of_load * u.change
             shares[own.cell] += slope * np.sum(change * u.areas, axis=1)
+    return shares
+
+
+def shares_through_given(model: Model, outcome: Outcome, found: Enclosure) -> Floats:
+    """Likewise for what the gap does to the given Functions, and they to the goal."""
+    shares, linear = np.zeros(len(outcome.certificate.cell_total)), LinearGoal(None)
+    if not isinstance(outcome, GivenOutcome):
+        return shares
+    slopes = list(outcome.slopes(found))
+    for given in outcome.influences:
+        own, certificate = given.error.model, given.error.outcome.certificate
+        own = replace(own, frame=replace(own.frame, skin=model.frame.skin))
+        goals = [(1.0, found)] if found.adjoint_column is None else []
+        for influence, column, slope in slopes:
+            if influence is given and (work := given.work(outcome.case, column)):
+                goals += [(slope, linear.enclose(certificate, range(work.column, work.column + 1)))]
+        gaps = gaps_of(own, given.error.cells)
+        for slope, enclosure in goals:
+            shares += slope * given.on_solid(cell_shares(own, gaps, certificate, linear, enclosure))
     return shares
 
 

@@ -27,6 +27,9 @@ class Enclosure:
         caveats: why the interval is not guaranteed, beyond the caveats of the goal's columns.
         notes: advice that leaves the guarantee standing. The result shows the last mesh's.
         location: the point that the goal found, in the user's coordinates.
+        sensitivity: for a goal that is `pointwise`, how far it moves with a change of unit energy
+            in the displacement, and with one of unit L² norm in the vector's other terms.
+        given_share: the share of the width that is due to the given Functions, if there are any.
     """
 
     lower: float
@@ -37,6 +40,8 @@ class Enclosure:
     caveats: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     location: tuple[float, ...] | None = None
+    sensitivity: tuple[float, float] | None = None
+    given_share: float | None = None
 
     @property
     def adjoint_column(self) -> int | None:
@@ -55,6 +60,11 @@ class Goal(ABC):
     @property
     def stress_map(self) -> StressMap | None:
         """The stress that the prepared goal searches, if any, for the pictures."""
+        return None
+
+    @property
+    def pointwise(self) -> tuple[list[Any], Any] | None:
+        """For a goal that is a seminorm of a vector field, the vector's entries and its region."""
         return None
 
     @property

@@ -12,6 +12,7 @@ from dolfinx_ddgoal.adaptivity.swamping import swamping_notes
 from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.bounds.records import ErrorSplit
 from dolfinx_ddgoal.bounds.stopping import Outcome
+from dolfinx_ddgoal.given.outcome import GivenOutcome
 from dolfinx_ddgoal.kernels.arrays import ratio, sum_by
 from dolfinx_ddgoal.options import Options
 from dolfinx_ddgoal.parallel.exchanges import total
@@ -29,6 +30,8 @@ def results_of(
         goals = run.goals[case * len(names) : (case + 1) * len(names)]
         found.append(assembly.of_case(case, dict(zip(names, goals, strict=True)), u))
         u = None
+    for own in run.outcome.influences if isinstance(run.outcome, GivenOutcome) else ():
+        own.error.write()
     return found
 
 
@@ -90,6 +93,7 @@ class _Assembly:
             fe_value=goal.latest.fe_value,
             location=goal.latest.location,
             shape_error=goal.steps[-1].shape_error,
+            given_share=goal.latest.given_share,
             guaranteed=not goal.caveats,
             caveats=goal.caveats,
             converged=goal.converged,
@@ -136,6 +140,7 @@ def _papers_figures(goal: Progress, outcome: Outcome, column: int) -> dict[str, 
     else:
         corrections = (last.value - last.fe_value,) * 2
         intervals = ((last.lower, last.upper),) * 2
+    if not goal.goal.is_linear or isinstance(outcome, GivenOutcome):
         history = (
             *(replace(entry, lower=None, upper=None) for entry in history[:-1]),
             replace(history[-1], lower=last.lower, upper=last.upper),

@@ -41,6 +41,9 @@ class Record:
         location: for a peak or a hot spot, where the computed stress is highest; otherwise `None`.
         shape_error: an estimate of how far the value for `shape` may lie outside the interval,
             which is for the last mesh. It is not a bound. `None` without `shape`.
+        given_share: the share of the last step's width that is due to the errors of the Functions
+            in `given`. `None` without `given`. `fe_value` and the errors in energy are for their
+            computed values.
     """
 
     # Each field is a key of `result.json`. A new one needs a default, which older files get.
@@ -70,6 +73,7 @@ class Record:
     includes_round_off: bool = False
     location: tuple[float, ...] | None = None
     shape_error: float | None = None
+    given_share: float | None = None
 
     @property
     def value(self) -> float:

@@ -76,6 +76,14 @@ def shape(result: Record) -> list[tuple[str, str]]:
     ]
 
 
+def given(result: Record) -> list[tuple[str, str]]:
+    """A labelled row if a Function stands for the solution of another problem."""
+    if result.given_share is None:
+        return []
+    share = f"{result.given_share:.0%} of the width"
+    return [("given share", f"{share} is due to the error of the given temperature")]
+
+
 def location(result: Record) -> list[tuple[str, str]]:
     """A labelled row for a peak or a hot spot, and none for other goals."""
     return [] if result.location is None else [("location", _point(result.location))]
@@ -104,6 +112,7 @@ def _rows(result: Record) -> list[tuple[str, str]]:
     return [
         ("value", f"{rounding.plus_minus(result.lower, result.upper)} ({_width(result)})"),
         *shape(result),
+        *given(result),
         ("guaranteed", _guarantee(result)),
         *(("caveat", caveat) for caveat in result.caveats),
         ("converged", "yes" if result.converged else "NO"),

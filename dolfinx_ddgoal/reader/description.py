@@ -3,7 +3,7 @@
 The sentences are the same on every rank, and whatever takes a mesh or a space is collective.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -140,14 +140,25 @@ def extent(low: Floats, high: Floats) -> str:
 
 
 def of_data(
-    space: fem.FunctionSpace, a: Any, loads: Sequence[Any], goals: Sequence[Any], bcs: Any, u: Any
+    space: fem.FunctionSpace,
+    a: Any,
+    loads: Sequence[Any],
+    goals: Sequence[Any],
+    bcs: Any,
+    u: Any,
+    given: Container[int] = (),
 ) -> str:
-    """The Functions whose present values are taken as exact, by where they occur."""
+    """The Functions whose present values are taken as exact, by where they occur.
+
+    Args:
+        given: the UFL counts of those that stand for the solutions of other problems.
+    """
     states = _states(a, u)
     in_goals = [f for goal in goals for f in _functions(goal) if f is not u]
+    in_goals = [f for f in in_goals if f.count() not in given]
     places = {
         "a": [_named(f) for f in _functions(a) if not any(f is state for state in states)],
-        "L": [_named(f) for L in loads for f in _functions(L)],
+        "L": [_named(f) for L in loads for f in _functions(L) if f.count() not in given],
         "the goal" if len(goals) == 1 else "the goals": [_named(f) for f in in_goals],
         "bcs": [
             f"{bc.g.name} ({_element(space)})"

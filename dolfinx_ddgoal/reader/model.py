@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 from mpi4py import MPI
 
@@ -16,7 +16,7 @@ from dolfinx_ddgoal.fem.cells import Cells, FreeBody
 from dolfinx_ddgoal.fem.columns import Cases, Columns
 from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.mesh.numbering import opened
-from dolfinx_ddgoal.mesh.refinement import Lineage, restrict
+from dolfinx_ddgoal.mesh.refinement import Lineage, inherit, restrict
 from dolfinx_ddgoal.parallel.exchanges import Route
 from dolfinx_ddgoal.reader import description, user_fields
 from dolfinx_ddgoal.reader.loads import functionals, wording
@@ -39,6 +39,26 @@ from dolfinx_ddgoal.reader.supports.facets import Supports, read_supports
 from dolfinx_ddgoal.reader.ufl import forms
 
 
+class Given(Protocol):
+    """Functions that stand for the exact solutions of other problems. All is collective."""
+
+    functions: Sequence[fem.Function]
+
+    @property
+    def integrals(self) -> list[Any]:
+        """Those of the other problems."""
+
+    @property
+    def description(self) -> tuple[tuple[str, str], ...]:
+        """As in `Model`."""
+
+    def prepare(self, problem: "Problem", simplices: Simplices, readable: Simplices) -> None:
+        """Read what is read once, with the arguments of `read_frame`."""
+
+    def values(self, simplices: Simplices, degree: int) -> Mapping[int, Floats]:
+        """`Simplices.fields`, for a displacement of that degree."""
+
+
 @dataclass(frozen=True)
 class Problem:
     """The user's arguments, as `read_model` takes them. They are read again on other cells."""
@@ -50,6 +70,7 @@ class Problem:
     bcs: Sequence[Any]
     u: fem.Function | None
     subdomains: MeshTags | None
+    given: Given | None = None
 
     @property
     def goal_forms(self) -> list[Any]:
@@ -211,6 +232,7 @@ def read_model(
     names: Sequence[str] | None = None,
     shape: Any = None,
     degree: int | None = None,
+    others: Given | None = None,
 ) -> Model:
     """Read a problem exactly, with a caveat wherever that is not possible. Collective.
 
@@ -224,6 +246,7 @@ def read_model(
         subdomains: a tag for every cell.
         names: what messages call each goal.
         shape, degree: as for `solve`. The cells are moved onto the shape.
+        others: the problems of `given=`. The model has computed values in place of their Functions.
 
     Raises:
         InputError: on every rank, if an argument is wrong or the problem has no solution.
@@ -231,7 +254,7 @@ def read_model(
     """
     names = goal_names(len(goals)) if names is None else names
     loading = L if isinstance(L, Loading) else Loading([L])
-    problem = Problem(a, loading, goals, names, dirichlet.as_list(bcs), u, subdomains)
+    problem = Problem(a, loading, goals, names, dirichlet.as_list(bcs), u, subdomains, others)
     space = forms.trial_space(a)
     is_periodic = bool(periodic.conditions(problem.bcs))
     given = simplices = (read_mesh if shape is None else read_roughly)(
@@ -240,15 +263,22 @@ def read_model(
     if shape is not None:
         # No form can be read on an inverted cell, and the frame needs only to know where they act.
         simplices = replace(given, pieces=replace(given.pieces, bend=given.pieces.bend[:, :0]))
+    if others is not None:
+        others.prepare(problem, given, simplices)
+        zeros = {T.count(): np.zeros((len(simplices), 1, 1)) for T in others.functions}
+        simplices = replace(simplices, fields=zeros)
     terms = _Terms.of(problem, space, simplices)
     frame = _frame(problem, space, given, terms)
     if simplices.comm.allreduce(bool(frame.cells.prescribed.any()), MPI.LOR):
         problem = replace(problem, loading=loading.after_supports())
         terms = terms if problem.loading is loading else _Terms.of(problem, space, simplices)
     if shape is not None:
-        skin = read_skin(shape, given, frame.cells, problem.integrals, u)
+        integrals, solutions = problem.integrals, [u]
+        if others is not None:
+            integrals, solutions = integrals + others.integrals, [u, *others.functions]
+        skin = read_skin(shape, given, frame.cells, integrals, solutions)
         frame = replace(frame, skin=skin, faceted=skin.notes)
-    if is_periodic or shape is not None:
+    if is_periodic or shape is not None or others is not None:
         frame, cells = _joined(frame, problem.bcs) if is_periodic else (frame, frame.cells)
         return read_again(problem, frame, cells, int(degree or space.ufl_element().degree))
     return _model(problem, frame, simplices, frame.cells, terms)
@@ -270,11 +300,39 @@ def read_again(problem: Problem, frame: Frame, cells: Cells, degree: int = 1) ->
         cells = followed(frame.skin, cells, degree, sorted(balls))
     cells = cells.moved(frame.simplices.comm, cells.origin[:, 0])
     cells = periodic.still_matched(frame.simplices, cells)
+    simplices = simplices_of(frame, cells)
+    if problem.given is not None:
+        simplices = replace(simplices, fields=problem.given.values(simplices, degree))
+    return _model(problem, frame, simplices, cells, _Terms.of(problem, frame.space, simplices))
+
+
+def simplices_of(frame: Frame, cells: Cells) -> Simplices:
+    """Cells from `Model.in_frame`, on the ranks of their origin, to read on. Collective."""
     assert cells.root is not None and cells.within is not None
-    lineage = Lineage(cells.root, cells.within)
     # To the user's forms, periodic facets are outer ones.
     vertices = opened(frame.simplices.comm, cells.vertices, cells.is_periodic)
-    simplices = frame.simplices.refined(lineage, vertices, cells.x, cells.bend)
+    return frame.simplices.refined(Lineage(cells.root, cells.within), vertices, cells.x, cells.bend)
+
+
+def read_frame(problem: Problem, simplices: Simplices, readable: Simplices) -> Frame:
+    """The supports of a second problem on the user's cells. Collective.
+
+    Args:
+        readable: the same simplices, without their bends if `shape=` is to replace those.
+    """
+    space = forms.trial_space(problem.a)
+    return _frame(problem, space, simplices, _Terms.of(problem, space, readable))
+
+
+def read_beside(problem: Problem, frame: Frame, simplices: Simplices) -> Model:
+    """Such a problem on descendants of those cells. Collective."""
+    assert simplices.lineage is not None
+    cells = replace(
+        inherit(replace(frame.cells, bend=None), simplices.lineage),
+        vertices=simplices.vertices,
+        x=simplices.pieces.x,
+        bend=simplices.pieces.bend if simplices.pieces.bend.shape[1] else None,
+    )
     return _model(problem, frame, simplices, cells, _Terms.of(problem, frame.space, simplices))
 
 
@@ -439,8 +497,11 @@ def _model(
             *wording.described(problem.loading),
             (
                 "exact data",
-                description.of_data(space, a, loads, problem.goal_forms, problem.bcs, u),
+                description.of_data(
+                    space, a, loads, problem.goal_forms, problem.bcs, u, simplices.fields
+                ),
             ),
+            *(problem.given.description if problem.given else ()),
         ),
         free_bodies=bodies,
         is_split=simplices.per_parent > 1,

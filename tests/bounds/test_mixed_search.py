@@ -9,7 +9,7 @@ import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal.bounds import products
 
 from curved_tools import LONG
-from search_tools import PeriodicProblem, Problem
+from search_tools import HeatedProblem, PeriodicProblem, Problem
 from solver_tools import comm
 
 # The odds of each (cell, order, is scalar, degree). Each has stiffness forms to compile.
@@ -48,7 +48,7 @@ def misses(results, exact, cut=0.0):
 
 def as_combination(p):
     """The results for the load, as the factored sum of two others that partly cancel."""
-    other, factor = p.goals["weighted"], p.dice.one_of(0.25, -1.0, 64.0)
+    other, factor = p.other_load, p.dice.one_of(0.25, -1.0, 64.0)
     loads = {"other": other, "more": 2 * p.L + 2 * factor * other}
     combinations = {"load": {"more": 0.5, "other": -factor}}
     return ddg.solve_cases(p.a, loads, p.goals, combinations=combinations, bcs=p.bcs, **p.options)
@@ -110,6 +110,10 @@ def test_no_periodic_interval_misses():
     assert counts["missed if 50% narrower"] > 0
 
 
+def test_no_interval_with_a_given_temperature_misses():
+    assert not search(range(2, 4), FEW_KINDS, HeatedProblem)[1]
+
+
 @pytest.fixture(scope="module")
 def totals():
     return Counter()
@@ -134,6 +138,15 @@ def test_the_long_periodic_search(first):
     print(f"\nPeriodic, from seed {first}: {dict(counts)}\n{faults}", end="", flush=True)
     assert not faults
     assert counts["missed if 50% narrower"] > 0
+
+
+@pytest.mark.skipif(not LONG, reason="run `make search`")
+@pytest.mark.mpi
+@pytest.mark.parametrize("first", range(0, 240 if comm.size == 1 and LONG else 60, 60))
+def test_the_long_search_with_a_given_temperature(first):
+    counts, faults = search(range(first, first + 60), ALL_KINDS, HeatedProblem)
+    print(f"\nHeated, from seed {first}: {dict(counts)}\n{faults}", end="", flush=True)
+    assert not faults
 
 
 @pytest.mark.parametrize(

@@ -214,6 +214,11 @@ def tutorial():
     return names | {"result": names["coarse"]}
 
 
+def test_the_guide_to_heat(tutorial):
+    result = run(blocks("docs/guide/heat.md"), **tutorial | {"uh": tutorial["uh"].copy()})["result"]
+    assert result.guaranteed and result.converged and 0 < result.given_share < 1
+
+
 @pytest.mark.parametrize("name", [name for name in PUBLIC if inspect.isfunction(PUBLIC[name])])
 def test_the_example_in_a_docstring(name, tutorial, tmp_path, capsys):
     _, found, code = inspect.getdoc(PUBLIC[name]).partition("\nExample:\n")

@@ -74,6 +74,11 @@ class StressIntensity(LinearGoal):
 
     def prepare(self, model: Model, columns: range) -> tuple[Model, Goal]:
         """Find the tip and the room around it, and put the goal's load on a ring there."""
+        if model.problem.given is not None:
+            raise UnsupportedError(
+                "The stress intensity does not work with given=. Solve for the temperature first, "
+                "and leave given= out: its values then count as exact."
+            )
         comm, cells = model.comm, model.cells
         facets = Facets(comm, cells.vertices)
         tip = find_tip(comm, cells, ~facets.inner, complex(*self.point), complex(*model.shift[:2]))

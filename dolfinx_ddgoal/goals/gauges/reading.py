@@ -19,6 +19,10 @@ from dolfinx_ddgoal.reader.loads.late import LateGoal
 from dolfinx_ddgoal.reader.loads.smooth import Formulas
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
 
+# With a column in a surface gauge, the key in `Model.weights` of the factor of ∫ w Hε n ds in it,
+# and of that factor's error.
+ON_TRACTION = "on traction"
+
 
 @dataclass(frozen=True, eq=False)
 class InGauge(LateGoal):
@@ -63,14 +67,20 @@ class InGauge(LateGoal):
             readings = {}
             for column in (k for k, goal in goals.items() if goal.gauge == gauge):
                 form, subject = goals[column].form, subjects[column]
-                unknowns = functionals.unknowns_of(space, form, u, subject)
+                unknowns = functionals.unknowns_of(space, form, u, subject, simplices.fields)
                 parts, is_affine = weighting.read(form, subject, unknowns), unknowns is not None
                 if rosette is None:
                     read[column] = weighting.functional(parts, subject, width, is_affine)
                 else:
                     readings[column] = rosette.read(parts, subject, is_affine)
                     read[column] = rosette.functional(readings[column])
-            for first in readings:
+                    own, area = readings[column], np.linalg.norm(weights[gauge].normal)
+                    weights[goals[column], ON_TRACTION] = (
+                        own.on_traction / area,
+                        own.traction_error / area,
+                    )
+            # A given Function's error reaches every part, so none follows from the others.
+            for first in () if simplices.fields else readings:
                 vector = [readings[first + k] for k in range(goals[first].parts)]
                 if rosette and len(vector) > 1 and not any(own.has_values for own in vector):
                     found, weights[goals[first]] = rosette.independent(vector, goals[first].along)

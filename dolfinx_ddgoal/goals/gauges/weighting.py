@@ -103,10 +103,10 @@ class Weighting:
         fine = self.entities.fine
         truncations = Truncations(fine)
         with together(fine.comm):
-            parts = [self._applied(part, truncations) for part in parts]
+            parts = [self.applied(part, truncations) for part in parts]
         return of_parts(fine, parts, truncations, subject, num_components, is_affine)
 
-    def _applied(self, part: Part, truncations: Truncations) -> Part:
+    def applied(self, part: Part, truncations: Truncations) -> Part:
         """A part times the weight. Its slivers go into `truncations`."""
         own, restricted = self.entities.inside(part.rows, part.kind != "cell")
         values = self.values[own]

@@ -51,6 +51,7 @@ class Peak:
         fe_value: the peak of σ_D.
         round_off: the part of the half-width that rounding and the reader's truncation make.
         unresolved: the part that the search for the most stressed share left, if it was cut short.
+        sensitivity: as in `Enclosure`.
     """
 
     lower: float
@@ -59,6 +60,7 @@ class Peak:
     round_off: float
     unresolved: float
     spot: Spot
+    sensitivity: tuple[float, float]
 
 
 def enclose_peak(certificate: Certificate, as_read: StressMap, share: float) -> Peak:
@@ -109,6 +111,7 @@ def enclose_peak(certificate: Certificate, as_read: StressMap, share: float) -> 
         float(round_off),
         (upper - lower) / 2 if upper - lower > gap else 0.0,
         max(comm.allgather(spot)),
+        (float(factor), volume**-0.5),
     )
 
 

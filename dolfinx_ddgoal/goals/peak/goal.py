@@ -12,6 +12,7 @@ import ufl
 from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.goals.arguments import checked_zz
+from dolfinx_ddgoal.goals.invariants import deviator_of, entries_of
 from dolfinx_ddgoal.goals.peak.bound import enclose_peak
 from dolfinx_ddgoal.goals.peak.stress_map import StressMap, read_stress
 from dolfinx_ddgoal.goals.protocol import Enclosure, Goal
@@ -91,6 +92,13 @@ class PeakStress(Goal):
         """The user's own."""
         return self._reading.stress if self._reading else None
 
+    @property
+    def pointwise(self) -> tuple[list[Any], Any]:
+        """The vector, or the deviator."""
+        if self._is_vector:
+            return list(self.stress), self.region
+        return deviator_of(entries_of(self.stress, self.out_of_plane)), self.region
+
     def prepare(self, model: Model, columns: range) -> tuple[Model, Goal]:
         """Read the stress on the user's cells."""
         stress = self._vector(model) if self._is_vector else self._deviator(model)
@@ -123,6 +131,7 @@ class PeakStress(Goal):
             weights={0: 1.0},
             notes=tuple(notes),
             location=tuple(location.tolist()),
+            sensitivity=peak.sensitivity,
         )
 
     def describe(self, lower: float, upper: float) -> tuple[tuple[str, str], ...]:

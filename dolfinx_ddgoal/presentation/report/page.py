@@ -163,6 +163,7 @@ def _goal(result: Record, meaning: Rows) -> str:
     rows = [
         *meaning,
         *text.shape(result),
+        *text.given(result),
         *text.location(result),
         ("unrounded", f"[{float(result.lower)!r}, {float(result.upper)!r}]"),
     ]

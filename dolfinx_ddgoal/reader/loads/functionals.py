@@ -1,6 +1,6 @@
 """Reads a load or a goal as a force, a prestress and a traction."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
@@ -102,13 +102,22 @@ def read_goal(
     subject: str,
 ) -> Functional:
     """A form in the test or the trial function, or a functional affine in `u`. Collective."""
-    return _read(simplices, form, subject, num_components, unknowns_of(space, form, u, subject))
+    unknowns = unknowns_of(space, form, u, subject, simplices.fields)
+    return _read(simplices, form, subject, num_components, unknowns)
 
 
 def unknowns_of(
-    space: fem.FunctionSpace, form: Any, u: fem.Function | None, subject: str
+    space: fem.FunctionSpace,
+    form: Any,
+    u: fem.Function | None,
+    subject: str,
+    given: Container[int] = (),
 ) -> dict[int, Unknown] | None:
-    """The Functions that stand for the solution in a goal, if no argument does. Collective."""
+    """The Functions that stand for the solution in a goal, if no argument does. Collective.
+
+    Args:
+        given: the UFL counts of the given Functions, which alone make a goal too.
+    """
     comm = checked(space.mesh.comm)
     opening, unknowns = messages.capital(subject), None
     if isinstance(form, Real | np.ndarray):
@@ -131,7 +140,12 @@ def unknowns_of(
     elif forms.integrals_of(form, subject):
         views = views_of(u, form.coefficients(), comm)
         unknowns = {f.count(): Unknown(0, sum(f.function_space.component())) for f in views}
-        if not unknowns:
+        others = [f for f in form.coefficients() if f.count() not in given]
+        # Beside a given Function, one that is shaped like the solution is a forgotten `u=`.
+        is_given = len(others) < len(form.coefficients()) and not any(
+            f.ufl_shape == tuple(space.value_shape) for f in others
+        )
+        if not unknowns and not is_given:
             raise InputError(
                 f"{opening} does not depend on the solution. Write it with the "
                 "test function, or pass the Function that it is written with as `u=`."

@@ -22,10 +22,15 @@ FORCE, PRESTRESS, PEAK_PRESTRESS, CONSTANT = range(4)
 
 
 class Truncations:
-    """Adds up what is truncated of one functional."""
+    """Adds up what is truncated of one functional.
 
-    def __init__(self, simplices: Simplices) -> None:
-        self._simplices = simplices
+    Args:
+        may_cancel: whether its terms are parts of others that were judged already, so that it is
+            no fault if they leave nothing but their truncation.
+    """
+
+    def __init__(self, simplices: Simplices, may_cancel: bool = False) -> None:
+        self._simplices, self._may_cancel = simplices, may_cancel
         self._truncation: Floats | None = None
 
     @property
@@ -102,6 +107,8 @@ class Truncations:
         kept += simplices.geometry.areas.ravel() @ _magnitude(traction, dim - 1)
         lost = volume @ (truncation[:, FORCE] + truncation[:, PRESTRESS] / length)
         lost = total(comm, lost if np.isfinite(truncation).all() else np.inf)
+        if self._may_cancel:
+            return truncation if np.isfinite(lost) else None
         # The samples of a formula cost nothing, but may miss a narrow load.
         for magnitude in (_sampled_magnitude, partial(_projected_magnitude, simplices)):
             enclosed_size = sum(

@@ -1,7 +1,7 @@
 """The user's mesh as simplices, straight or bent."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from functools import cache, cached_property
 
 from mpi4py import MPI
@@ -57,7 +57,7 @@ class Pieces:
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Pieces":
         """The pieces with `function` applied to each array."""
-        return Pieces(*(function(getattr(self, field.name)) for field in fields(self)))
+        return Pieces(*(function(getattr(self, own.name)) for own in fields(self)))
 
     def facet(self, facet: Ints) -> "Pieces":
         """One facet of each piece."""
@@ -107,6 +107,8 @@ class Simplices:
         parent_facet: `(cells, dim + 1)` the facet of the user's cell that holds a side, or -1.
         offset: `(cells,)` how far the user's cell may be from `pieces`.
         first, lineage: after `refined`, the simplices as first read, and where these lie in them.
+        fields: by UFL count, the coefficients whose values are not the user's, but these
+            polynomials: `(cells, nodes, components)`.
     """
 
     mesh: Mesh
@@ -121,6 +123,7 @@ class Simplices:
     offset: Floats
     first: "Simplices | None" = None
     lineage: Lineage | None = None
+    fields: Mapping[int, Floats] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.vertices)

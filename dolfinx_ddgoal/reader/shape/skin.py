@@ -120,17 +120,21 @@ class Skin:
 
 
 def read_skin(
-    shape: Any, simplices: Simplices, cells: Cells, integrals: Sequence[Any], u: Any
+    shape: Any,
+    simplices: Simplices,
+    cells: Cells,
+    integrals: Sequence[Any],
+    solutions: Sequence[Any],
 ) -> Skin:
     """Match the simplices to the user's `shape`. Collective.
 
     Args:
         cells: the same simplices, with their supports.
         integrals: those of all the forms.
-        u: the Function that stands for the solution, if any.
+        solutions: the Functions that stand for exact solutions, and so are no data.
     """
     comm, dim = simplices.comm, simplices.dim
-    data = _data(comm, integrals, u)
+    data = _data(comm, integrals, solutions)
     with together(comm):
         surface = surface_of(shape, dim)
     ruler = Ruler.of(surface, simplices)
@@ -186,11 +190,11 @@ def read_skin(
     return Skin(comm, ruler, labels, plane, planes, is_inner, order, is_curved, has_fields, notes)
 
 
-def _data(comm: MPI.Comm, integrals: Iterable[Any], u: Any) -> list[Any]:
+def _data(comm: MPI.Comm, integrals: Iterable[Any], solutions: Sequence[Any]) -> list[Any]:
     """The user's Functions in some integrals, in the same order on all ranks."""
     found = {f.count(): f for own in integrals for f in extract_coefficients(own.integrand())}
     data = [found[count] for count in sorted(found)]
-    solution = {f.count() for f in functionals.views_of(u, data, comm)}
+    solution = {f.count() for u in solutions for f in functionals.views_of(u, data, comm)}
     return [
         f
         for f in data

@@ -68,7 +68,9 @@ def cross_check(
         size = np.abs(values).max()
         if isinstance(terminal, uc.Coefficient):
             steepest = np.abs(Geometry.of(entity.pieces.x).inverse).max()
-            size = np.abs(entity.dofs[terminal.count()]).max() * steepest ** len(axes)
+            size = np.abs((entity.dofs | entity.fields)[terminal.count()]).max() * steepest ** len(
+                axes
+            )
         return np.asarray(values + share * size * rng.normal(size=values.shape))
 
     def by_ufl(share: float) -> float:

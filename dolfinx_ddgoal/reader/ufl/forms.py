@@ -223,6 +223,7 @@ def read_parts(
             )
         integrand = renewed(integrand, simplices)
         given = [f for f in extract_coefficients(integrand) if f.count() not in unknowns]
+        given = [f for f in given if f.count() not in simplices.fields]
         for function in given:
             coefficients.check_function(function, simplices)
         data = [(function, coefficients.owners_values(function)) for function in given]

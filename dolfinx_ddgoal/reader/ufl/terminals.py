@@ -1,7 +1,7 @@
 """The values of coordinates, normals and Functions on a batch of cells or facets."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from operator import mul
 from typing import Any
@@ -37,6 +37,7 @@ class Batch:
         is_curved: whether the cells are read with their maps. Otherwise all are straight.
         first, within: if the pieces are refined, the simplices as first read that hold them, and
             `(rows, dim + 1, dim + 1)` their barycentric vertices in those.
+        fields: as in `Simplices`.
     """
 
     pieces: Pieces
@@ -46,6 +47,7 @@ class Batch:
     is_curved: bool = False
     first: Pieces | None = None
     within: Floats | None = None
+    fields: dict[int, Floats] = field(default_factory=dict)
 
     @classmethod
     def of(cls, simplices: Simplices, data: Data, cells: Ints, facet: Ints | None) -> "Batch":
@@ -54,7 +56,8 @@ class Batch:
         dofs = {
             f.count(): array[coefficients.cell_dofs(f.function_space, parents)] for f, array in data
         }
-        batch = cls(simplices.pieces[cells], facet, dofs, simplices.shift)
+        fields = {count: values[cells] for count, values in simplices.fields.items()}
+        batch = cls(simplices.pieces[cells], facet, dofs, simplices.shift, fields=fields)
         if simplices.first is None or (lineage := simplices.lineage) is None:
             return batch
         first = simplices.first.pieces[lineage.parent[cells]]
@@ -80,6 +83,7 @@ class Batch:
             pieces=self.pieces.map(function),
             facet=None if self.facet is None else function(self.facet),
             dofs={count: function(values) for count, values in self.dofs.items()},
+            fields={count: function(values) for count, values in self.fields.items()},
             first=None if self.first is None else self.first.map(function),
             within=None if self.within is None else function(self.within),
         )
@@ -138,6 +142,9 @@ class Batch:
 
     def _function(self, function: Any, order: int) -> tuple[Floats, Doubts, Floats | None]:
         """Its values, and the truncation of its derivatives of that order."""
+        if (own := self.fields.get(function.count())) is not None:
+            own = np.pad(own, [(0, 0), (0, 0), (0, sum(function.ufl_shape or [1]) - own.shape[2])])
+            return own.reshape(*own.shape[:2], *function.ufl_shape), {}, None
         space, dofs = function.function_space, self.dofs[function.count()]
         pieces = self.pieces if self.first is None else self.first
         element = space.ufl_element().basix_element

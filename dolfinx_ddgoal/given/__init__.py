@@ -1,0 +1,1 @@
+"""Temperatures that stand for the exact solutions of their own problems: `given=`."""
