@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddgoal.bounds.certificate import factored
+from dolfinx_ddgoal.decomposition.degree import first_degree
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.fem.cells import Cells
@@ -87,7 +88,8 @@ class Reading:
             return self
         model = self.model
         with stage("decompose"):
-            layout = Layout.first(model.comm, model.cells, model.degree, options, is_bounded=False)
+            degree = first_degree(model.comm, model.cells, model.degree, options, is_search=True)
+            layout = Layout.first(model.comm, model.cells, degree, options, is_bounded=False)
             parts = Subdomains(layout, model.free_bodies)
         with interface_solver(parts, options) as solver, stage("iterate"):
             target = _SEARCH_RTOL * solver.cg.error

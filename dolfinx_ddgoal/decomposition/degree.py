@@ -19,6 +19,8 @@ from dolfinx_ddgoal.parallel.exchanges import Sharing
 # first solve at a higher degree costs little if the user's degree would have done.
 _PREFERRED = {2: 3, 3: 2}
 _SMALL_DOFS = {2: 50_000, 3: 20_000}
+# Likewise for a solve that only looks for a hot spot. A wrong place costs far more than it does.
+_SEARCH = {2: (3, 50_000), 3: (3, 150_000)}
 
 
 def least_degree(cells: Cells, degree: int, options: Options) -> int:
@@ -40,15 +42,18 @@ def least_degree(cells: Cells, degree: int, options: Options) -> int:
     return max(asked, cells.order, polynomials.degree_of(cells.dim - 1, cells.prescribed.shape[2]))
 
 
-def first_degree(comm: MPI.Comm, cells: Cells, least: int, options: Options) -> int:
+def first_degree(
+    comm: MPI.Comm, cells: Cells, least: int, options: Options, is_search: bool = False
+) -> int:
     """A higher degree if the run may choose it and the mesh is small. Collective."""
     if not options.chooses_degree:
         return least
     dim, count = cells.dim, comm.allreduce(len(cells))
+    preferred, small = _SEARCH[dim] if is_search else (_PREFERRED[dim], _SMALL_DOFS[dim])
     # Half of `max_dofs` leaves room to refine.
-    room = min(_SMALL_DOFS[dim], (options.max_dofs or np.inf) / 2)
+    room = min(small, (options.max_dofs or np.inf) / 2)
     children = 2.0 ** (dim * min(max((options.refine or {}).values(), default=0), 64))
-    for degree in range(_PREFERRED[dim], least, -1):
+    for degree in range(preferred, least, -1):
         if children * estimated_dofs(count, dim, cells.num_components, degree) > room:
             continue
         needed = children * count / comm.size * float(bytes_per_cell(cells, np.array([degree]))[0])

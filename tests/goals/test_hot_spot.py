@@ -183,7 +183,7 @@ def test_the_note_on_a_kink_has_the_size_of_its_effect(n, order):
 
 @long
 def test_a_surface_gauge_on_the_holed_solid():
-    case = gallery.holed_plate(3, 3, "tetrahedron")
+    case = gallery.holed_plate(3, 2, "tetrahedron")
     goal = goals.von_mises(stress_of(case), goals.on_surface((0, 1, 0), 0.1))
     result = solve(case, goal, rtol=1e-2)
     assert result.guaranteed and result.converged and result.num_dofs < 100_000

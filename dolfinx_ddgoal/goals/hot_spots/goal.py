@@ -180,13 +180,14 @@ class HotSpot(Goal):
 
     def _compared(self, search: Search, old: Spot) -> tuple[Spot | None, Spot | None]:
         """The top near a place, and the place that is worth the cost of a move, if any is."""
-        here = search.climb(old.x, old.normal, old.radius)
+        here = search.climb(old.x, old.normal, min(old.window, old.radius))
         # Another top must be higher beyond the noise of both, which a twin is not.
         bar = (here.value + here.noise) * (1 + 2 * self.drift) if here else -np.inf
         rivals = [own for own in search.tops() if own.value - own.noise > bar]
         if rivals or here is None:
             return here, max(rivals, key=lambda own: own.value, default=None)
-        is_far = np.linalg.norm(here.x - old.x) > max(_SHORTEST * old.radius, here.rises_to / 2)
+        shortest = _SHORTEST * min(old.radius, here.window / 2)
+        is_far = np.linalg.norm(here.x - old.x) > max(shortest, here.rises_to / 2)
         is_higher = is_far and here.gain > self.drift * here.value
         return here, here if is_higher or here.radius < old.radius / 2 else None
 

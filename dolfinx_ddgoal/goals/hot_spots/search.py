@@ -22,6 +22,9 @@ _ROUNDS, _STARTS = 4, 6
 _WIDEST = 0.1
 # In radii: how far from a sharp edge the point stays, and how far inside the gauge then reads.
 _INSET, _ONE_SIDED = 0.1, 0.35
+# In a notch the surface's rotation offsets the fall of the stress: wholly at a round hole. It
+# counts for this times the squared curvature, but a share of the fall is taken to be left.
+_OFFSET, _LEFT = 2.5, 0.15
 
 
 @dataclass(frozen=True)
@@ -73,18 +76,20 @@ class Search:
                 left &= np.linalg.norm(self.samples.x - centre, axis=1) > spot.window
         return found
 
-    def climb(self, x: Floats, normal: Floats, radius: float) -> Spot | None:
+    def climb(self, x: Floats, normal: Floats, window: float) -> Spot | None:
         """The top near a place. None if no sample there is eligible."""
         spot, first = None, None
         for _ in range(_ROUNDS):
-            near, window = self._around(x, _WINDOW * radius)
+            near, window = self._around(x, window)
             is_own = near.is_free & (near.normal @ normal > np.cos(_TURN))
             if not np.any(is_own & near.is_eligible):
                 break
             fit = _Fit(near[is_own], x, normal, window)
             first = float(fit.at(x)) if first is None else first
             spot = self._top(near, is_own, fit, first)
-            x, normal, radius = spot.x, spot.normal, spot.radius
+            # A window as wide as a notch's gauge would flatten the top, and so widen the gauge.
+            x, normal = spot.x, spot.normal
+            window = _WINDOW * min(spot.radius, fit.radius(self.drift, offset=0.0))
         return spot
 
     def _around(self, x: Floats, window: float) -> tuple[Samples, float]:
@@ -146,19 +151,27 @@ class _Fit:
         spread = places - places.mean(axis=0)
         self._width = window * np.ptp(spread @ np.linalg.eigh(spread.T @ spread)[1], axis=0).min()
         turns = np.linalg.lstsq(spread, samples.normal - normal, rcond=1e-4)[0]
-        self._turn = float(np.sum(turns**2))
+        turns = turns @ self._axes * window
+        # For each principal direction: the curvature, negative in a notch, and the share of strain.
+        self._curvatures, self._directions = np.linalg.eigh((turns + turns.T) / 2)
+        slope = np.linalg.lstsq(spread, (samples.u - samples.u.mean(axis=0)) @ self._axes)[0]
+        strains = np.sum(((slope + slope.T) @ self._directions) ** 2, axis=0)
+        self._shares = strains / (strains.sum() or 1.0)
 
     def at(self, x: Floats) -> Floats:
         """Its values."""
         return self._terms(x) @ self._factors
 
-    def radius(self, drift: float) -> float:
+    def radius(self, drift: float, offset: float = _OFFSET) -> float:
         """That of a gauge which fits on the face, and reads this share below a top."""
         dim = self._axes.shape[1]
         square = self._factors[1 + dim :].reshape(dim, dim)
-        bending = np.abs(np.linalg.eigvalsh(square)).sum() / (abs(self._factors[0]) or 1.0)
+        falls = np.abs(np.diag(self._directions.T @ square @ self._directions))
+        falls = falls / (abs(self._factors[0]) or 1.0) + self._curvatures**2 / 2
+        offsets = offset * self._shares * self._curvatures.clip(None, 0) ** 2
+        net = np.maximum(falls - offsets, _LEFT * falls).sum()
         # Under the weight, the mean square of a coordinate is (CORE × radius)² / (dim + 4).
-        loss = (bending + self._turn / 2) * (CORE / self.window) ** 2 / (dim + 4)
+        loss = net * (CORE / self.window) ** 2 / (dim + 4)
         return min(self._width or self.window, np.sqrt(drift / loss) if loss else np.inf)
 
     def _terms(self, x: Floats) -> Floats:

@@ -40,6 +40,7 @@ class Samples:
 
     Attributes:
         x, normal: `(points, dim)` in the cells' coordinates, and the unit normal.
+        u: `(points, dim)` the displacement.
         deviator: `(points, 5)` whose length is the von Mises stress.
         fixed: `(points, components)` what a support prescribes there.
         is_wanted: whether it is on the facets to search.
@@ -49,6 +50,7 @@ class Samples:
 
     x: Floats
     normal: Floats
+    u: Floats
     deviator: Floats
     fixed: Bools
     is_wanted: Bools
@@ -170,7 +172,8 @@ class Survey:
         fixed, is_wanted = (
             own.repeat(self.per_facet, axis=0) for own in (cells.fixed[cell, facet], is_wanted)
         )
-        return Samples(x, normal, deviator, fixed, is_wanted, room, kind, room >= clearance)
+        u = jet[..., 0].reshape(-1, dim)
+        return Samples(x, normal, u, deviator, fixed, is_wanted, room, kind, room >= clearance)
 
     def _deviator(self, roots: Ints, points: Floats, jet: Floats) -> Floats:
         """At barycentric points of the simplices as read, from u and its gradient there."""
