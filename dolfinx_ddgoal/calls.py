@@ -51,6 +51,7 @@ def read(
     options: Options,
     names: Sequence[str] | None = None,
     others: Any = None,
+    regions: Sequence[ufl.Measure] = (),
 ) -> Model:
     """The model, with the options' subdomain tags if they have any. `others` is `given=`."""
     others = None if others is None or others == {} else GivenProblems(others, options)
@@ -65,6 +66,7 @@ def read(
             subdomains=tags,
             names=names,
             shape=options.shape,
+            regions=regions,
             degree=options.degree,
             others=others,
         )
@@ -84,7 +86,8 @@ def read_with_goals(
     if options.rtol:
         goals = [goal.for_tolerance(options.rtol) for goal in goals]
     functionals, names = columns_of(goals)
-    model = read(a, L, functionals, bcs, u, options, names, others)
+    regions = [own[1] for goal in goals if (own := goal.pointwise) and own[1] is not None]
+    model = read(a, L, functionals, bcs, u, options, names, others, regions)
     return prepared(model, goals * model.num_cases)
 
 

@@ -23,6 +23,7 @@ from dolfinx_ddgoal.decomposition.degree import least_degree
 from dolfinx_ddgoal.decomposition.footprint import Forecast, set_aside, shortage
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
+from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.given.outcome import GivenOutcome, with_given
 from dolfinx_ddgoal.goals.protocol import Goal, PlacedGoal
@@ -271,7 +272,11 @@ class Run:
             return reading, layout
         if goals or self.model.follows_shape or self.model.problem.given:
             goals = goals or [own.given for own in reading.placed]
-            reading = reading.again(self.model.in_frame(cells), goals, layout.degree)
+            try:
+                with together(self._comm):
+                    reading = reading.again(self.model.in_frame(cells), goals, layout.degree)
+            except (InputError, UnsupportedError) as error:
+                raise Stopped(f"The model cannot be read on the next mesh. {error}") from None
             cells = reading.model.cells
         with stage("refine"):
             return reading, layout.rebalanced(cells)

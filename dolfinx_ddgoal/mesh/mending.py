@@ -29,8 +29,6 @@ _SKIN_YIELDS, _ALL_YIELD, _LAST_RESORT = 4, 30, 45
 _LEAST_STEP, _MOST_STEP = 0.03, 0.25
 # The damping of Jacobi's iteration, and how much more a cell counts after each bad round.
 _DAMPING, _URGENCY = 0.5, 2.0
-# Moved vertices must leave a cell this share of its extent in every direction.
-_LEAST_EXTENT = 0.3
 
 
 @dataclass(frozen=True)
@@ -97,39 +95,20 @@ def mild_bends(
     A cell that is mild, and has no bad neighbour, keeps its bend to the last bit.
 
     Args:
-        vertices, x, bend: as in `Cells`. The straight simplices must be valid. A bend at a vertex
-            is scaled back only where it would crush the simplex between the moved vertices.
+        vertices, x, bend: as in `Cells`. The straight simplices must be valid, and the bends zero
+            at their vertices.
         skin: `(cells, dim + 1)` the facets that define the shape. By default, the outer ones.
         physics: by default elasticity, whose mild cells are mild for diffusion too.
     """
     dim = x.shape[-1]
     modes = modes_of(dim, polynomials.degree_of(dim, bend.shape[1]))
     given = modes.inverse @ bend
-    shifts = _uncrushed(comm, vertices, x, given[:, : dim + 1])
     skin = ~Facets(comm, vertices).inner if skin is None else skin
     curves = _mild_curves(
-        comm, vertices, x + shifts, given[:, dim + 1 :], skin, modes, physics or Physics(dim, dim)
+        comm, vertices, x, given[:, dim + 1 :], skin, modes, physics or Physics(dim, dim)
     )
-    found = np.concatenate([shifts, curves], axis=1)
+    found = np.concatenate([given[:, : dim + 1], curves], axis=1)
     return np.where(np.any(found != given, axis=(1, 2), keepdims=True), modes.values @ found, bend)
-
-
-def _uncrushed(comm: MPI.Comm, vertices: Ints, x: Floats, shifts: Floats) -> Floats:
-    """The moves of the vertices, scaled back until the simplices between them are sound."""
-    if not comm.allreduce(bool(shifts.any()), MPI.LOR):
-        return shifts
-    sharing, inverse = Sharing(comm, vertices.ravel()), Geometry.of(x).inverse
-    shifts, rows = shifts.copy(), np.flatnonzero(shifts.any(axis=(1, 2)))
-    while True:
-        change = Geometry.of(x[rows] + shifts[rows]).jacobian @ inverse[rows]
-        least = np.linalg.svd(change, compute_uv=False)[:, -1] * np.sign(np.linalg.det(change))
-        crushed = np.zeros(vertices.shape, dtype=bool)
-        crushed[rows] = (least < _LEAST_EXTENT)[:, None]
-        if not comm.allreduce(bool(crushed.any()), MPI.LOR):
-            return shifts
-        crushed = sharing.reduce(crushed.ravel(), np.maximum).reshape(crushed.shape)
-        shifts[crushed] *= 1 - _MOST_STEP
-        rows = np.flatnonzero(crushed.any(axis=1))
 
 
 def _mild_curves(
@@ -141,7 +120,7 @@ def _mild_curves(
     modes: Modes,
     physics: Physics,
 ) -> Floats:
-    """The same for the other modes, `(cells, modes, dim)`."""
+    """The same in the modes other than the vertices', `(cells, modes, dim)`."""
     first, curves = x.shape[1], curves.copy()
 
     harms = harm(x, modes.values[:, first:] @ curves, physics)

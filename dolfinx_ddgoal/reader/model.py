@@ -231,6 +231,7 @@ def read_model(
     subdomains: MeshTags | None = None,
     names: Sequence[str] | None = None,
     shape: Any = None,
+    regions: Sequence[Any] = (),
     degree: int | None = None,
     others: Given | None = None,
 ) -> Model:
@@ -246,6 +247,7 @@ def read_model(
         subdomains: a tag for every cell.
         names: what messages call each goal.
         shape, degree: as for `solve`. The cells are moved onto the shape.
+        regions: measures that no form has, and whose borders must follow it too.
         others: the problems of `given=`. The model has computed values in place of their Functions.
 
     Raises:
@@ -276,7 +278,7 @@ def read_model(
         integrals, solutions = problem.integrals, [u]
         if others is not None:
             integrals, solutions = integrals + others.integrals, [u, *others.functions]
-        skin = read_skin(shape, given, frame.cells, integrals, solutions)
+        skin = read_skin(shape, given, frame.cells, integrals, regions, solutions)
         frame = replace(frame, skin=skin, faceted=skin.notes)
     if is_periodic or shape is not None or others is not None:
         frame, cells = _joined(frame, problem.bcs) if is_periodic else (frame, frame.cells)

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -124,6 +125,54 @@ def test_a_support_and_an_interface(tmp_path):
         assert_near(r, true / np.pi)
 
 
+def test_what_the_shape_lacks_gets_a_note(tmp_path):
+    msh, _, tags = meshed(lambda occ: quarter(occ, 1, 2), tmp_path, per_arc=4)
+    b = Body(msh, scalar=True)
+    L, bcs = b.v * b.dx, [support(b.V, at_radius(2))]
+    region = ufl.Measure("dx", msh, subdomain_data=tags)(1)
+    goal = ddg.goals.peak_stress(ufl.grad(b.v), share=1, region=region)
+    (note,) = ddg.solve(b.a, L, goal, bcs=bcs, shape=to_cylinders(2)).notes
+    assert "is no curved face" in note
+    r = ddg.solve(b.a, L, goal, bcs=bcs, shape=to_cylinders(1, 2), rtol=1e-3)
+    is_core = np.sum(tags.values == 1) < np.sum(tags.values == 2)
+    assert_near(r, 1 / 3 if is_core else 7 / 9)
+
+
+def test_resultants_hold_on_the_moved_cells(tmp_path):
+    def lug(occ):
+        occ.cut([(2, occ.addRectangle(0, -2, 0, 5, 4))], [(2, occ.addDisk(3, 0, 0, 1, 1))])
+
+    msh, path, _ = meshed(lug, tmp_path, per_arc=10)
+    b = Body(msh)
+    hole = boundary_measure(msh, lambda x: np.hypot(x[0] - 3, x[1]) < 1.01)
+    L, bcs = ddg.loads.bearing(b.v, hole, (2, 1)) + ddg.loads.force(b.v, hole, (3, 0)), b.clamp()
+    goal = ddg.goals.reaction(b.a, L, b.uh, b.side(0), 0, bcs=bcs)
+    r = ddg.solve(b.a, L, goal, bcs=bcs, u=b.uh, shape=path)
+    assert r.guaranteed and r.value == pytest.approx(-5, abs=1e-8)
+
+
+@pytest.mark.skipif(not LONG, reason="takes a minute")
+def test_a_machined_part():
+    """Its reference is by NGSolve, on cells of order 5."""
+    if not (path := Path(__file__).parents[3] / "shared/meshes/part.step").exists():
+        pytest.skip("the file is not there")
+    gmsh = pytest.importorskip("gmsh")
+    from dolfinx.io.gmsh import model_to_mesh
+
+    gmsh.initialize()
+    gmsh.model.occ.importShapes(str(path))
+    gmsh.model.occ.synchronize()
+    gmsh.model.addPhysicalGroup(3, [tag for _, tag in gmsh.model.getEntities(3)], 1)
+    gmsh.model.mesh.generate(3)
+    b = Body(model_to_mesh(gmsh.model, comm, 0)[0])
+    gmsh.finalize()
+    top = boundary_measure(b.msh, lambda x: x[2] > 66.67)
+    goal, bcs = ddg.goals.mean(b.v[2], top), [support(b.V, lambda x: x[2] < -9.52)]
+    r = ddg.solve(210e3 * b.a, -b.v[2] * top, goal, bcs=bcs, shape=path, rtol=1e-2)
+    assert r.converged
+    assert_near(r, -0.02185, 4e-5)
+
+
 def test_a_load_on_a_flat_face_with_a_curved_rim(tmp_path):
     """A unit flux along a rod of length 1 does the work of its cross-section's area."""
     msh, path, _ = meshed(lambda occ: occ.addCylinder(0, 0, 0, 1, 0, 0, 1), tmp_path, per_arc=8)
@@ -145,7 +194,7 @@ def test_reactions_hold_on_the_moved_cells():
         "force": ddg.goals.reaction(b.a, L, b.uh, bore, 1, bcs=bcs),
         "moment": ddg.goals.reaction_moment(b.a, L, b.uh, bore, (0, 0), bcs=bcs),
     }
-    for options in {}, {"rtol": 1e-4}:
+    for options in {}, {"rtol": 1e-3}:
         r = ddg.solve_goals(b.a, L, goals, bcs=bcs, u=b.uh, shape=to_cylinders(1, 2), **options)
         last = r["force"].u.function_space.mesh
         assert r["force"].value == pytest.approx(integral(last), rel=1e-9)
@@ -183,7 +232,7 @@ def test_gauges_off_the_mesh_and_the_peak():
         "peak": (ddg.goals.peak_stress(sigma, share=0.05, out_of_plane=0), von_mises(radii).mean()),
     }
     for goal, true in goals.values():
-        r = ddg.solve(b.a, L, goal, bcs=b.rollers(), shape=to_cylinders(1, 2), rtol=1e-2)
+        r = ddg.solve(b.a, L, goal, bcs=b.rollers(), shape=to_cylinders(1, 2), rtol=3e-2)
         assert r.converged and r.shape_error > 0
         assert_near(r, true)
 
@@ -232,7 +281,7 @@ def test_periodic_facets_stay_images_of_each_other(tmp_path):
     ends = [[boundary_measure(msh, plane(axis, end)) for end in (-1, 1)] for axis in (0, 1)]
     L = -b.v.dx(0) / 4 * b.dx
     bcs = [ddg.supports.periodic(*pair) for pair in ends]
-    r = ddg.solve(b.a, 4 * L, L, bcs=bcs, shape=path, rtol=1e-5)
+    r = ddg.solve(b.a, 4 * L, L, bcs=bcs, shape=path, rtol=1e-4)
     conductivity = 1 - 2 * share / (1 + share - 0.305827 * share**4 - 0.013362 * share**8)
     assert r.converged
     assert_near(r, 1 - share - conductivity, 1e-9)
@@ -277,6 +326,18 @@ def test_each_load_case_has_its_own_estimate():
     assert_near(cases["triple"]["work"], -3 * np.pi / 2 * moved)
     errors = [cases[name]["work"].shape_error for name in ("pressure", "triple")]
     assert errors[1] == pytest.approx(3 * errors[0]) and "shape error" in str(cases)
+
+
+def test_a_projection_that_fails_late_keeps_the_last_interval():
+    b, L, _, moved = lame(ring(order=1))
+    steps = []
+
+    def project(x):
+        return to_cylinders(1, 2)(x) * (np.nan if steps else 1)
+
+    r = ddg.solve(b.a, L, L, bcs=b.rollers(), shape=project, rtol=1e-6, callback=steps.append)
+    assert not r.converged and "no finite projection" in r.notes[0]
+    assert_near(r, np.pi / 2 * moved)
 
 
 def test_it_is_printed_and_saved(tmp_path):

@@ -41,6 +41,8 @@ def verdict(stem, cure):
     }
     remainder = result.forward_error.remainder / result.forward_error.total
     figures = f"{width=:.3g} {growth=:.3g} {change=:.2g} {remainder=:.2f} dofs={result.num_dofs}"
+    if cure == "shape":
+        figures += f" shape={result.shape_error / abs(result.value):.3g}"
     return next((name for name, found in faults.items() if found), "useful"), figures
 
 

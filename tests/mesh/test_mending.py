@@ -26,6 +26,7 @@ def test_wild_bends_become_mild_and_stay_continuous(dim, order):
     cells = read_model(Body(box(dim)).a, 0, []).cells
     x = polynomials.nodes(dim, order) @ cells.x
     wild = 0.3 * np.sin(23 * np.roll(x, 1, axis=2) + 9 * x) * (x[..., :1] < 0.3)
+    wild -= polynomials.nodes(dim, order) @ wild[:, : dim + 1]
     bend = mild_bends(comm, cells.vertices, cells.x, wild)
     assert len(split_distorted(comm, replace(cells, bend=bend))[0]) == len(cells)
     facets, on_sides = Facets(comm, cells.vertices), bend[:, polynomials.facet_nodes(dim, order)]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.kernels.arrays import Ints
 from dolfinx_ddgoal.parallel.exchanges import Sharing, total
 from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
@@ -15,10 +16,20 @@ _KINKS = {2: 1, 3: 2}
 
 def faceted_note(simplices: Simplices) -> tuple[str, ...]:
     """A note if the boundary has slight kinks in a row, with no flat run between. Collective."""
-    comm, dim = simplices.comm, simplices.dim
     if simplices.pieces.bend.shape[1]:
         return ()
-    cell, side = np.nonzero(~simplices.facets.inner)
+    if (where := faceted_at(simplices, *np.nonzero(~simplices.facets.inner))) is None:
+        return ()
+    return (
+        f"The boundary near {where} looks like a faceted curve. The interval is for the faceted "
+        "shape, however far the mesh is refined. A mesh of order 2, or `shape=`, would follow the "
+        "part.",
+    )
+
+
+def faceted_at(simplices: Simplices, cell: Ints, side: Ints) -> str | None:
+    """Where some sides have such kinks, if anywhere. Collective."""
+    comm, dim = simplices.comm, simplices.dim
     vertices = simplices.vertices[cell[:, None], polynomials.facet_vertices(dim)[side]]
     normal = simplices.geometry[cell].normals[np.arange(len(cell)), side]
     normal /= np.linalg.norm(normal, axis=1, keepdims=True)
@@ -36,9 +47,5 @@ def faceted_note(simplices: Simplices) -> tuple[str, ...]:
     is_narrow = on_kink.reshape(-1, dim).all(axis=1)
     chained = kinked & (ridges.sum(np.repeat(is_narrow, dim).astype(float)) == 2).reshape(-1, dim)
     if total(comm, np.count_nonzero(chained)) < 2 * _KINKS[dim]:
-        return ()
-    where = messages.agreed(comm, map(simplices.near, cell[chained.any(axis=1)][:1]))[0]
-    return (
-        f"The boundary near {where} looks like a faceted curve. The interval is for the faceted "
-        "shape, however far the mesh is refined. A mesh of order 2 would follow the part.",
-    )
+        return None
+    return messages.agreed(comm, map(simplices.near, cell[chained.any(axis=1)][:1]))[0]

@@ -9,17 +9,15 @@ import numpy as np
 
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells
-from dolfinx_ddgoal.fem.geometry import Geometry
-from dolfinx_ddgoal.kernels.arrays import Bools, Floats, unique_rows
+from dolfinx_ddgoal.kernels.arrays import Floats, unique_rows
 from dolfinx_ddgoal.mesh.mending import mild_bends, modes_of
+from dolfinx_ddgoal.mesh.moving import moved
 from dolfinx_ddgoal.mesh.proximity import distance_to_origin
 from dolfinx_ddgoal.mesh.refinement import refine
 from dolfinx_ddgoal.parallel.exchanges import Sharing
 from dolfinx_ddgoal.reader.shape.matching import HELD
 from dolfinx_ddgoal.reader.shape.skin import INSIDE, Skin
 
-# Inner vertices follow the skin, in at most so many sweeps, where it strains a cell by more.
-_SWEEPS, _MOST_STRAIN = 40, 0.5
 # No gauge is smaller than this share of the part.
 _SMALLEST = 5e-8
 
@@ -74,39 +72,21 @@ def _fitted(skin: Skin, cells: Cells, order: int) -> Cells:
         wanted[:, first:] *= on_skin[:, first:, None]
     wanted += (modes.inverse @ table.T @ gaps) * on_skin[..., None]
     wanted[on_skin] = Sharing(comm, keys[on_skin]).reduce(wanted[on_skin], np.maximum)
-    vertices = Sharing(comm, cells.vertices.ravel())
+    moves = Sharing(comm, cells.vertices.ravel()).reduce(
+        wanted[:, :first].reshape(-1, dim), np.maximum
+    )
+    moves = _without_round_off(skin, moves.reshape(cells.x.shape))
+    # A sliver could hardly be bent.
+    to_improve = (labels[:, first:] > HELD).any(axis=1) & (dim == 3 and not skin.has_fields)
+    x = moved(comm, cells.vertices, cells.x, moves, ~on_skin[:, :first], to_improve)
 
-    def agreed(shifts: Floats) -> Floats:
-        shifts = vertices.reduce(shifts.reshape(-1, dim), np.maximum).reshape(shifts.shape)
-        return _without_round_off(skin, shifts)
-
-    x, curves = cells.x, _without_round_off(skin, wanted[:, first:])
-    wanted[:, :first] += _dragged(vertices, x, gaps[:, :first], ~on_skin[:, :first])
-    wanted = np.concatenate([agreed(wanted[:, :first]), curves], axis=1)
+    bend = modes.values[:, first:] @ _without_round_off(skin, wanted[:, first:])
     is_skin = skin.labels_at(cells, (1 - np.eye(first)) / dim) > INSIDE
-    mild = modes.inverse @ mild_bends(comm, cells.vertices, x, modes.values @ wanted, is_skin)
+    mild = modes.inverse @ mild_bends(comm, cells.vertices, x, bend, is_skin)
     bend = modes.values[:, first:] @ _without_round_off(skin, mild[:, first:])
     is_curved = comm.allreduce(bool(bend.any()), MPI.LOR)
-    x = x + agreed(mild[:, :first])
     return replace(cells, x=x, bend=bend if is_curved else None, offset=None)
 
 
 def _without_round_off(skin: Skin, moves: Floats) -> Floats:
     return moves * (np.abs(moves).max(axis=2, keepdims=True) > skin.ruler.round_off)
-
-
-def _dragged(vertices: Sharing, x: Floats, moves: Floats, is_free: Bools) -> Floats:
-    """The moves of free vertices, `(cells, dim + 1, dim)`, that relieve the cells at the skin."""
-    comm, inverse, moves = vertices.comm, Geometry.of(x).inverse, moves.copy()
-    stiffness = np.sum(inverse**2, axis=(1, 2))
-    for _ in range(_SWEEPS):
-        gradient = (moves[:, 1:] - moves[:, :1]).swapaxes(1, 2) @ inverse
-        is_strained = np.linalg.norm(gradient, axis=(1, 2)) > _MOST_STRAIN
-        if not comm.allreduce(bool(np.any(is_strained & is_free.any(axis=1))), MPI.LOR):
-            break
-        own = np.column_stack([moves.mean(axis=1), np.ones(len(x)), is_strained])
-        sums = vertices.sum(np.repeat(own * stiffness[:, None], x.shape[1], axis=0))
-        sums = sums.reshape(*x.shape[:2], own.shape[1])
-        is_due = is_free & (sums[..., -1] > 0)
-        moves[is_due] = sums[is_due][:, :-2] / sums[is_due][:, -2:-1]
-    return moves * is_free[..., None]

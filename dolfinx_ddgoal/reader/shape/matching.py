@@ -9,9 +9,11 @@ import numpy as np
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints, unique_rows
+from dolfinx_ddgoal.mesh.seams import OBLIQUE
 from dolfinx_ddgoal.parallel.exchanges import Sharing, total
 from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader import messages
+from dolfinx_ddgoal.reader.mesh.faceting import faceted_at
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
 from dolfinx_ddgoal.reader.shape.surfaces import CadFile, Surface
 
@@ -185,6 +187,17 @@ def matched(ruler: Ruler, simplices: Simplices, seams: Bools, fixed: Bools) -> M
         raise _misfit(comm, ruler, sides.x[wrong])
     notes = _unmatched(comm, ruler, sides.x[stray], used(labels)) if is_cad else ()
 
+    # A function may return what it does not know as it is.
+    is_unknown = is_off | (not is_cad) & (_longest(gaps) <= ruler.negligible)
+    is_once = is_unknown & (is_outer | (normals @ OBLIQUE[:dim] > 0))
+    bent = ruler.lifted(sides.x[is_unknown & ~is_plane].mean(axis=1))[:, :dim]
+    where = messages.first_point(comm, bent) or faceted_at(simplices, cell[is_once], facet[is_once])
+    if where:
+        notes += (
+            f"The surface or interface near {where} looks curved, but is no curved face of "
+            f"{surface.name}. It does not follow the part, and shape_error does not count that.",
+        )
+
     faces, curves = np.where(is_flat, HELD, labels), np.full(vertices.shape, HELD)
     if is_cad and dim == 3:
         rows = is_outer | ~is_off
@@ -228,7 +241,8 @@ def _is_kinked(comm: MPI.Comm, ridges: Ints, normals: Floats) -> Bools:
 def _unmatched(comm: MPI.Comm, ruler: Ruler, cuts: Floats, used: Bools) -> tuple[str, ...]:
     """Notes on the rollers that cut through a CAD part, or on its faces that the mesh lacks."""
     surface, dim = ruler.surface, cuts.shape[2]
-    if where := messages.first_point(comm, ruler.lifted(cuts.mean(axis=1))[:, :dim]):
+    centres = ruler.lifted(cuts.mean(axis=1))[:, :dim]
+    if where := messages.first_point(comm, centres * (np.abs(centres) > ruler.negligible)):
         return (
             f"The flat face with rollers near {where} is no face of {surface.name}. It was taken "
             "for a plane of symmetry, and stays where it is.",

@@ -124,13 +124,14 @@ def read_skin(
     simplices: Simplices,
     cells: Cells,
     integrals: Sequence[Any],
+    regions: Sequence[Any],
     solutions: Sequence[Any],
 ) -> Skin:
     """Match the simplices to the user's `shape`. Collective.
 
     Args:
         cells: the same simplices, with their supports.
-        integrals: those of all the forms.
+        integrals, regions: those of all the forms, and the other measures of the goals.
         solutions: the Functions that stand for exact solutions, and so are no data.
     """
     comm, dim = simplices.comm, simplices.dim
@@ -140,7 +141,8 @@ def read_skin(
     ruler = Ruler.of(surface, simplices)
     constant = [f for f in data if f.function_space.ufl_element().embedded_superdegree == 0]
     broken = [f for f in data if f.function_space.ufl_element().discontinuous]
-    found = matched(ruler, simplices, _seams(simplices, cells, integrals, broken), cells.fixed)
+    seams = _seams(simplices, cells, [*integrals, *regions], broken)
+    found = matched(ruler, simplices, seams, cells.fixed)
 
     # Each side marks its parts, and all the simplices that have a part then agree on it.
     masks = np.arange(1 << dim + 1)
@@ -205,8 +207,14 @@ def _data(comm: MPI.Comm, integrals: Iterable[Any], solutions: Sequence[Any]) ->
 def _seams(
     simplices: Simplices, cells: Cells, integrals: Sequence[Any], broken: Sequence[Any]
 ) -> Bools:
-    """The sides that bound a region, or have a support, an integral or a jump in a Function."""
-    seams, values = cells.fixed.any(axis=2), []
+    """The sides that bound a region, or have a support, an integral or a jump in the data."""
+    seams, moduli = cells.fixed.any(axis=2), cells.stiffness
+    if cells.is_graded is not None:
+        moduli = moduli * ~cells.is_graded
+    # In single precision, round-off is seldom a jump.
+    values = [
+        (moduli / simplices.comm.allreduce(cells.stiffness.max(initial=0), MPI.MAX)).astype("f")
+    ]
     for integral in integrals:
         if integral.subdomain_id() != "everywhere":
             weights = measures.weights(simplices, integral, "a form")
