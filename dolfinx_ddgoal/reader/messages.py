@@ -26,7 +26,7 @@ def point(x: Iterable[float]) -> str:
 
 def vector(x: Floats) -> str:
     """A vector to six digits of its length, which hides the round-off in its other components."""
-    return point(x.round(5 - int(np.floor(np.log10(np.abs(x).max())))))
+    return point(x.round(5 - int(np.floor(np.log10(np.abs(x).max() or 1.0)))))
 
 
 def first_point(comm: MPI.Comm, x: Floats) -> str:

@@ -78,6 +78,12 @@ def test_a_force_may_act_in_cells_and_on_inner_facets(kind):
     assert np.concatenate(resultants(body, L, (0, 3))) == pytest.approx([1, 2, 0, 0, 0], abs=1e-12)
 
 
+def test_a_couple_needs_no_force():
+    body = box(2)
+    L = ddg.loads.force(body.v, ufl.ds, (0, 0), moment=2)
+    assert np.concatenate(resultants(body, L, (0, 3))) == pytest.approx([0, 0, 0, 0, 2], abs=1e-12)
+
+
 @pytest.mark.mpi
 def test_a_couple_and_a_pull_give_the_stress_of_a_beam():
     body = box(2)
