@@ -502,3 +502,80 @@ class HeatedProblem(Problem):
         self.goals = {"load": self.L, "weighted": weighted}
         self.options.pop("refine", None)
         self.options |= {"u": self.uh, "given": {T: (heat.a, heat.L, heat.bcs)}}
+
+
+class SlidingProblem(Problem):
+    """In elasticity. The load has a part along each direction, which the support takes."""
+
+    def _solution(self, kind):
+        self._pushes = []
+        if kind == "rollers":
+            self._on_planes()
+        else:
+            self._across_directions(is_clamped=kind == "clamped")
+        self.exact = ufl.as_vector(self._parts(ufl, self.x))
+
+    def _on_planes(self):
+        """With the default directions, and some rollers that are a DirichletBC."""
+        dice = self.dice
+        fields, self.bcs = [dice.field() for _ in range(self.dim)], self._rollers()
+        for axis in [0, *(k for k in range(1, self.dim) if dice.chance(0.7))]:
+            self.bcs[axis] = ddg.supports.sliding(self.side(axis))
+            self._pushes.append((self.side(axis), self.n))
+        self._parts = lambda m, x: [f(m, x) * x[axis] for axis, f in enumerate(fields)]
+        self.is_held = True
+        self.tags.append("sliding planes")
+
+    def _across_directions(self, is_clamped):
+        """The solution is at right angles to one or two directions, all over the body."""
+        dice, dim = self.dice, self.dim
+        degree = dice.one_of(0, 1, 1, 2)
+        along = self._direction(degree)
+        second = dice.one_of(None, None, "sliding", "DirichletBC") if dim == 3 else None
+        fields = [dice.field() for _ in range(3)]
+        # The values on the clamped face must be those of its polynomials.
+        is_exact = degree == 0 or (degree == 1 and self.tags[1] == "order 1")
+        is_exact &= degree == 0 or self.tags[0] != "quadrilateral"
+        level = dice.one_of(0.0, 0.75) * is_exact
+
+        def parts(m, x):
+            d = [*along(x), 0.0][:3]
+            b = [level + f(m, x) * (x[0] if is_clamped else 1) for f in fields]
+            b = b if dim == 3 and not second else [0.0, 0.0, b[2]]
+            return [d[i - 2] * b[i - 1] - d[i - 1] * b[i - 2] + 0 * x[0] for i in range(dim)]
+
+        self._parts, self.is_held = parts, is_clamped
+        values = fem.Function(self.V)
+        values.interpolate(lambda x: np.array(parts(np, x * [[0], [1], [1]])))
+        self.bcs = [fem.dirichletbc(values, self.dofs(self.V, plane(0, 0)))] * is_clamped
+        _, facets, region = self._region("ds", dice.chance(0.7))
+        self.bcs.append(ddg.supports.sliding(region, along(self.x)))
+        self._pushes.append((region, ufl.as_vector(along(self.x))))
+        if second == "sliding":
+            self.bcs.append(ddg.supports.sliding(region, (0, 0, 1)))
+        elif second:
+            self.bcs.append(
+                fem.dirichletbc(0.0, self.dofs(self.V.sub(2), plane(1, 0)), self.V.sub(2))
+            )
+        count = comm.allreduce(len(facets))
+        self.tags.append(
+            f"{count} facets slide, degree {degree}, {second=}, {is_clamped=}, {level=}"
+        )
+
+    def _direction(self, degree):
+        dice = self.dice
+        parts = [
+            (dice.number(0.75, 1.5) * dice.one_of(-1, 1), dice.affine(0.5), dice.affine(0.5))
+            for _ in range(self.dim)
+        ]
+        return lambda x: [c + (degree > 0) * s(x) * (1 + (degree > 1) * t(x)) for c, s, t in parts]
+
+    def _forms(self):
+        super()._forms()
+        for region, direction in self._pushes:
+            pressure = self.dice.polynomial(self.dice.one_of(0, 1, 2))(ufl, self.x)
+            self.L += pressure * ufl.dot(direction, self.v) * region
+
+    def _options(self, degree):
+        options = super()._options(degree)
+        return {key: options[key] for key in options.keys() - {"recovery", "refine", "enrich"}}

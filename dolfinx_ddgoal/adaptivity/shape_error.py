@@ -142,7 +142,7 @@ class _Field:
         self.integrals, self._u_D, self._factors = integrals, u_D, factors
         cells = integrals.cells
         self._loads = [(own, cells.loads[k]) for k, own in enumerate(factors) if own]
-        self._is_held = cells.fixed.any(axis=2)
+        self._is_held = cells.is_supported
         for springs in integrals.moduli.springs:
             if springs.facet is not None:
                 self._is_held[springs.cell, springs.facet] = True

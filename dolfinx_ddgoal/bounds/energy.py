@@ -5,6 +5,7 @@ import numpy as np
 from dolfinx_ddgoal.bounds.curved_products import Differences
 from dolfinx_ddgoal.bounds.graded import graded_remainders
 from dolfinx_ddgoal.bounds.remainders import Remainders, lifted
+from dolfinx_ddgoal.bounds.sliding import closure
 from dolfinx_ddgoal.bounds.springs import squared_norms
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.kernels.arrays import Floats
@@ -36,5 +37,5 @@ def squared_distances(stress: AdmissibleStress, u: Floats) -> Floats:
         u_D, change = (
             polynomials.elevate(x, dim, given, 3) for x in (stress.fields.u_D, springs.change)
         )
-        squares += squared_norms(integrals, u_D - u + change)
-    return squares
+        squares += squared_norms(integrals, u_D - u + change, springs.slack)
+    return (np.sqrt(squares) + closure(mesh.comm, integrals, u).norms) ** 2

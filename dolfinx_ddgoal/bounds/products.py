@@ -37,7 +37,9 @@ def cell_products(
         gain, missed = graded_remainders(integrals, fields.u_D, norms, integrals.stress_degree)
         remainders = Remainders(remainders.delta + gain, remainders.quadrature + missed)
     if fields.springs is not None:
-        of_springs = spring_products(integrals, fields.u_D, fields.springs.change)
+        of_springs = spring_products(
+            integrals, fields.u_D, fields.springs.change, fields.springs.slack
+        )
         products += of_springs
         if improvement:
             improvement.products += of_springs[:, gap_rows(integrals.cells.num_loads)]

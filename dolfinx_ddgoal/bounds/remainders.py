@@ -29,13 +29,10 @@ class Remainders:
 
     @classmethod
     def of_loads(cls, mesh: GluedMesh, fields: Fields) -> "Remainders":
-        """For what the polynomials that stand for the loads and the springs' forces leave out."""
+        """For what the polynomials that stand for the loads and the supports' forces leave out."""
         count, columns = len(mesh.cells), len(mesh.cells.loads)
         delta = np.zeros((count, columns))
-        for remainders in (
-            mesh.remainders,
-            () if fields.springs is None else fields.springs.remainders,
-        ):
+        for remainders in mesh.remainders, *(own.remainders for own in fields.support_forces):
             has_remainder = np.zeros(count, dtype=bool)
             for remainder in remainders:
                 for array in (remainder.force, remainder.prestress, remainder.traction):

@@ -10,6 +10,7 @@ import numpy as np
 
 from dolfinx_ddgoal.bounds.springs import gross_forces
 from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.cells import Load
 from dolfinx_ddgoal.fem.columns import FORWARD
 from dolfinx_ddgoal.kernels.arrays import EPS, Floats, largest, ratio
 from dolfinx_ddgoal.kernels.compiled import cellwise
@@ -57,9 +58,11 @@ class RoundOff:
         value, slope = largest(u), largest(u - u[..., :1]) * steepness
         symmetric = fields.sigma_D[:, :, : cells.physics.num_strains]
         stress, strain = largest(fields.sigma_D), largest(cellwise(mesh.compliance, symmetric))
-        force, prestress = _load_sizes(mesh)
+        force, prestress = _load_sizes(mesh, cells.loads)
         springs, pull = gross_forces(mesh.integrals, u)
         force += pull
+        if fields.sliding is not None:
+            force += _load_sizes(mesh, fields.sliding.loads)[0]
 
         # The support values themselves are rounded.
         jumps = jumps.copy()
@@ -124,9 +127,9 @@ def _norm(matrices: Floats) -> Floats:
     return np.sqrt(np.einsum("cij,cij->c", matrices, matrices))[:, None]
 
 
-def _load_sizes(mesh: GluedMesh) -> tuple[Floats, Floats]:
+def _load_sizes(mesh: GluedMesh, loads: tuple[Load, ...]) -> tuple[Floats, Floats]:
     """The sum of the forces' magnitudes and the largest prestress, `(cells, columns)` each."""
-    geometry, loads = mesh.geometry, mesh.cells.loads
+    geometry = mesh.geometry
     force, prestress = np.zeros((2, len(mesh.cells), len(loads)))
     for column, load in enumerate(loads):
         if load.force.any():

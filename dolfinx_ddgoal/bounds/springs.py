@@ -8,8 +8,10 @@ from dolfinx_ddgoal.fem.integrals import CellIntegrals
 from dolfinx_ddgoal.kernels.arrays import Floats, chunks, sum_by
 
 
-def spring_products(integrals: CellIntegrals, u_D: Floats, change: Floats) -> Floats:
-    """The part of `cell_products` in the norm of k, where d is `change` and σ_D is u_D.
+def spring_products(
+    integrals: CellIntegrals, u_D: Floats, change: Floats, slack: Floats | None
+) -> Floats:
+    """The part of `cell_products` in the norm of k, where d is `change` + `slack` and σ_D is u_D.
 
     They are exact, since k is projected on the degree of the product of two displacements.
     """
@@ -22,7 +24,8 @@ def spring_products(integrals: CellIntegrals, u_D: Floats, change: Floats) -> Fl
         own = np.zeros((len(measure), *products.shape[1:]))
         for part in chunks(len(measure), len(points) * u_D[:1, ..., 0].size * 3):
             k = springs.at(points, part) * (measure[part, None] * weights)[..., None, None]
-            u, d = (polynomials.apply(table, springs.trace(x, part)) for x in (u_D, change))
+            u = polynomials.apply(table, springs.trace(u_D, part))
+            d = polynomials.apply(table, springs.trace(change, part, slack))
             ku, kd = k @ u, k @ d
             for slot, pair in {0: (d, kd), 2: (u + d, ku + kd), 3: (kd, u), 4: (ku, u)}.items():
                 own[part, slot] = np.einsum("eqak,eqak->ek", *pair)
@@ -36,12 +39,13 @@ def spring_products(integrals: CellIntegrals, u_D: Floats, change: Floats) -> Fl
     return products
 
 
-def squared_norms(integrals: CellIntegrals, field: Floats) -> Floats:
-    """A bound on ∫ x·k x for a cell-wise field of any degree, `(cells, columns)`."""
-    squares = spring_products(integrals, field, field)[:, 0]
+def squared_norms(integrals: CellIntegrals, field: Floats, slack: Floats | None) -> Floats:
+    """A bound on ∫ x·k x for a cell-wise field of any degree plus `slack`, `(cells, columns)`."""
+    squares = spring_products(integrals, field, field, slack)[:, 0]
     if polynomials.degree_of(integrals.cells.dim, field.shape[-1]) > integrals.degree:
         for springs in integrals.moduli.springs:
-            peak = np.abs(bernstein(springs.trace(field, slice(None)), springs.dim)).max(axis=1)
+            trace = springs.trace(field, slice(None), slack)
+            peak = np.abs(bernstein(trace, springs.dim)).max(axis=1)
             missed = np.sum(peak * (springs.remainder @ peak), axis=1)
             missed *= springs.measure(integrals.geometry)[:, None]
             squares += sum_by(springs.cell, missed, len(squares))

@@ -12,7 +12,6 @@ from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.fem.columns import Cases
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats
 from dolfinx_ddgoal.options import Options
-from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
 from dolfinx_ddgoal.recovery.recoverer import Recoverer
 from dolfinx_ddgoal.runtime.timing import stage
 from dolfinx_ddgoal.solvers.fields import Fields, admissible_fields
@@ -134,12 +133,11 @@ def solve_and_certify(
                 if cg.iterations < options.max_iterations and _restarted(solver, fields):
                     continue
             with stage("recover"):
-                recovered = recoverer(fields, is_premature)
-            if recovered is None:
+                stress = recoverer(fields, is_premature)
+            if stress is None:
                 continue
             with stage("bound"):
-                stress = AdmissibleStress(recoverer.mesh, fields, recovered)
-                superposition = Superposition(subdomains, fields, stress, cases)
+                superposition = Superposition(subdomains, stress.fields, stress, cases)
                 certificate = superposition.certificate()
             bounds[cg.iterations] = np.array(
                 [_figures(superposition.certificate(factors)) for factors in cases.factors]

@@ -14,6 +14,7 @@ from dolfinx_ddgoal.bounds.improvement import Improvement
 from dolfinx_ddgoal.bounds.products import cell_products, gap_rows
 from dolfinx_ddgoal.bounds.records import ErrorSplit
 from dolfinx_ddgoal.bounds.round_off import RoundOff
+from dolfinx_ddgoal.bounds.sliding import closure, reaction_work
 from dolfinx_ddgoal.bounds.truncation import TruncationEffect
 from dolfinx_ddgoal.bounds.work import load_work
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
@@ -46,7 +47,9 @@ class Superposition:
         if mesh.cells.columns.goals and stress.recovered.is_strict:
             improvement = Improvement(stress, correction(mesh, fields, np.zeros(len(u_D), bool)))
         products, remainders = cell_products(stress, check, improvement)
-        self._delta, self._gaps = remainders.delta, _Gaps(products[:, gap_rows(len(loads))], loads)
+        closed = closure(mesh.comm, mesh.integrals, u_D)
+        self._delta = remainders.delta + closed.norms
+        self._gaps = _Gaps(products[:, gap_rows(len(loads))], loads)
         self._cell_discretization = products[:, 1].copy()
         self._has_remainders = mesh.comm.allreduce(bool(self._delta.any()), MPI.LOR)
 
@@ -64,7 +67,11 @@ class Superposition:
         cross, forward_work, mutual, of_load, self._quadrature, self._of_goal = np.split(
             reduced[6:-1], 6
         )
-        self._I_HH1, self._cross = of_load - mutual, cross
+        # Where u_D leaves a gap at a sliding support, the reactions work like loads.
+        reactions = reaction_work(mesh, fields)
+        residual = of_load + reactions[loads] - mutual
+        on_adjoint = on_adjoint + reactions.diagonal()
+        self._I_HH1, self._cross = residual + reactions.T[loads], cross
         self._of_goal = self._of_goal + cases.by_load
         self._sources = np.array([fields.solver_error, discretization, fields.interface_error])
         self._size = size
@@ -72,11 +79,11 @@ class Superposition:
         # The stresses must also do the loads' work on the adjoint displacements, which are test
         # functions. That sees small defects that add up, and spans the cut interfaces.
         reach = size + e + prestress_norms(mesh)
-        self._missing = ratio(np.abs(forward_work - self._I_HH1), np.outer(reach[loads], reach))
+        self._missing = ratio(np.abs(forward_work - residual), np.outer(reach[loads], reach))
         missing = ratio(np.abs(own_work - (on_adjoint - own_energy)), reach**2)
         missing[loads] = self._missing[:, loads] = 0.0
         unbalanced, equilibrium = check.defects()
-        gaps = continuity.jumps(subdomains, mesh, u_D)
+        gaps = continuity.jumps(subdomains, mesh, u_D) + closed.gaps
         if improvement:
             gaps += continuity.jumps_of_correction(mesh, fields.cut_sides, improvement.w)
         jumps = continuity.relative(mesh.comm, gaps, u_D)
@@ -99,7 +106,8 @@ class Superposition:
             self._shift, self._margin = improvement.totals(self._gaps.norms, cross)
             self._margin += rounding.widening(reach) - rounding.widening(e)
         self._doubts = [
-            own + more for own, more in zip(rounding.doubts, subdomains.caveats, strict=True)
+            sum(own, ())
+            for own in zip(closed.doubts, rounding.doubts, subdomains.caveats, strict=True)
         ]
         self._first: Certificate | None = None
         self._first = self.certificate()

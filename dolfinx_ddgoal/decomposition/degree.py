@@ -39,6 +39,9 @@ def least_degree(cells: Cells, degree: int, options: Options) -> int:
                 f"enrich gives subdomain {tag} degree {own}, below the degree {asked} of the "
                 "interfaces. Lower degree= and enrich the others instead."
             )
+    if cells.directions is not None and cells.directions.degree:
+        # A linear pressure cannot give a side every resultant that a turning direction allows.
+        asked = max(asked, 2)
     return max(asked, cells.order, polynomials.degree_of(cells.dim - 1, cells.prescribed.shape[2]))
 
 

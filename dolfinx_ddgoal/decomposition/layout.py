@@ -18,6 +18,7 @@ from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints
 from dolfinx_ddgoal.mesh.splitting import split_distorted
 from dolfinx_ddgoal.options import Options
+from dolfinx_ddgoal.reader.supports.sliding import check_options
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Layout:
         Args:
             is_bounded: whether the solve will go on to recover a stress.
         """
+        check_options(cells, options)
         degree = least_degree(cells, degree, options)
         _check_size(comm, cells, comm.allreduce(len(cells)) / comm.size, degree)
         if cells.bend is not None and options.recovery in ("ufl", "flux_free"):

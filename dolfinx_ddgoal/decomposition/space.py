@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from dolfinx import fem
 
 from dolfinx_ddgoal.decomposition.stiffness import assemble, assemble_springs
+from dolfinx_ddgoal.decomposition.ties import Ties
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells, Load
 from dolfinx_ddgoal.fem.integrals import CellIntegrals
@@ -39,7 +40,8 @@ class TornSpace:
     Attributes:
         degree: the highest degree on any rank.
         stiffness: the block-diagonal stiffness matrix, without supports.
-        springs: its part that is due to springs, if this rank has any.
+        springs: its part that is due to springs and to `ties`, if this rank has any.
+        ties: what holds the nodes of sliding sides, if this rank has any.
         function_spaces: each block's dolfinx space, if `keep_meshes` is set.
         node_cell, node_point: a cell that has each node, and the node's barycentric place in it.
     """
@@ -79,8 +81,15 @@ class TornSpace:
             self.stiffness = matrices[0]
         else:
             self.stiffness = sp.block_diag([sp.csr_array((0, 0)), *matrices], format="csr")
-        self.springs = sp.block_diag(springs, format="csr") if springs else None
-        if springs:
+        self.springs = self._users_springs = (
+            sp.block_diag(springs, format="csr") if springs else None
+        )
+        self.ties: Ties | None = None
+        if (sliding := self.integrals.sliding) is not None and len(sliding.cell):
+            ((_, _, nodes),) = self.side_nodes(sliding.cell * (cells.dim + 1) + sliding.facet)
+            self.ties = Ties(sliding, nodes, self.num_dofs)
+            self.springs = self.ties.matrix() + self.springs if springs else self.ties.matrix()
+        if self.springs is not None:
             self.stiffness = self.stiffness + self.springs
         self.node_cell = np.empty(self.num_nodes, dtype=np.int64)
         self.node_point = np.empty((self.num_nodes, cells.dim + 1))
@@ -188,7 +197,9 @@ class TornSpace:
     def resistance(self, vector: Floats, stress: Floats) -> Floats:
         """`internal_forces` of a displacement's stress, and the forces of its springs."""
         forces = self.internal_forces(stress)
-        return forces if self.springs is None else forces + self.springs @ vector
+        if self.ties is not None:
+            forces += self.ties.resistance(vector)
+        return forces if self._users_springs is None else forces + self._users_springs @ vector
 
     def _by_node(self, vector: Floats) -> Floats:
         return vector.reshape(self.num_nodes, self.cells.num_components, vector.shape[1])

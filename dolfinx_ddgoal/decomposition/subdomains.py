@@ -69,7 +69,12 @@ class Subdomains:
         self.transfer = transfer = Transfer(mesh, interface, space, self.constrained)
         self.lifting[transfer.boundary] = transfer.prescribed
         self.loads = np.column_stack([space.load_vector(load) for load in cells.loads])
-        fine_stiffness = space.stiffness.diagonal()[transfer.boundary]
+        diagonal = space.stiffness.diagonal()
+        if space.ties is not None:
+            # With one weight for all its components, an average of sliding motions slides too.
+            by_node = diagonal.reshape(-1, width)
+            by_node[space.ties.nodes] = by_node[space.ties.nodes].mean(axis=2, keepdims=True)
+        fine_stiffness = diagonal[transfer.boundary]
         # Refining a subdomain does not stiffen it: weigh by the mean of its fine diagonal.
         spread = transfer.N.multiply(transfer.N).T
         self.scaling = Scaling(

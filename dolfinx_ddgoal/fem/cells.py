@@ -10,6 +10,7 @@ import numpy as np
 
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.columns import Columns
+from dolfinx_ddgoal.fem.directions import Directions
 from dolfinx_ddgoal.fem.moduli import Moduli
 from dolfinx_ddgoal.fem.physics import Physics
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
@@ -116,6 +117,8 @@ class Cells:
             material is one of them.
         to_image: `(cells, dim + 1, dim)` the translation from each periodic side to the same facet
             in its other cell, and zero on other sides. `None` on all ranks if none is periodic.
+        sliding, directions: `(cells, dim + 1, slots)` which of the directions each side cannot move
+            in, then zeros. `None` on all ranks if no side slides.
         root, within: the simplex as read that holds this one, on the rank of `origin`;
             and `(cells, dim + 1, dim + 1)` the barycentric vertices within it.
         gauge_root, gauge_within: likewise for the cells on which the goals' weights were fixed.
@@ -139,6 +142,8 @@ class Cells:
     varying: VaryingModuli | None = None
     is_graded: Bools | None = None
     to_image: Floats | None = None
+    sliding: Ints | None = None
+    directions: Directions | None = None
     root: Ints | None = None
     within: Floats | None = None
     gauge_root: Ints | None = None
@@ -181,6 +186,26 @@ class Cells:
         if self.to_image is None:
             return np.zeros(self.vertices.shape, dtype=bool)
         return self.to_image.any(axis=2)
+
+    @property
+    def is_sliding(self) -> Bools:
+        """`(cells, dim + 1)`."""
+        if self.sliding is None:
+            return np.zeros(self.vertices.shape, dtype=bool)
+        return self.sliding.any(axis=2)
+
+    @property
+    def is_supported(self) -> Bools:
+        """`(cells, dim + 1)` the sides that slide or have a fixed component."""
+        return self.fixed.any(axis=2) | self.is_sliding
+
+    def roller_axes(self, cell: Ints, facet: Ints) -> Floats:
+        """The one constant direction that each side cannot move in, or zero if it has no such."""
+        axes, count = 1.0 * self.fixed[cell, facet], self.fixed[cell, facet].sum(axis=1)
+        if self.sliding is not None and self.directions is not None:
+            numbers = self.sliding[cell, facet]
+            axes, count = axes + self.directions.axes[numbers[:, 0]], count + (numbers > 0).sum(1)
+        return axes * (count == 1)[:, None]
 
     def places(self, rows: Ints | slice, points: Floats, centre: Floats | float = 0.0) -> Floats:
         """Where barycentric points lie: `(rows, points, dim)`, less `centre`, `(rows, 1, dim)`.

@@ -11,6 +11,7 @@ from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.fem.maps import Maps, points_last
 from dolfinx_ddgoal.fem.moduli import Moduli
+from dolfinx_ddgoal.fem.sliding import SlidingSides
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints, chunks
 from dolfinx_ddgoal.kernels.compiled import cellwise, stacked
 from dolfinx_ddgoal.kernels.small import applied, positive_inverse
@@ -51,6 +52,11 @@ class CellIntegrals:
         if len(self.curved):
             maps.nodal_density  # noqa: B018 - computed once here, every selection inherits it
         return maps
+
+    @cached_property
+    def sliding(self) -> SlidingSides | None:
+        """`None` on all ranks if no side slides."""
+        return SlidingSides.of(self.cells)
 
     @cached_property
     def compliance(self) -> Floats:

@@ -82,10 +82,17 @@ class Springs:
         count = polynomials.count(self.dim, degree)
         return np.broadcast_to(np.arange(count), (len(self.cell), count))
 
-    def trace(self, field: Floats, part: slice) -> Floats:
-        """A cell-wise field on some entities, `(entities, nodes, components, columns)`."""
+    def trace(self, field: Floats, part: slice, slack: Floats | None = None) -> Floats:
+        """A cell-wise field on some entities, `(entities, nodes, components, columns)`.
+
+        Args:
+            slack: polynomials of no higher degree, one for each side, that are added on sides.
+        """
         degree = polynomials.degree_of(self.dim + (self.facet is not None), field.shape[-1])
-        return field[self.cell[part, None], :, :, self.nodes(degree)[part]].swapaxes(2, 3)
+        found = field[self.cell[part, None], :, :, self.nodes(degree)[part]].swapaxes(2, 3)
+        if slack is None or self.facet is None:
+            return found
+        return found + polynomials.elevate(slack[part], self.dim, degree)
 
     def at(self, points: Floats, part: slice | Ints) -> Floats:
         """`k` at points of some entities, `(entities, points, components, components)`."""

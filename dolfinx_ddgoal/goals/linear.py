@@ -26,7 +26,8 @@ def reaction(
     """The total force that a support exerts on the body, by virtual work.
 
     It is a(u, w) − L(w), where w is the unit direction on this support and zero on the others. For
-    diffusion it is the flux that enters through the support.
+    diffusion it is the flux that enters through the support. Sliding supports count, and so do
+    springs and Robin terms on these facets.
 
     Args:
         a: the bilinear form.
@@ -34,12 +35,12 @@ def reaction(
         u: the Function that you pass to `solve` as `u=`.
         support: its facets, such as `ds(1)`.
         direction: an axis, or a vector, whose length does not matter. `None` for a scalar unknown.
-        bcs: all the Dirichlet conditions of the problem.
+        bcs: all the conditions of the problem.
 
     Raises:
-        InputError: no condition fixes these facets in that direction.
+        InputError: nothing holds these facets in that direction.
         UnsupportedError: they touch another support in that direction, so that the force has no
-            bounded share on each.
+            bounded share on each; or a load acts on their springs.
 
     Example:
         clamp = ufl.Measure("ds", msh, subdomain_data=mesh.meshtags(msh, 1, root, 1))(1)

@@ -6,6 +6,8 @@ from functools import cache
 from operator import mul
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -14,7 +16,9 @@ from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.goals.protocol import Goal, LinearGoal
-from dolfinx_ddgoal.kernels.arrays import Bools, Floats
+from dolfinx_ddgoal.goals.sliding_motion import Restraints
+from dolfinx_ddgoal.goals.spring_work import is_anywhere, on_sides
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.parallel.exchanges import Sharing, total
 from dolfinx_ddgoal.parallel.failures import checked, library_call
 from dolfinx_ddgoal.reader.loads import functionals, pullback
@@ -22,10 +26,21 @@ from dolfinx_ddgoal.reader.loads.loading import VIRTUAL, ByLoad
 from dolfinx_ddgoal.reader.mesh import coefficients, measures
 from dolfinx_ddgoal.reader.mesh.ghosts import Ghosts
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices, read_roughly
-from dolfinx_ddgoal.reader.supports import periodic
+from dolfinx_ddgoal.reader.supports import periodic, sliding
+from dolfinx_ddgoal.reader.supports.dirichlet import as_list
 from dolfinx_ddgoal.reader.supports.facets import read_supports
 from dolfinx_ddgoal.reader.ufl import forms
 from dolfinx_ddgoal.reader.ufl.derived import derived
+
+_TOUCHING = (
+    "The support of the reaction touches another that fixes the same direction, so the energy does "
+    "not bound its share of the force. Take the reaction on both together."
+)
+_LOADED_SPRINGS = (
+    "The load has a term on the facets of the springs, which may be a force on the body or a "
+    "motion g of the springs' far ends. Write their reaction as a form, such as "
+    "`k * (g - u[1]) * ds(BED)`."
+)
 
 
 @dataclass(frozen=True)
@@ -47,6 +62,12 @@ class Motion:
             return self.shift
         turned = np.cross(self.spin, _arms(space, self.centre))
         return self.shift + turned[:, : len(self.shift)]
+
+    def of(self, x: Floats) -> Floats:
+        """Its values at places `(..., dim)`, in the mesh's plane."""
+        dim = x.shape[-1]
+        turns = np.cross(self.spin, np.eye(3))[:dim, :dim]
+        return self.shift[:dim] + (x - self.centre[:dim]) @ turns
 
     def in_ufl(self, space: fem.FunctionSpace) -> Any:
         """A rotation as an expression."""
@@ -99,19 +120,34 @@ def virtual_work(
     loads = list(L.values()) if isinstance(L, Mapping) else [L]
     for load in loads:
         functionals.check_load(load, space)
-    w = _lifting(space, bcs, support, motion)
-    if motion.spin.any():
-        # A rotation's nodal values are no rotation on cells that have moved.
-        cutoff = cache(lambda: _lifting(space, bcs, support, motion, is_cutoff=True))
-        w = derived(w, space.mesh, lambda _: ufl.elem_mult(cutoff(), motion.in_ufl(space)))
-    test, trial = a.arguments()
-    # Each form lends its tags to its own bare measures only.
-    work = ufl.replace(ufl.Form(forms.with_tags(a.integrals())), {test: w, trial: u})
-    parts = [_less_work(load, w, u) for load in loads]
+    if support.integral_type() == "cell":
+        raise InputError("A support is made of facets. Pass ds(tag) or dS(tag), not dx.")
+    region = _Region(space, bcs, support, motion)
+    (test, trial), terms, parts = a.arguments(), [], list[Any]([0] * len(loads))
+    if is_anywhere(region.simplices, region.chosen & region.resists):
+        w = region.lifting()
+        # Each form lends its tags to its own bare measures only.
+        terms.append(ufl.replace(ufl.Form(forms.with_tags(a.integrals())), {test: w, trial: u}))
+        parts = [_less_work(load, w, u) for load in loads]
+    springs, acts = on_sides(region.simplices, a, region.chosen & ~region.fixed.all(axis=2))
+    if springs.integrals():
+        rigid = region.rigid()
+        terms.append(-ufl.replace(springs, {test: rigid, trial: u}))
+        for k, load in enumerate(loads):
+            if not (given := on_sides(region.simplices, load, acts & ~region.resists)[0]).empty():
+                if len(motion.shift) > 1:
+                    raise UnsupportedError(_LOADED_SPRINGS)
+                parts[k] = parts[k] + _less_work(given, -rigid, u)
+    if not terms:
+        raise InputError(
+            "No condition fixes the facets of the reaction in that direction, and they are no "
+            "boundary facets with a spring. Check the tag, the direction and `bcs`."
+        )
+    work = sum(terms)
     return LinearGoal(ByLoad(work, loads, parts)) if isinstance(L, Mapping) else work + parts[0]
 
 
-def _less_work(L: Any, w: fem.Function, u: fem.Function) -> ufl.Form | int:
+def _less_work(L: Any, w: Any, u: fem.Function) -> ufl.Form | int:
     """−L(w). Collective."""
     if not forms.arguments_of(L, functionals.LOAD):
         return 0
@@ -135,68 +171,120 @@ def _at_images(simplices: Simplices, bcs: Any, marked: Bools, motion: Motion) ->
     return Sharing(simplices.comm, joined).reduce(marked.ravel(), np.maximum).reshape(marked.shape)
 
 
-def _lifting(
-    space: fem.FunctionSpace,
-    bcs: Any,
-    support: ufl.Measure,
-    motion: Motion,
-    is_cutoff: bool = False,
-) -> fem.Function:
-    """A field that is the motion on a support, or as a cutoff 1, and that the others allow."""
-    is_periodic = bool(periodic.conditions(bcs))
-    simplices = read_roughly(space.mesh, is_periodic)
-    comm, dim = simplices.comm, simplices.dim
-    if support.integral_type() == "cell":
-        raise InputError("A support is made of facets. Pass ds(tag) or dS(tag), not dx.")
-    chosen = measures.weights(simplices, support, "the reaction") > 0
-    chosen |= simplices.facets.across(chosen)
-    moved = motion.moves[:dim]
-    unloaded = np.zeros((*chosen.shape, len(moved)), dtype=bool)
-    fixed = read_supports(simplices, space, bcs, unloaded, []).fixed & moved
-    if not total(comm, np.count_nonzero(fixed[chosen])):
-        raise InputError(
-            "No condition fixes the facets of the reaction in that direction. Check the tag, the "
-            "direction and `bcs`."
+class _Region:
+    """The sides of a reaction, among all the supports. Everything is collective.
+
+    Attributes:
+        chosen, resists: `(cells, dim + 1)` those sides, and all whose supports stop the motion.
+        fixed: as in `Cells`.
+    """
+
+    def __init__(
+        self, space: fem.FunctionSpace, bcs: Any, support: ufl.Measure, motion: Motion
+    ) -> None:
+        self._space, self._bcs, self._motion = space, bcs, motion
+        self._is_periodic = bool(periodic.conditions(bcs))
+        self.simplices = simplices = read_roughly(space.mesh, self._is_periodic)
+        self.chosen = measures.weights(simplices, support, "the reaction") > 0
+        self.chosen |= simplices.facets.across(self.chosen)
+        moved = motion.moves[: simplices.dim]
+        numbers, directions = sliding.read_sliding(simplices, as_list(bcs), len(moved))
+        loaded = np.zeros((*self.chosen.shape, len(moved)), dtype=bool)
+        if numbers is not None:
+            loaded |= numbers.any(axis=2, keepdims=True)
+        self.fixed = read_supports(simplices, space, bcs, loaded, []).fixed
+        self.resists, self._restraints = (self.fixed & moved).any(axis=2), None
+        if numbers is not None and directions is not None:
+            self._restraints = own = Restraints(simplices, self.fixed, numbers, directions)
+            self.resists[own.cell, own.facet] = own.resist(motion.of)
+
+    def lifting(self) -> Any:
+        """A field that the chosen supports cannot tell from the motion, and the others allow."""
+        space, motion = self._space, self._motion
+        if self._restraints is not None:
+            return self._among_sliding(self._restraints)
+        w = self._by_components()
+        if not motion.spin.any():
+            return w
+        # A rotation's nodal values are no rotation on cells that have moved.
+        cutoff = cache(lambda: self._by_components(is_cutoff=True))
+        return derived(w, space.mesh, lambda _: ufl.elem_mult(cutoff(), motion.in_ufl(space)))
+
+    def rigid(self) -> Any:
+        """The motion of the whole body."""
+        motion, w = self._motion, self._function(is_linear=True)
+        w.x.array.reshape(-1, len(motion.shift))[:] = 1.0 if motion.spin.any() else motion.shift
+        return ufl.elem_mult(w, motion.in_ufl(self._space)) if motion.spin.any() else w
+
+    def _by_components(self, is_cutoff: bool = False) -> fem.Function:
+        """Where the supports fix components. As a cutoff, it has 1 in place of the motion."""
+        simplices, motion = self.simplices, self._motion
+        # Only its values on the supports matter, so it may be linear where dolfinx's is not. But on
+        # curved cells, a rotation has the degree of the geometry.
+        w = self._function(is_cutoff or not (motion.spin.any() and simplices.pieces.bend.shape[1]))
+        values = w.x.array.reshape(-1, len(motion.shift))
+        values[:] = 1.0 if is_cutoff else motion.at(w.function_space)
+        for k in np.flatnonzero(motion.moves[: simplices.dim]):
+            if (moving := self._moving(w, self.fixed[..., k])) is None:
+                raise UnsupportedError(_TOUCHING)
+            values[~moving, k] = 0.0
+        return w
+
+    def _among_sliding(self, restraints: Restraints) -> Any:
+        simplices, motion, w = self.simplices, self._motion, self._function(is_linear=True)
+        values = w.x.array.reshape(-1, len(motion.shift))
+        if (moving := self._moving(w, self.resists)) is not None:
+            values[moving] = 1.0 if motion.spin.any() else motion.shift
+            return ufl.elem_mult(w, motion.in_ufl(self._space)) if motion.spin.any() else w
+        if motion.spin.any() or self._is_periodic:
+            raise UnsupportedError(_TOUCHING)
+        # Two planes that meet at an angle each have their share, if a vertex can slide along one.
+        side, ghosts = (restraints.cell, restraints.facet), self._ghosts(w)
+        targets = self.chosen[side][:, None] * motion.shift[: simplices.dim]
+        values[:, : simplices.dim], is_met = restraints.nearest(
+            self._dofs(w, *side), targets, ghosts.size, lambda own: ghosts.combined(own, np.add)
         )
+        if total(simplices.comm, not is_met, MPI.LOR):
+            raise UnsupportedError(_TOUCHING)
+        return w
 
-    # Only its values on the supports matter, so it may be linear where dolfinx's is not. But on
-    # curved cells, a rotation has the degree of the geometry.
-    is_linear = is_cutoff or not (motion.spin.any() and simplices.pieces.bend.shape[1])
-    degree = 1 if is_linear else space.mesh.ufl_domain().ufl_coordinate_element().degree
-    with library_call(comm):
-        own_space = compat.functionspace(space.mesh, ("Lagrange", degree, tuple(space.value_shape)))
-        kind = coefficients.LinearOnSimplices if is_linear else fem.Function
-        w = kind(own_space, name=VIRTUAL)
-    ghosts = Ghosts(comm, own_space.dofmap.index_map)
-    on_facets = np.array(own_space.ufl_element().basix_element.entity_closure_dofs[dim - 1])
+    def _function(self, is_linear: bool) -> fem.Function:
+        msh, shape = self._space.mesh, tuple(self._space.value_shape)
+        degree = 1 if is_linear else msh.ufl_domain().ufl_coordinate_element().degree
+        with library_call(self.simplices.comm):
+            kind = coefficients.LinearOnSimplices if is_linear else fem.Function
+            return kind(compat.functionspace(msh, ("Lagrange", degree, shape)), name=VIRTUAL)
 
-    def dofs_of(sides: Bools) -> Bools:
-        cell, facet = np.nonzero(sides)
-        local = (
-            simplices.pieces.corner[cell[:, None], polynomials.facet_vertices(dim)[facet]]
-            if is_linear
-            else on_facets[simplices.parent_facet[cell, facet]]
-        )
-        marks = np.zeros(ghosts.size, dtype=bool)
-        marks[own_space.dofmap.list[simplices.parent[cell, None], local]] = True
-        return ghosts.combined(marks, np.logical_or)
+    def _ghosts(self, w: fem.Function) -> Ghosts:
+        return Ghosts(self.simplices.comm, w.function_space.dofmap.index_map)
 
-    values = w.x.array.reshape(-1, len(motion.shift))
-    values[:] = 1.0 if is_cutoff else motion.at(own_space)
-    for k in np.flatnonzero(moved):
-        own, others = dofs_of(fixed[..., k] & chosen), dofs_of(fixed[..., k] & ~chosen)
-        if is_periodic:
-            at_corners = own_space.dofmap.list[simplices.parent[:, None], simplices.pieces.corner]
-            own[at_corners[_at_images(simplices, bcs, own[at_corners], motion)]] = True
+    def _dofs(self, w: fem.Function, cell: Ints, facet: Ints) -> Ints:
+        """Those of some sides, `(sides, any)`. Not collective."""
+        simplices, space, dim = self.simplices, w.function_space, self.simplices.dim
+        if isinstance(w, coefficients.LinearOnSimplices):
+            local = simplices.pieces.corner[cell[:, None], polynomials.facet_vertices(dim)[facet]]
+        else:
+            on_facets = np.array(space.ufl_element().basix_element.entity_closure_dofs[dim - 1])
+            local = on_facets[simplices.parent_facet[cell, facet]]
+        return space.dofmap.list[simplices.parent[cell, None], local]
+
+    def _moving(self, w: fem.Function, resists: Bools) -> Bools | None:
+        """The dofs that take the motion, given the sides that resist; None if another has one."""
+        simplices, motion, ghosts = self.simplices, self._motion, self._ghosts(w)
+
+        def dofs_of(sides: Bools) -> Bools:
+            marks = np.zeros(ghosts.size, dtype=bool)
+            marks[self._dofs(w, *np.nonzero(sides))] = True
+            return ghosts.combined(marks, np.logical_or)
+
+        own, others = dofs_of(resists & self.chosen), dofs_of(resists & ~self.chosen)
+        if self._is_periodic:
+            dofmap = w.function_space.dofmap.list
+            at_corners = dofmap[simplices.parent[:, None], simplices.pieces.corner]
+            own[at_corners[_at_images(simplices, self._bcs, own[at_corners], motion)]] = True
             own = ghosts.combined(own, np.logical_or)
-        if total(comm, np.count_nonzero(own & others)):
-            raise UnsupportedError(
-                "The support of the reaction touches another that fixes the same direction, so "
-                "the energy does not bound its share of the force. Take the reaction on both "
-                "together."
-            )
+        if is_anywhere(simplices, own & others):
+            return None
         # A lone support balances the whole load, which a translation of the body shows exactly.
         # The strain of a rotated body would be nothing but round-off.
-        if motion.spin.any() or total(comm, np.count_nonzero(others)):
-            values[~own, k] = 0.0
-    return w
+        return own | (not (motion.spin.any() or is_anywhere(simplices, others)))

@@ -157,7 +157,7 @@ def renumbered(cells: Cells, vertices: Ints) -> tuple[Cells, Lineage]:
 def inherit(cells: Cells, lineage: Lineage) -> Cells:
     """The data of `cells` on their children, exactly. Vertices and coordinates are the parents'."""
     children = cells[lineage.parent]
-    carries = cells.fixed.any(axis=2) | cells.is_periodic
+    carries = cells.is_supported | cells.is_periodic
     for load in cells.loads:
         carries = carries | load.traction.any(axis=(2, 3))
     sides, coarse, within = lineage.sides(carries)
@@ -183,6 +183,7 @@ def inherit(cells: Cells, lineage: Lineage) -> Cells:
         children,
         fixed=on_facets(cells.fixed, is_polynomial=False),
         prescribed=on_facets(cells.prescribed),
+        sliding=None if cells.sliding is None else on_facets(cells.sliding, is_polynomial=False),
         to_image=None if cells.to_image is None else on_facets(cells.to_image, is_polynomial=False),
         loads=loads,
         guess=None if children.guess is None else restrict(children.guess, lineage.corners),

@@ -12,7 +12,7 @@ import numpy as np
 
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.fem.maps import Maps
-from dolfinx_ddgoal.kernels.arrays import Floats, Ints, ratio
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints, ratio
 from dolfinx_ddgoal.mesh.topology import Facets
 from dolfinx_ddgoal.parallel.exchanges import Sharing
 
@@ -59,7 +59,7 @@ class Singularities:
         ridges = Sharing(comm, cells.vertices[:, local].reshape(-1, dim - 1))
         angle = _angles(cells, pairs, local).ravel()
         outer = ~Facets(comm, cells.vertices).inner[:, pairs].reshape(-1, 2)
-        fixed = (cells.fixed @ (1 << np.arange(cells.num_components)))[:, pairs].reshape(-1, 2)
+        fixed, rollers = (own[:, pairs].reshape(-1, 2) for own in _supports(cells))
         stiffness = np.repeat(cells.stiffness, len(pairs))
         is_stiffest = stiffness >= (1 - jump) * ridges.reduce(stiffness, np.maximum)
         if cells.is_graded is not None:
@@ -68,11 +68,12 @@ class Singularities:
         own = [angle, angle * is_stiffest, angle * ~is_stiffest, outer.sum(axis=1)]
         whole, stiff, soft, faces = ridges.sum(np.column_stack(own)).T
         most = ridges.reduce(np.where(outer, fixed, -1).max(axis=1), np.maximum)
-        least = ridges.reduce(np.where(outer, fixed, 2**dim).min(axis=1), np.minimum)
+        least = ridges.reduce(np.where(outer, fixed, 2**62).min(axis=1), np.minimum)
 
         is_clamped = (least == 0) & (most == 2**dim - 1)
         square = np.pi / 2 + max(_KINK, slack / 2)
-        is_roller = np.isin(most, [0] if cells.physics.is_scalar else [1, 2, 4])
+        is_roller = ridges.sum(1.0 * (outer & rollers).any(axis=1)) > 0
+        is_roller = most == 0 if cells.physics.is_scalar else is_roller
         kink = np.where(most == 0, np.abs(whole - np.pi), np.pi)
         kink = np.minimum(kink, np.where(is_roller, np.abs(2 * whole - np.pi), np.pi))
         is_free = outer & (fixed == 0)
@@ -101,6 +102,16 @@ class Singularities:
         close = self.distances(point) <= reach
         kind = comm.allreduce(int(self.kind[close].min(initial=len(NAMES))), MPI.MIN)
         return NAMES[kind] if kind < len(NAMES) else None
+
+
+def _supports(cells: Cells) -> tuple[Ints, Bools]:
+    """A number for each side's kind of support, and whether it is a roller."""
+    kinds = cells.fixed @ (1 << np.arange(cells.num_components))
+    if cells.sliding is not None:
+        kinds += cells.sliding.sum(axis=2) << cells.dim
+    rollers = kinds > 0
+    rollers[rollers] = cells.roller_axes(*np.nonzero(rollers)).any(axis=1)
+    return kinds, rollers
 
 
 def _angles(cells: Cells, pairs: Ints, local: Ints) -> Floats:

@@ -23,7 +23,7 @@ from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.parallel.failures import checked
 from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
-from dolfinx_ddgoal.reader.supports import dirichlet
+from dolfinx_ddgoal.reader.supports import dirichlet, sliding
 from dolfinx_ddgoal.reader.supports.rigid import BodyPins
 from dolfinx_ddgoal.reader.ufl import forms
 
@@ -71,7 +71,7 @@ def loose_bodies(
     if not bodies:
         return []
     rows = np.concatenate(
-        [np.flatnonzero(cells.fixed.any(axis=(1, 2))), *(s.cell for s in springs)]
+        [np.flatnonzero(cells.is_supported.any(axis=1)), *(s.cell for s in springs)]
     )
     kinds = cells.body[rows], cells.body[cells.is_periodic.any(axis=1)]
     flags = total(comm, [np.isin([b.number for b in bodies], own) for own in kinds], MPI.LOR)
@@ -117,6 +117,11 @@ def of_supports(simplices: Simplices, cells: Cells, springs: Sequence[Springs]) 
         facets = messages.counted(round(count), "inner facet" if is_inner else "outer facet")
         measure = "length" if dim == 2 else "area"
         phrases.append(f"{what} on {facets} of {measure} {size:.4g} ({extent(low, high)})")
+    for name, sides in sliding.named_sides(cells):
+        cell, side = np.nonzero(sides)
+        x = cells.on_facets(cell, side) + simplices.shift[:dim]
+        ends = [np.max(sign * x, axis=(0, 1), initial=-np.inf) for sign in (-1, 1)]
+        phrases.append(f"{name} ({extent(*total(comm, ends, MPI.MAX) * [[-1], [1]])})")
     for step, sides in translations(comm, cells):
         size = total(comm, simplices.geometry.areas[sides].sum()) / 2
         measure = "length" if dim == 2 else "area"

@@ -14,6 +14,7 @@ from dolfinx.mesh import MeshTags
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.fem.cells import Cells, FreeBody
 from dolfinx_ddgoal.fem.columns import Cases, Columns
+from dolfinx_ddgoal.fem.sliding import SlidingSides
 from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.mesh.numbering import opened
 from dolfinx_ddgoal.mesh.refinement import Lineage, inherit, restrict
@@ -24,6 +25,7 @@ from dolfinx_ddgoal.reader.loads.late import LateGoal
 from dolfinx_ddgoal.reader.loads.loading import ByLoad, Loading
 from dolfinx_ddgoal.reader.loads.smooth import Formulas
 from dolfinx_ddgoal.reader.materials import material
+from dolfinx_ddgoal.reader.materials.penalties import penalty_note
 from dolfinx_ddgoal.reader.materials.springs import SpringTerms, read_springs
 from dolfinx_ddgoal.reader.materials.varying import VaryingTerms
 from dolfinx_ddgoal.reader.mesh import contact, measures
@@ -31,7 +33,7 @@ from dolfinx_ddgoal.reader.mesh.faceting import faceted_note
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices, read_mesh, read_roughly
 from dolfinx_ddgoal.reader.shape.fitting import followed
 from dolfinx_ddgoal.reader.shape.skin import Skin, read_skin
-from dolfinx_ddgoal.reader.supports import dirichlet, periodic, rigid
+from dolfinx_ddgoal.reader.supports import dirichlet, periodic, rigid, sliding
 from dolfinx_ddgoal.reader.supports.balance import check_balance
 from dolfinx_ddgoal.reader.supports.by_springs import support_by_springs
 from dolfinx_ddgoal.reader.supports.conditions import Condition
@@ -389,6 +391,9 @@ def _frame(
     comm, loads = simplices.comm, Columns(len(problem.loading.forms), len(terms.columns)).loads
     loaded = np.any([terms.columns[k].has_traction for k in loads], axis=0)
     loaded |= terms.springs.acts_on_sides(loaded.shape)
+    numbers, directions = sliding.read_sliding(simplices, problem.bcs, loaded.shape[2])
+    if numbers is not None:
+        loaded |= numbers.any(axis=2, keepdims=True)
     groups = measures.facet_groups(simplices, problem.integrals)
     supports = read_supports(simplices, space, problem.bcs, loaded, groups)
     num_bodies, body = simplices.facets.bodies()
@@ -405,6 +410,8 @@ def _frame(
         body=body,
         bend=simplices.pieces.bend if simplices.pieces.bend.shape[1] else None,
         is_graded=terms.law.is_graded,
+        sliding=numbers,
+        directions=directions,
     )
     if comm.allreduce(bool(simplices.offset.any()), MPI.LOR):
         steepness = np.abs(simplices.geometry.inverse).sum(axis=(1, 2))
@@ -458,7 +465,11 @@ def _model(
     shift = simplices.shift[:dim]
     bodies = rigid.find_free_bodies(comm, cells, num_bodies)
     sprung = varying.springs(cells, cells.order).springs
-    on_springs = support_by_springs(comm, cells, bodies, sprung, shift)
+    resisting = sprung
+    if (sides := SlidingSides.of(cells)) is not None:
+        sliding.check_sides(comm, cells, sides, shift)
+        resisting += (sides.as_springs(),)
+    on_springs = support_by_springs(comm, cells, bodies, resisting, shift)
     bodies, varying.reach = on_springs.bodies, on_springs.reach
     weights: Mapping[Hashable, Any] = {}
     refined = cells
@@ -490,11 +501,12 @@ def _model(
         notes=(
             *touching,
             *frame.faceted,
+            *penalty_note(comm, cells, sprung),
             *description.increment_note(space, a, loads, u),
             *(periodic.mpc_note(comm) or description.periodic_note(loose)),
         ),
         description=(
-            ("bodies", description.of_bodies(num_bodies, loose, bool(on_springs.count))),
+            ("bodies", description.of_bodies(num_bodies, loose, bool(sprung and on_springs.count))),
             ("supports", description.of_supports(simplices, cells, sprung)),
             *wording.described(problem.loading),
             (

@@ -83,7 +83,13 @@ class AdmissibleStress:
         flux = pull[:, None, None] @ np.array(prestress).transpose(1, 0, 3, 4, 2)
         sources = mesh.applied(self.fields, rows, mesh.moments) - mesh.moments.of_flux(flux)
         inverse = model_geometry(dim).jacobian[0] @ mesh.integrals.nearest_affine.inverse[rows]
-        return MappedProblems(mesh, rows, own_degree).solve(
+        finer = [
+            np.array([load.traction[rows] for load in forces.loads]).transpose(1, 0, 4, 2, 3)
+            * geometry.areas[:, None, None, :, None]
+            for forces in self.fields.support_forces
+            if forces.loads[0].degrees[2] > mesh.moments.degree
+        ]
+        return MappedProblems(mesh, rows, own_degree, finer).solve(
             sources + self.chosen(rows),
             flux,
             self.fields.u_D[rows],
@@ -141,9 +147,9 @@ class EquilibriumCheck:
         sources = mesh.applied(self._fields, part, moments)
         weight = self._weight[part]
         self._scale += weight @ (_squares(sources) + _squares(outflow))
-        if (springs := self._fields.springs) is not None:
+        for forces in self._fields.support_forces:
             # A stiff spring's force nearly cancels its load.
-            self._scale += weight @ _squares(moments.of_loads(geometry, springs.loads, part))
+            self._scale += weight @ _squares(moments.of_loads(geometry, forces.loads, part))
         self._scale += geometry.volume @ _squares(self._fields.sigma_D[part])
         body = body_on_split(dim, moments.degree - 1)
         divergence += np.tensordot(sources[..., : moments.in_body], body, 1)

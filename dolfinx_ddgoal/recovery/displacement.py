@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.maps import points_last
-from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints, chunks, sum_by, unique_rows
+from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints, chunks, sum_by, unique_rows
 from dolfinx_ddgoal.kernels.compiled import cellwise, stacked
 from dolfinx_ddgoal.kernels.small import applied, positive_inverse
 from dolfinx_ddgoal.mesh.numbering import node_keys
@@ -24,6 +24,7 @@ def correction(mesh: GluedMesh, fields: Fields, is_frozen: Bools) -> Floats:
     """`(cells, columns, components, nodes)`, from a few conjugate gradients. Collective.
 
     It vanishes on supports, springs and cut interfaces, in graded cells, and in those marked.
+    Only on a sliding side whose directions are constant does it slide.
     """
     cells, moments = mesh.cells, mesh.moments
     space, work = _RicherSpace(mesh, _still(mesh, fields, is_frozen)), moments.work(mesh.degree + 1)
@@ -44,6 +45,8 @@ def _still(mesh: GluedMesh, fields: Fields, is_frozen: Bools) -> Bools:
     )
     on_sides = cells.fixed.copy()
     on_sides[np.divmod(fields.cut_sides, cells.dim + 1)] = True
+    if (sides := mesh.integrals.sliding) is not None:
+        on_sides[sides.cell[sides.is_turning], sides.facet[sides.is_turning]] = True
     for facet, nodes in enumerate(polynomials.facet_nodes(cells.dim, degree)):
         is_still[:, :, nodes] |= on_sides[:, facet, :, None]
     for springs in moduli.springs:
@@ -122,6 +125,29 @@ class _RicherSpace:
         is_free = self._sharing.sum(self.assembled(is_still.astype(float))) == 0
         both = is_free[:, :, None] & is_free[:, None]
         self._jacobi = positive_inverse(np.where(both, blocks, np.eye(width))) * both
+        if (sides := integrals.sliding) is not None:
+            on_sides = nodes[sides.cell[:, None], polynomials.facet_nodes(dim, degree)[sides.facet]]
+            held, free = self._sliding(sides.directions[:, 0], on_sides, is_free)
+            within = free.swapaxes(1, 2) @ blocks[held] @ free
+            within += np.eye(width) * ~free.any(axis=1)[:, None]
+            self._jacobi[held] = free @ positive_inverse(within) @ free.swapaxes(1, 2)
+
+    def _sliding(self, directions: Floats, nodes: Ints, is_free: Bools) -> tuple[Ints, Floats]:
+        """The nodes of sliding sides on any rank, and their free axes as columns, or zeros.
+
+        Args:
+            directions, nodes: `(sides, slots, dim)` and `(sides, facet nodes)`.
+        """
+        count, width = self._shape
+        m, nodes = directions.repeat(nodes.shape[1], axis=0), nodes.ravel()
+        gram = self._sharing.sum(sum_by(nodes, m.swapaxes(1, 2) @ m, count))
+        rows = np.flatnonzero(gram.any(axis=(1, 2)))
+        sizes, axes = np.linalg.eigh(gram[rows] + np.eye(width) * ~is_free[rows, None])
+        free = axes * (sizes < 1e-10)[:, None] * is_free[rows, :, None]
+        # Directions that are nearly parallel leave an axis that is only nearly free.
+        leaks = np.abs(m @ free[np.searchsorted(rows, nodes)]).max(axis=(1, 2)) > 16 * EPS
+        is_tight = self._sharing.sum(sum_by(nodes, 1.0 * leaks, count))[rows] == 0
+        return rows, free * is_tight[:, None, None]
 
     def assembled(self, forces: Floats) -> Floats:
         """This rank's part of the sum of `(cells, components, nodes)`."""

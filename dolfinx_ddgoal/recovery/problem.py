@@ -53,11 +53,11 @@ class GluedMesh:
         return list(chunks(len(cells), size * len(cells.loads), budget=2**17))
 
     def applied(self, fields: Fields, part: slice | Ints, moments: Moments) -> Floats:
-        """The sources of the loads, of the springs, and of the tractions from cut neighbours."""
+        """The sources of the loads, of `support_forces`, and of cut neighbours' tractions."""
         geometry = self.geometry[part]
         sources = moments.of_loads(geometry, self.cells.loads, part)
-        if fields.springs is not None:
-            sources += moments.of_loads(geometry, fields.springs.loads, part)
+        for forces in fields.support_forces:
+            sources += moments.of_loads(geometry, forces.loads, part)
         cell, facet = np.divmod(fields.cut_sides, self.cells.dim + 1)
         rows = np.arange(part.start, part.stop) if isinstance(part, slice) else part
         here = np.flatnonzero(np.isin(cell, rows))

@@ -31,7 +31,6 @@ from dolfinx_ddgoal.mesh.refinement import build_mesh
 from dolfinx_ddgoal.mesh.topology import match_sides
 from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.parallel.failures import together
-from dolfinx_ddgoal.recovery.stars.passes import vertex_imbalance
 from dolfinx_ddgoal.recovery.stars.sweeps import Stars
 from dolfinx_ddgoal.recovery.stress_space import split
 from dolfinx_ddgoal.recovery.stress_space.cell_problems import CellProblems, StrictStress
@@ -188,9 +187,9 @@ class UflStars:
             self._halo.extend, (glued.vertices, glued.cells.x, glued.cells.fixed, glued.compliance)
         )
 
-    def __call__(self, sources: Floats) -> StrictStress:
-        """The stress for the sources of `GluedMesh.unbalanced`, which are overwritten."""
-        shares = self._halo.extend(vertex_imbalance(self._mesh, sources))
+    def __call__(self, sources: Floats, imbalance: Floats) -> StrictStress:
+        """The stress for the arguments that `StarRecovery` takes. The sources are overwritten."""
+        shares = self._halo.extend(imbalance)
         every = np.ones(len(self._halo.starts) - 1, dtype=bool)
         errors = self.sweep(every, sources, shares)
         for _ in range(_MAX_SWEEPS):

@@ -15,6 +15,7 @@ from dolfinx_ddgoal.solvers.interface.feti import FETI
 from dolfinx_ddgoal.solvers.local.iterative_refinement import solve_with_refinement
 from dolfinx_ddgoal.solvers.local.problems import LocalProblems
 from dolfinx_ddgoal.solvers.spring_forces import SpringForces
+from dolfinx_ddgoal.solvers.support_forces import SupportForces
 
 # Round-off in the stiffness matrix, as a share of the energy, from which Solve_D is refined too.
 _ROUGH = 1e-6
@@ -37,6 +38,7 @@ class Fields:
         solver_error: `(columns,)` √(r·z), recomputed from the fields.
         interface_error: `(columns,)` the energy norm of u_N less the paper's u_N.
         springs: their forces, which σ_N balances along with the loads.
+        sliding: those of the sliding supports, once the recovery has chosen them.
     """
 
     u_D: Floats
@@ -51,6 +53,12 @@ class Fields:
     solver_error: Floats
     interface_error: Floats
     springs: SpringForces | None
+    sliding: SupportForces | None = None
+
+    @property
+    def support_forces(self) -> list[SupportForces]:
+        """Those of the two that the model has."""
+        return [forces for forces in (self.springs, self.sliding) if forces is not None]
 
 
 def continuous_displacement(solver: BDD | FETI) -> Floats:

@@ -9,7 +9,7 @@ import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal.bounds import products
 
 from curved_tools import LONG
-from search_tools import HeatedProblem, PeriodicProblem, Problem
+from search_tools import HeatedProblem, PeriodicProblem, Problem, SlidingProblem
 from solver_tools import comm
 
 # The odds of each (cell, order, is scalar, degree). Each has stiffness forms to compile.
@@ -147,6 +147,27 @@ def test_the_long_search_with_a_given_temperature(first):
     counts, faults = search(range(first, first + 60), ALL_KINDS, HeatedProblem)
     print(f"\nHeated, from seed {first}: {dict(counts)}\n{faults}", end="", flush=True)
     assert not faults
+
+
+def elastic(kinds):
+    return {kind: odds for kind, odds in kinds.items() if not kind[2]}
+
+
+@pytest.mark.mpi
+def test_no_interval_misses_on_sliding_supports():
+    counts, faults = search(range(4, 8), elastic(FEW_KINDS), SlidingProblem)
+    assert not faults
+    assert counts["missed if 50% narrower"] > 0
+
+
+@pytest.mark.skipif(not LONG, reason="run `make search`")
+@pytest.mark.mpi
+@pytest.mark.parametrize("first", range(0, 240 if comm.size == 1 and LONG else 60, 60))
+def test_the_long_search_on_sliding_supports(first):
+    counts, faults = search(range(first, first + 60), elastic(ALL_KINDS), SlidingProblem)
+    print(f"\nSliding, from seed {first}: {dict(counts)}\n{faults}", end="", flush=True)
+    assert not faults
+    assert counts["missed if 50% narrower"] > 0
 
 
 @pytest.mark.parametrize(

@@ -81,9 +81,9 @@ def clear_disc(comm: MPI.Comm, cells: Cells, facets: Facets, tip: Tip, is_plain:
     is_face, is_mirror = is_outer & tip.on_ray(ends, -1), is_outer & tip.on_ray(ends, 1)
     normal = np.abs([tip.ahead.imag, tip.ahead.real]) == 1
     is_mirror &= bool(tip.half) & np.all(cells.fixed == normal, axis=2)
-    is_mirror &= ~cells.prescribed.any(axis=(2, 3))
+    is_mirror &= ~(cells.prescribed.any(axis=(2, 3)) | cells.is_sliding)
     walls = {why: facets.neighbours(where) for why, where in flaws.items()}
-    walls[_SUPPORT] = cells.fixed.any(axis=2) & ~is_mirror
+    walls[_SUPPORT] = cells.is_supported & ~is_mirror
     walls[_PERIODIC] = cells.is_periodic
     walls[_BOUNDARY] = ~(facets.inner | is_face | is_mirror)
     walls[_SMOOTH] |= has_traction_formula

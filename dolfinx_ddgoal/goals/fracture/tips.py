@@ -118,7 +118,8 @@ def find_tip(comm: MPI.Comm, cells: Cells, is_outer: Bools, point: complex, shif
     if abs(angle - np.pi) <= slack:
         raise InputError(
             f"The boundary is straight at {tip.named()}, so that is not a crack tip. {_HOW} In a "
-            "symmetric half model, fix only the normal component, on the line ahead of the tip."
+            "symmetric half model, fix only the normal component, by a DirichletBC on the line "
+            "ahead of the tip."
         )
     raise InputError(
         f"The body has a corner of {np.degrees(angle):.12g}° at {tip.named()}, and a crack tip has "

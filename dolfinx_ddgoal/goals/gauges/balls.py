@@ -80,7 +80,7 @@ def refined_for(
             if isinstance(gauge, SurfaceGauge):
                 sides, near = boundary_near(cells, lineage, is_outer, centre, CORE * gauge.radius)
                 cell, facet = np.divmod(sides, cells.dim + 1)
-                counts = ~cells.fixed[cell, facet].any(axis=1)
+                counts = ~cells.is_supported[cell, facet]
             else:
                 near = Nearby.of(cells, centre, CORE * gauge.radius)
                 cell, counts = near.rows, np.ones(len(near.rows), dtype=bool)

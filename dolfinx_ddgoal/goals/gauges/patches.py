@@ -62,7 +62,8 @@ class _Skin:
         normals: `(facets, dim, dim)` of unit length, at the middle of each ridge.
         hooke: `(facets, dim, strains, strains)` likewise.
         moments: `(facets, dim, 1 + 2 dim)` the integrals of 1, x and n under each vertex's hat.
-        is_mirror, rest: whether it could be part of a plane of symmetry, and its prescribed value.
+        is_mirror, across, rest: whether it could be part of a plane of symmetry; and that plane's
+            normal and prescribed value.
     """
 
     vertices: Ints
@@ -74,6 +75,7 @@ class _Skin:
     moments: Floats
     is_free: Bools
     is_mirror: Bools
+    across: Floats
     rest: Floats
 
     @classmethod
@@ -93,26 +95,26 @@ class _Skin:
         places = cells.places(cell, polynomials.on_facets(points)[facet], centre)
         moments = (points.T * shares) @ np.concatenate([size, size * places, at_points], axis=2)
 
-        fixed, prescribed = cells.fixed[cell, facet], cells.prescribed[cell, facet]
-        normal = normals[:, 0]
+        is_free, prescribed = ~cells.is_supported[cell, facet], cells.prescribed[cell, facet]
+        normal, axis = normals[:, 0], cells.roller_axes(cell, facet)
         # A mirror fixes the displacement across it, and nothing else. For a scalar it is insulated.
-        across = (np.abs(normal) > _SYMMETRIC) & (not cells.physics.is_scalar)
-        across = across[:, : cells.num_components]
-        shear = np.abs(on.traction * ~fixed[:, None]).max(axis=(2, 3))
+        is_across, across = is_free, normal
+        if not cells.physics.is_scalar:
+            across = axis * np.sign(np.sum(axis * normal, axis=1, keepdims=True))
+            is_across = np.abs(across - normal).max(axis=1) <= _SYMMETRIC
+        shear = on.traction - (on.traction @ axis[..., None]) * axis[:, None]
+        shear = np.abs(shear).max(axis=(2, 3))
         gross = total(sides.fine.comm, on.gross.max(axis=1, initial=0.0), MPI.MAX)
         is_mirror = (
             (np.abs(_unit(areas) - normal[:, None]).max(axis=(1, 2)) <= _SYMMETRIC)
-            & (fixed == across).all(axis=1)
-            & (fixed.sum(axis=1) <= 1)
+            & is_across
             & (np.ptp(prescribed, axis=1) <= 1e-13 * np.abs(prescribed[:, 0])).all(axis=1)
             & (shear <= _SYMMETRIC * gross[:, None]).all(axis=0)
             & ~on.has_spring
         )
         vertices = sides.fine.vertices[cell[:, None], polynomials.facet_vertices(dim)[facet]]
         shape = near.corners, near.distance, near.reach, normals
-        return cls(
-            vertices, *shape, hooke, moments, ~fixed.any(axis=1), is_mirror, prescribed[:, 0]
-        )
+        return cls(vertices, *shape, hooke, moments, is_free, is_mirror, across, prescribed[:, 0])
 
     def neighbours(self) -> Ints:
         """`(facets, dim)` the same ridge as the one other facet at it numbers it, or -1."""
@@ -241,7 +243,7 @@ def _mirrors(
             & (np.abs(rest - rest[first]) <= 1e-13 * np.abs(rest[first])).all(axis=2)
         )
         is_open &= ~alike
-        own = normal[first] if physics.is_scalar else normal[first].round()
+        own = normal[first] if physics.is_scalar else skin.across[facet[first]]
         flip = physics.push(np.eye(dim) - 2 * np.outer(own, own))
         is_symmetric = np.abs(flip @ hooke @ flip - hooke).max() <= _SYMMETRIC * np.abs(hooke).max()
         if is_symmetric and len(mirrors) < dim - 1 and np.all(np.abs(mirrors @ own) <= _SYMMETRIC):

@@ -115,10 +115,10 @@ class Search:
         beyond, allowed = near[~is_own], own.is_eligible
         beyond = beyond[np.linalg.norm(beyond.x - own.x[best], axis=1) <= radius]
         allowed &= np.linalg.norm(own.x - own.x[best], axis=1) <= radius
-        is_roller = (beyond.fixed == (np.abs(beyond.normal) > 1e-6)).all(axis=1)
-        for axis, fixed in enumerate(beyond.fixed.T):
-            heights = beyond.x[is_roller & fixed, axis][:1]
-            on_plane = allowed & (np.abs(own.x[:, axis, None] - heights) <= 1e-6 * radius).any(1)
+        rollers = beyond[np.abs(np.sum(beyond.roller * beyond.normal, axis=1)) > 1 - 1e-12]
+        for first in np.unique(rollers.roller, axis=0, return_index=True)[1][::-1]:
+            heights = (own.x - rollers.x[first]) @ rollers.roller[first]
+            on_plane = allowed & (np.abs(heights) <= 1e-6 * radius)
             allowed = on_plane if on_plane.any() else allowed
         best = np.where(allowed, values, -np.inf).argmax()
 

@@ -42,7 +42,8 @@ class Samples:
         x, normal: `(points, dim)` in the cells' coordinates, and the unit normal.
         u: `(points, dim)` the displacement.
         deviator: `(points, 5)` whose length is the von Mises stress.
-        fixed: `(points, components)` what a support prescribes there.
+        is_free: whether the traction is known there.
+        roller: `(points, components)` as in `Cells.roller_axes`.
         is_wanted: whether it is on the facets to search.
         room, kind: the distance from the nearest singular ridge, and its index in `NAMES`.
         is_clear: whether that is far enough.
@@ -52,7 +53,8 @@ class Samples:
     normal: Floats
     u: Floats
     deviator: Floats
-    fixed: Bools
+    is_free: Bools
+    roller: Floats
     is_wanted: Bools
     room: Floats
     kind: Ints
@@ -65,11 +67,6 @@ class Samples:
     def value(self) -> Floats:
         """The von Mises stress."""
         return np.linalg.norm(self.deviator, axis=-1)
-
-    @property
-    def is_free(self) -> Bools:
-        """Whether the traction is known there."""
-        return ~self.fixed.any(axis=-1)
 
     @property
     def is_eligible(self) -> Bools:
@@ -169,11 +166,14 @@ class Survey:
         if len(self._kind):
             room, nearest = self._ridges.query(x)
             kind, clearance = (own[nearest % len(own)] for own in (self._kind, self._clearance))
-        fixed, is_wanted = (
-            own.repeat(self.per_facet, axis=0) for own in (cells.fixed[cell, facet], is_wanted)
+        is_free, is_wanted = (
+            own.repeat(self.per_facet) for own in (~cells.is_supported[cell, facet], is_wanted)
         )
+        roller = cells.roller_axes(cell, facet).repeat(self.per_facet, axis=0)
         u = jet[..., 0].reshape(-1, dim)
-        return Samples(x, normal, u, deviator, fixed, is_wanted, room, kind, room >= clearance)
+        return Samples(
+            x, normal, u, deviator, is_free, roller, is_wanted, room, kind, room >= clearance
+        )
 
     def _deviator(self, roots: Ints, points: Floats, jet: Floats) -> Floats:
         """At barycentric points of the simplices as read, from u and its gradient there."""

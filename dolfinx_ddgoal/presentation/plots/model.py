@@ -16,6 +16,7 @@ from dolfinx_ddgoal.presentation.plots.canvas import Canvas
 from dolfinx_ddgoal.presentation.plots.shapes import Shapes, Surface, gathered, lattice
 from dolfinx_ddgoal.presentation.scene import Scene, Subject
 from dolfinx_ddgoal.reader import messages
+from dolfinx_ddgoal.reader.supports.sliding import named_sides
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -101,6 +102,11 @@ class _Drawing:
                 x = x[canvas.spread(x, cells.dim - 1)]
                 for axis in components:
                     canvas.marks(x, None, marker=canvas.wedge(axis), ms=15, color=colour, mew=0)
+        for (name, sides), colour in zip(named_sides(cells), cycle(_SUPPORTS[::-1])):
+            x = self._cover(sides, name, colour, hatch="o").reshape(-1, cells.dim)
+            if canvas:
+                x = x[canvas.spread(x, cells.dim - 1)]
+                canvas.marks(x, None, marker="o", ms=6, color=colour, mfc="white")
         for pins in self._scene.model.pins if canvas else ():
             for x, axis in zip(pins.x + self._shift, pins.component, strict=True):
                 assert canvas is not None

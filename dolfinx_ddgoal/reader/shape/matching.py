@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints, unique_rows
 from dolfinx_ddgoal.mesh.seams import OBLIQUE
 from dolfinx_ddgoal.parallel.exchanges import Sharing, total
@@ -139,11 +140,11 @@ class Matched:
     notes: tuple[str, ...]
 
 
-def matched(ruler: Ruler, simplices: Simplices, seams: Bools, fixed: Bools) -> Matched:
+def matched(ruler: Ruler, simplices: Simplices, seams: Bools, cells: Cells) -> Matched:
     """The boundary, and the inner sides `seams`. Collective.
 
     Args:
-        fixed: as in `Cells`.
+        cells: the same simplices, with their supports.
 
     Raises:
         InputError: the shape is not that of the mesh.
@@ -155,7 +156,8 @@ def matched(ruler: Ruler, simplices: Simplices, seams: Bools, fixed: Bools) -> M
     vertices = simplices.vertices[cell[:, None], polynomials.facet_vertices(dim)[facet]]
     normals = simplices.geometry[cell].normals[np.arange(len(cell)), facet]
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    is_roller = fixed[cell, facet].any(axis=1) & ~fixed[cell, facet].all(axis=1)
+    is_supported = cells.is_supported[cell, facet]
+    is_roller = is_supported & ~cells.fixed[cell, facet].all(axis=1)
 
     def height(vectors: Floats) -> Floats:
         return np.abs(vectors @ normals[:, :, None]).max(axis=(1, 2), initial=0.0)
@@ -203,7 +205,7 @@ def matched(ruler: Ruler, simplices: Simplices, seams: Bools, fixed: Bools) -> M
         rows = is_outer | ~is_off
         ends = sides.x[rows][:, polynomials.facet_vertices(2)].reshape(-1, 2, 3)
         curves[rows] = _curves(comm, ruler, ridges[rows], ends, labels[rows], faces[rows])
-    stays_flat = is_flat & (is_outer | ~is_off | fixed[cell, facet].any(axis=1))
+    stays_flat = is_flat & (is_outer | ~is_off | is_supported)
     return Matched(cell, facet, faces, curves, normals * stays_flat[:, None], notes)
 
 

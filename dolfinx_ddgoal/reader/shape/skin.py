@@ -142,7 +142,7 @@ def read_skin(
     constant = [f for f in data if f.function_space.ufl_element().embedded_superdegree == 0]
     broken = [f for f in data if f.function_space.ufl_element().discontinuous]
     seams = _seams(simplices, cells, [*integrals, *regions], broken)
-    found = matched(ruler, simplices, seams, cells.fixed)
+    found = matched(ruler, simplices, seams, cells)
 
     # Each side marks its parts, and all the simplices that have a part then agree on it.
     masks = np.arange(1 << dim + 1)

@@ -17,9 +17,9 @@ from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.supports import rigid
 
 _BARELY_RESISTED = (
-    "The springs of the body near {} resist a rigid motion only through a slight tilt or offset, "
-    "too slight to compute with, so that motion was left free. Add a support or a spring that "
-    "resists the motion."
+    "The springs or sliding supports of the body near {} resist a rigid motion only through a "
+    "slight tilt or offset, too slight to compute with, so that motion was left free. Add a "
+    "support or a spring that resists the motion."
 )
 
 

@@ -43,16 +43,20 @@ def balance(
     vertex: Ints,
     where: Ints,
     opposite: Ints,
-    fixed: Bools,
+    supported: tuple[Bools, Ints, Floats],
     softness: Floats,
     arms: Floats,
     rest: Floats,
     change: Floats,
 ) -> None:
     """Complete `change` so that every cell is balanced. Round-off ends in the stiffest cell."""
+    fixed, slide, allowed = supported
     size, facets, modes, components, low = arms.shape
     columns, per_facet = change.shape[1], components * low
     moments = change.shape[2] // (facets * components)
+    # Where a side slides, its low moments come with higher ones.
+    reach = moments if len(allowed) else low
+    per_support = components * reach
     for a in range(size):
         for k in range(columns):
             for f in range(facets):
@@ -66,8 +70,8 @@ def balance(
 
     order, through = np.empty(size, np.int64), np.full(size, -2, np.int64)
     rows, amounts = (
-        np.empty((modes, size * facets * per_facet)),
-        np.empty((columns, size * facets * per_facet)),
+        np.empty((modes, size * facets * per_support)),
+        np.empty((columns, size * facets * per_support)),
     )
     right, held = np.empty((columns, modes)), np.empty((size * facets, 2), np.int64)
     reached = 0
@@ -105,14 +109,20 @@ def balance(
             for s in range(supports):
                 a, f = held[s, 0], held[s, 1]
                 for m in range(modes):
-                    for j in range(per_facet):
-                        rows[m, s * per_facet + j] = (
-                            arms[a, f, m, j // low, j % low] * fixed[cell[a], f, j // low]
-                        )
-            least_norm(rows, supports * per_facet, right, _FREE, amounts)
+                    for j in range(per_support):
+                        arm = 0.0
+                        if slide[cell[a], f] >= 0:
+                            own = allowed[slide[cell[a], f], j]
+                            for i in range(components):
+                                for n in range(low):
+                                    arm += arms[a, f, m, i, n] * own[i * moments + n]
+                        elif j % reach < low and fixed[cell[a], f, j // reach]:
+                            arm = arms[a, f, m, j // reach, j % reach]
+                        rows[m, s * per_support + j] = arm
+            least_norm(rows, supports * per_support, right, _FREE, amounts)
             for s in range(supports):
                 _add_traction(
-                    held[s, 0], held[s, 1], 1.0, amounts, s * per_facet, arms, rest, change
+                    held[s, 0], held[s, 1], 1.0, amounts, s * per_support, reach, arms, rest, change
                 )
 
         for place in range(reached - 1, first, -1):
@@ -126,9 +136,9 @@ def balance(
                     right[k, m] = -rest[a, k, m]
             least_norm(rows, per_facet, right, 0.0, amounts)
             side = opposite[cell[a], f]
-            _add_traction(a, f, 1.0, amounts, 0, arms, rest, change)
+            _add_traction(a, f, 1.0, amounts, 0, low, arms, rest, change)
             _add_traction(
-                where[side // facets], side % facets, -1.0, amounts, 0, arms, rest, change
+                where[side // facets], side % facets, -1.0, amounts, 0, low, arms, rest, change
             )
 
 
@@ -139,17 +149,18 @@ def _add_traction(
     sign: float,
     amounts: Floats,
     first: int,
+    count: int,
     arms: Floats,
     rest: Floats,
     change: Floats,
 ) -> None:
-    """Add the low moments `amounts[:, first:]` to a facet, and their resultant to `rest`."""
+    """Add `count` moments from `amounts[:, first:]` to a facet, and their resultant to `rest`."""
     _, facets, modes, components, low = arms.shape
     moments = change.shape[2] // (facets * components)
     for k in range(len(amounts)):
         for i in range(components):
-            for n in range(low):
-                value = sign * amounts[k, first + i * low + n]
+            for n in range(count):
+                value = sign * amounts[k, first + i * count + n]
                 change[a, k, (f * components + i) * moments + n] += value
-                for m in range(modes):
+                for m in range(modes if n < low else 0):
                     rest[a, k, m] += arms[a, f, m, i, n] * value

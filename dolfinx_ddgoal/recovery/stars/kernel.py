@@ -28,6 +28,8 @@ def relax_stars(
     fixed: Bools,
     x: Floats,
     hats: Floats,
+    slide: Ints,
+    allowed: Floats,
     imbalance: Floats,
     tractions: Floats,
     gradient: Floats,
@@ -41,11 +43,13 @@ def relax_stars(
         opposite, fixed, x: the cells' opposite sides, supports and `Maps.local`.
         hats: `(dim + 1, moments, nodes)` the nodal basis of the maps, in each facet's orthonormal
             one.
+        slide, allowed: a side with `slide` ≥ 0 counts as fixed, but its moments must stay in the
+            range of the projector `allowed[slide]`.
         imbalance: `(cells, dim + 1, columns, rigid modes)` b, the force and the moment about each
             vertex. Without rows, b is zero and no step may raise the energy.
     """
     width, columns, unknowns = opposite.shape[1], gradient.shape[1], gradient.shape[2]
-    where = np.empty(len(x), np.int64)
+    where, supports = np.empty(len(x), np.int64), (fixed, slide, allowed)
     for star in range(len(starts) - 1):
         own, slot = corners[starts[star] : starts[star + 1]], slots[starts[star] : starts[star + 1]]
         cell, vertex, arms, rest = _star(own, where, fixed, x, hats, imbalance)
@@ -58,9 +62,9 @@ def relax_stars(
             continue
         change = np.zeros((len(cell), columns, unknowns))
         minimise(
-            cell, slot, links, blocks, flexibility, softness, fixed, arms, rest, gradient, change
+            cell, slot, links, blocks, flexibility, softness, supports, arms, rest, gradient, change
         )
-        balance(cell, vertex, where, opposite, fixed, softness, arms, rest, change)
+        balance(cell, vertex, where, opposite, supports, softness, arms, rest, change)
         is_whole = len(imbalance) > 0
         _update(cell, vertex, slot, flexibility, change, width, is_whole, tractions, gradient)
 
@@ -74,6 +78,8 @@ def balance_stars(
     fixed: Bools,
     x: Floats,
     hats: Floats,
+    slide: Ints,
+    allowed: Floats,
     imbalance: Floats,
     tractions: Floats,
 ) -> None:
@@ -86,7 +92,7 @@ def balance_stars(
         change, soft = np.zeros((len(cell), *tractions.shape[1:])), np.empty(len(cell))
         for a in range(len(cell)):
             soft[a] = softness[cell[a]]
-        balance(cell, vertex, where, opposite, fixed, soft, arms, rest, change)
+        balance(cell, vertex, where, opposite, (fixed, slide, allowed), soft, arms, rest, change)
         step = change.reshape(-1)
         for a in range(len(cell)):
             add_scaled(state, cell[a] * size, 1.0, step, a * size, size)

@@ -4,6 +4,7 @@ import numpy as np
 
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.kernels.compiled import add_scaled, kernel
+from dolfinx_ddgoal.kernels.dense import dot
 from dolfinx_ddgoal.recovery.stars import block_cholesky
 
 # The penalty over the star's largest flexibility, and its cap over a cell's own.
@@ -48,13 +49,14 @@ def minimise(
     blocks: int,
     flexibility: Floats,
     softness: Floats,
-    fixed: Bools,
+    supports: tuple[Bools, Ints, Floats],
     arms: Floats,
     rest: Floats,
     gradient: Floats,
     change: Floats,
 ) -> None:
     """Fill `change` with the minimiser under the penalty."""
+    fixed, slide, allowed = supports
     size, columns, unknowns = change.shape
     _, facets, modes, components, low = arms.shape
     block = unknowns // facets
@@ -106,7 +108,7 @@ def minimise(
                                     for o in range(low):
                                         panels[row + j * moments + o] += arm * arms[a, g, m, j, o]
 
-    # A zero pivot holds the components that a support leaves free.
+    # A zero pivot holds the components that a support leaves free, and a penalty what slides.
     for a in range(size):
         for f in range(facets):
             if links[a, 2 * f + 1, 0] >= 0:
@@ -114,14 +116,23 @@ def minimise(
                 for r in range(block):
                     if not fixed[cell[a], f, r // moments]:
                         panels[start[k] + r * (count[k] * block + 1)] = 0.0
+                if slide[cell[a], f] >= 0:
+                    own, penalty = allowed[slide[cell[a], f]], _PENALTY * softest
+                    for r in range(block):
+                        row = start[k] + r * count[k] * block
+                        panels[row + r] += penalty
+                        for c in range(block):
+                            panels[row + c] -= penalty * own[r, c]
     block_cholesky.factor(panels, start, pattern, count, place, block)
     block_cholesky.solve(panels, start, pattern, count, block, right)
     for a in range(size):
         for e in range(2 * facets):
             if links[a, e, 0] >= 0:
                 k = number[links[a, e, 0]]
+                projector = slide[cell[a], e // 2]
                 for column in range(columns):
                     for r in range(block):
-                        change[a, column, e // 2 * block + r] += (
-                            links[a, e, 1] * right[column, k * block + r]
-                        )
+                        value = right[column, k * block + r]
+                        if projector >= 0:
+                            value = dot(allowed[projector, r], 0, right[column], k * block, block)
+                        change[a, column, e // 2 * block + r] += links[a, e, 1] * value

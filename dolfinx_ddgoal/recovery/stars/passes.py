@@ -35,13 +35,15 @@ class StarRecovery:
         self._problems, self._mesh = problems, problems.mesh
         self._stars = Stars(problems, checkpoint)
 
-    def __call__(self, sources: Floats, energy: Floats, gradient: Floats) -> StrictStress:
+    def __call__(
+        self, sources: Floats, imbalance: Floats, energy: Floats, gradient: Floats
+    ) -> StrictStress:
         """The stress for the sources of `GluedMesh.unbalanced`, given their `CellProblems.energy`.
 
-        The arrays are overwritten.
+        `imbalance` is their `vertex_imbalance`. The other arrays are overwritten.
         """
         mesh, stars = self._mesh, self._stars
-        imbalance = stars.halo.extend(vertex_imbalance(mesh, sources))
+        imbalance = stars.halo.extend(imbalance)
         holding = self._holding(self._problems.discounted(energy), _UNMINIMISED)
         chosen = stars.touching(holding | self._holding(energy, _UNMINIMISED))
         # Choosing pays only if it leaves out a good part of the stars.
@@ -53,7 +55,10 @@ class StarRecovery:
         # In a solid, a first pass of lower degree costs a third, and one sweep makes up for it.
         if mesh.cells.num_components == 3 and mesh.degree > 1:
             # A curved support may resist a rotation only by its highest moments.
-            lower = chosen & ~stars.touching(mesh.cells.is_curved & mesh.cells.fixed.any((1, 2)))
+            is_bent = mesh.cells.is_curved & mesh.cells.is_supported.any(axis=1)
+            if (sides := mesh.integrals.sliding) is not None:
+                is_bent[sides.cell[sides.is_turning]] = True
+            lower = chosen & ~stars.touching(is_bent)
             stars.vary(mesh.degree - 1)
             found = self._first_pass(
                 lower, self._up_to(mesh.degree - 1, gradient), energy, imbalance

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints, ranges
+from dolfinx_ddgoal.recovery.sliding import projectors
 from dolfinx_ddgoal.recovery.stars.halo import Halo
 from dolfinx_ddgoal.recovery.stars.kernel import balance_stars, relax_stars
 from dolfinx_ddgoal.recovery.stress_space.cell_problems import CellProblems, flexibilities
@@ -50,7 +51,14 @@ class Stars:
         self._metric = halo.extend(problems.maps.metric)
         self._pull = halo.extend(problems.maps.pull)
         x = halo.extend(problems.mesh.integrals.maps.local)
-        self._shapes = halo.opposite, halo.extend(cells.fixed), x
+        fixed, slides = halo.extend(cells.fixed), halo.extend(cells.is_sliding)
+        self._shapes = halo.opposite, fixed | slides[..., None], x
+        self._slide = np.where(slides, np.cumsum(slides).reshape(slides.shape) - 1, -1)
+        self._sliding = None
+        if (sides := problems.mesh.integrals.sliding) is not None:
+            directions = np.zeros((*cells.vertices.shape, *sides.directions.shape[1:]))
+            directions[sides.cell, sides.facet] = sides.directions
+            self._sliding = halo.extend(directions)[slides], ~fixed[slides]
         self.vary(problems.mesh.degree)
 
     def vary(self, degree: int) -> None:
@@ -60,7 +68,8 @@ class Stars:
         self._unknowns = len(self._reference.tractions)
         shape = Moments(cells.dim, min(cells.order, degree))
         hats = shape.work(cells.order)[shape.in_body :].reshape(cells.dim + 1, shape.per_facet, -1)
-        self._mesh = *self._shapes, np.ascontiguousarray(hats)
+        allowed = projectors(*self._sliding, degree) if self._sliding else np.zeros((0, 0, 0))
+        self._mesh = *self._shapes, np.ascontiguousarray(hats), self._slide, allowed
         self._capacity = _MATRIX_BUDGET[cells.dim] // self._unknowns**2
         self._matrices = np.empty((0, self._unknowns, self._unknowns))
         # The slot of each cell's matrix or -1; and for each slot, its cell and when it was used.

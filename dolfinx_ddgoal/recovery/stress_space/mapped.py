@@ -5,7 +5,7 @@ divergence gains a term in D²F, so it can meet a cell's equilibrium only nearly
 communicates.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,12 +70,18 @@ class MappedProblems:
 
     Args:
         degree: of τ, at least that of the sources.
+        finer: tractions times areas, `(cells, columns, components, dim + 1, nodes)`. Their parts
+            beyond the degree of the sources are balanced too.
     """
 
-    def __init__(self, mesh: GluedMesh, rows: Ints, degree: int) -> None:
+    def __init__(
+        self, mesh: GluedMesh, rows: Ints, degree: int, finer: Sequence[Floats] = ()
+    ) -> None:
         self._mesh, self._rows, self._degree = mesh, rows, degree
         self._physics, self._maps = mesh.cells.physics, mesh.integrals.maps[rows]
-        self._tables = balance_tables(self._physics, self._maps.order, mesh.moments, degree)
+        self._finer = [(polynomials.degree_of(mesh.cells.dim - 1, t.shape[-1]), t) for t in finer]
+        finest = max((own for own, _ in self._finer), default=0)
+        self._tables = balance_tables(self._physics, self._maps.order, mesh.moments, degree, finest)
         self._metric = CellMaps.of(self._maps.mean, mesh.compliance[rows], self._physics).metric
 
     def solve(self, sources: Floats, prestress: Floats, u: Floats, pull: Floats) -> MappedStress:
@@ -93,6 +99,9 @@ class MappedProblems:
         body, rim, jumps = balance.effect(initial - of_prestress)
         body += np.tensordot(sources[..., : moments.in_body], tables.force, 1)
         rim += by_part(sources[..., moments.in_body :], tables.traction)
+        for given, traction in self._finer:
+            values = traction @ polynomials.lagrange(given, tables.on_facet).T
+            rim += (values - moments.of_traction(traction) @ tables.traction).reshape(rim.shape)
         correction, body, rim, jumps = self._corrected(balance, body, rim, jumps)
 
         def squares(values: Floats) -> Floats:

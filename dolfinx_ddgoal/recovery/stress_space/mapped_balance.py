@@ -27,6 +27,7 @@ class Tables:
     inside: Floats
     weights: Floats
     rim: Floats
+    on_facet: Floats
     rim_weights: Floats
     force: Floats
     traction: Floats
@@ -40,11 +41,13 @@ class Tables:
 
 
 @cache
-def balance_tables(physics: Physics, order: int, moments: Moments, degree: int) -> Tables:
-    """For maps of that order, these sources, and a τ of that degree."""
+def balance_tables(
+    physics: Physics, order: int, moments: Moments, degree: int, finest: int = 0
+) -> Tables:
+    """For maps of that order, these sources, a τ of that degree, and tractions up to `finest`."""
     dim = physics.dim
     points, weights = polynomials.quadrature(dim, 2 * (degree + order - 2))
-    on_facet, rim_weights = polynomials.quadrature(dim - 1, 2 * (degree + order - 1))
+    on_facet, rim_weights = polynomials.quadrature(dim - 1, 2 * max(degree + order - 1, finest))
     inside, terms = split.in_parts(points), split.equilibrium(dim, degree)
     values = polynomials.orthonormal(degree, points).T * np.sqrt(dim + 1)
     divergence = values[: polynomials.count(dim, degree - 1)]
@@ -53,6 +56,7 @@ def balance_tables(physics: Physics, order: int, moments: Moments, degree: int) 
         inside=inside,
         weights=np.tile(weights, dim + 1) / (dim + 1),
         rim=polynomials.on_facets(on_facet).reshape(-1, dim + 1),
+        on_facet=on_facet,
         rim_weights=rim_weights,
         force=polynomials.orthonormal(moments.degree - 1, inside).T,
         traction=outflow[: moments.per_facet],
