@@ -16,7 +16,7 @@ from dolfinx_ddgoal.goals.gauges.balls import SurfaceGauge
 from dolfinx_ddgoal.goals.gauges.reading import ON_TRACTION, InGauge
 from dolfinx_ddgoal.goals.gauges.weighting import Entities, Weighting
 from dolfinx_ddgoal.kernels.arrays import Floats
-from dolfinx_ddgoal.mesh.refinement import Lineage
+from dolfinx_ddgoal.mesh.refinement import Lineage, restrict
 from dolfinx_ddgoal.parallel.failures import checked, together
 from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.loads import functionals
@@ -208,7 +208,7 @@ def _weighting(
     else:
         rows = np.flatnonzero(np.isin(lineage.parent, weight.rows))
         coarse, corners = lineage.parent[rows], lineage.corners[rows]
-    values = np.einsum("rij,rj->ri", corners, weight.values[np.searchsorted(weight.rows, coarse)])
+    values = restrict(weight.values[np.searchsorted(weight.rows, coarse)], corners)
     whole = Lineage.identity(len(simplices), simplices.dim)
     return Weighting(Entities(simplices, simplices, whole, rows, on_sides), values)
 

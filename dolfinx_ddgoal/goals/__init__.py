@@ -10,6 +10,7 @@ from dolfinx_ddgoal.goals.fracture.goal import stress_intensity
 from dolfinx_ddgoal.goals.hot_spots.goal import hot_spot
 from dolfinx_ddgoal.goals.invariants import principal_stress, von_mises
 from dolfinx_ddgoal.goals.linear import reaction, reaction_moment
+from dolfinx_ddgoal.goals.linearised import linearised_stress
 from dolfinx_ddgoal.goals.means import (
     mean,
     mean_displacement,
@@ -23,6 +24,7 @@ from dolfinx_ddgoal.goals.peak.goal import peak_stress
 __all__ = [
     "compliance",
     "hot_spot",
+    "linearised_stress",
     "mean",
     "mean_displacement",
     "mean_strain",

@@ -1,6 +1,6 @@
 """How near straight or curved cells come to a point."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from itertools import combinations
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.bernstein import bernstein_basis
 from dolfinx_ddgoal.fem.cells import Cells
-from dolfinx_ddgoal.kernels.arrays import Floats, Ints
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
 
 
 def distance_to_origin(x: Floats) -> Floats:
@@ -69,6 +69,9 @@ class Nearby:
         kept = distance - bulge <= radius
         reach = np.linalg.norm(control, axis=2).max(axis=1)
         return cls(rows[kept], *(own[kept] for own in (corners, distance, bulge, diameter, reach)))
+
+    def __getitem__(self, chosen: Bools) -> "Nearby":
+        return Nearby(*(getattr(self, own.name)[chosen] for own in fields(self)))
 
     @property
     def distance(self) -> Floats:

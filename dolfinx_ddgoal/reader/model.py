@@ -300,7 +300,7 @@ def read_again(problem: Problem, frame: Frame, cells: Cells, degree: int = 1) ->
         degree: that of the displacement, which the order of their maps follows.
     """
     if frame.skin is not None:
-        balls = {goal.ball for goal in problem.goals if isinstance(goal, LateGoal)}
+        balls = {own for goal in problem.goals if isinstance(goal, LateGoal) for own in goal.balls}
         cells = followed(frame.skin, cells, degree, sorted(balls))
     cells = cells.moved(frame.simplices.comm, cells.origin[:, 0])
     cells = periodic.still_matched(frame.simplices, cells)

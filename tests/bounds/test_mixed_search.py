@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from rod_tools import LinearisedProblem
 
 import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal.bounds import products
@@ -112,6 +113,22 @@ def test_no_periodic_interval_misses():
 
 def test_no_interval_with_a_given_temperature_misses():
     assert not search(range(2, 4), FEW_KINDS, HeatedProblem)[1]
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    "seeds", [range(3, 4), *[range(120)] * LONG], ids=["short", "long"][: 1 + LONG]
+)
+def test_no_linearised_stress_misses(seeds):
+    """In 3D only at degree 1, since a rod takes hundreds of cells."""
+    kinds = {
+        (cell, order, scalar, degree): odds
+        for (cell, order, scalar, degree), odds in (ALL_KINDS if LONG else FEW_KINDS).items()
+        if not scalar and (cell != "tetrahedron" or degree == 1)
+    }
+    counts, faults = search(seeds, kinds, LinearisedProblem)
+    print(f"\nLinearised: {dict(counts)}\n{faults}", end="", flush=True)
+    assert not faults
 
 
 @pytest.fixture(scope="module")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from mpi4py import MPI
 
@@ -34,9 +35,19 @@ class Gauge:
 
     point: tuple[float, ...]
     radius: float
+    core: ClassVar[str] = "point"
 
     def __str__(self) -> str:
         return f"the gauge of radius {self.radius:.6g} at {messages.point(self.point)}"
+
+    @property
+    def points(self) -> tuple[tuple[float, ...], ...]:
+        """Those that the user gave."""
+        return (self.point,)
+
+    def nearby(self, cells: Cells, centre: Floats, reach: float) -> Nearby:
+        """The cells that may come that near. `centre` is the point in their coordinates."""
+        return Nearby.of(cells, centre, reach)
 
 
 @dataclass(frozen=True)
@@ -53,7 +64,7 @@ class Weight:
 
     Attributes:
         rows: the cells or the sides on which it is not zero, ascending.
-        values: `(rows, vertices)` at their vertices, between which it is linear.
+        values: `(rows, nodes)` a polynomial on each. Only a rod's is not linear, or negative.
         sentence, notes: what it is, and what it reaches across. They are the same on every rank.
     """
 
@@ -82,7 +93,7 @@ def refined_for(
                 cell, facet = np.divmod(sides, cells.dim + 1)
                 counts = ~cells.is_supported[cell, facet]
             else:
-                near = Nearby.of(cells, centre, CORE * gauge.radius)
+                near = gauge.nearby(cells, centre, CORE * gauge.radius)
                 cell, counts = near.rows, np.ones(len(near.rows), dtype=bool)
             is_close = near.distance <= OUTSIDE * gauge.radius
             if not comm.allreduce(bool(np.any(is_close & counts)), MPI.LOR):
@@ -157,9 +168,9 @@ def misplaced(gauge: Gauge, is_on_support: bool = False) -> InputError:
             "mesh only approaches a curved surface, use a larger radius, or `shape=`."
         )
     return InputError(
-        f"The point of {gauge} is outside the body, by more than a quarter of the radius. Check "
-        "the point and its units. If it is on a curved surface that the mesh only approaches, use "
-        "a larger radius, or a mesh of higher order."
+        f"The {gauge.core} of {gauge} is outside the body, by more than a quarter of the radius. "
+        f"Check the {gauge.core} and its units. If it is on a curved surface that the mesh only "
+        "approaches, use a larger radius, or a mesh of higher order."
     )
 
 

@@ -8,8 +8,9 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-from dolfinx_ddgoal.goals.gauges.balls import CORE, Gauge, Weight, boundary_near
+from dolfinx_ddgoal.goals.gauges.balls import CORE, OUTSIDE, Gauge, Weight, boundary_near
 from dolfinx_ddgoal.goals.gauges.reading import InGauge
+from dolfinx_ddgoal.goals.gauges.rods import Rod
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints
 from dolfinx_ddgoal.mesh.proximity import Nearby
 from dolfinx_ddgoal.mesh.refinement import Lineage
@@ -28,7 +29,8 @@ def weight_with_notes(model: Model, columns: Sequence[InGauge]) -> Weight:
     weight: Weight = model.weights[gauge]
     if not any(ufl.algorithms.extract_type(own.form, derivative) for own in columns):
         return weight
-    return replace(weight, notes=weight.notes + _notes(model, gauge))
+    notes = _at_ends(model, gauge) if isinstance(gauge, Rod) else _notes(model, gauge)
+    return replace(weight, notes=weight.notes + notes)
 
 
 def widths(model: Model, rows: Ints) -> Floats:
@@ -78,6 +80,26 @@ def _notes(model: Model, gauge: Gauge) -> tuple[str, ...]:
         f"{float(f'{100 * effect:.1g}'):g}%, which the interval does not include. Pass `shape=`, "
         "or mesh the curve more finely.",
     )
+
+
+def _at_ends(model: Model, rod: Rod) -> tuple[str, ...]:
+    comm, cells, opening, notes = model.comm, model.cells, messages.capital(str(rod)), []
+    is_outer = ~model.frame.simplices.facets.inner
+    for point in rod.points:
+        centre = np.array(point[: cells.dim]) - model.shift[: cells.dim]
+        rows = Nearby.of(cells, centre, rod.radius).rows
+        near, place = cells[rows], messages.point(point)
+        sides = boundary_near(near, _lineage(model, rows), is_outer, centre, OUTSIDE * rod.radius)[
+            0
+        ]
+        if kind := Singularities.of(comm, near, for_gauges=True).near(comm, centre, rod.radius):
+            notes.append(
+                f"{opening} reaches {kind} near {place}. The linearised stress has a limit there "
+                "as the radius shrinks, but approaches it slowly. Compare with half the radius."
+            )
+        elif not comm.allreduce(len(sides)):
+            notes.append(f"{opening} ends inside the body at {place}, and not on a face.")
+    return tuple(notes)
 
 
 def _lineage(model: Model, rows: Ints) -> Lineage:

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.fem.geometry import Geometry
-from dolfinx_ddgoal.kernels.arrays import Bools, Floats, unique_rows
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints, unique_rows
 from dolfinx_ddgoal.mesh.proximity import Nearby, distance_to_origin
 from dolfinx_ddgoal.mesh.topology import Facets
 from dolfinx_ddgoal.parallel.exchanges import total
@@ -42,16 +42,21 @@ def notes(
             f"{opening} reaches periodic facets, and does not go on at their image. The mean is "
             "over the part of the ball that is in the mesh. For the whole ball, move the cell."
         )
-    # A graded material has another typical value in each cell, and need not jump between them.
-    hooke = cells.hooke[rows if cells.is_graded is None else rows[~cells.is_graded[rows]]]
-    ends = [hooke.max(axis=0, initial=-np.inf), -hooke.min(axis=0, initial=np.inf)]
-    ends_of_all = total(comm, ends, MPI.MAX)
-    if ends_of_all.sum(axis=0).max() > 1e-9 * ends_of_all[0].max():
+    if has_several_materials(comm, cells, rows):
         found.append(
             f"{opening} reaches across a change of material, where stress and strain jump, so its "
             f"mean may mix the values on both sides. {_WAY_OUT}"
         )
     return tuple(found)
+
+
+def has_several_materials(comm: MPI.Comm, cells: Cells, rows: Ints) -> bool:
+    """Whether some cells do."""
+    # A graded material has another typical value in each cell, and need not jump between them.
+    hooke = cells.hooke[rows if cells.is_graded is None else rows[~cells.is_graded[rows]]]
+    ends = [hooke.max(axis=0, initial=-np.inf), -hooke.min(axis=0, initial=np.inf)]
+    ends_of_all = total(comm, ends, MPI.MAX)
+    return bool(ends_of_all.sum(axis=0).max() > 1e-9 * ends_of_all[0].max())
 
 
 def _has_facing_walls(comm: MPI.Comm, corners: Floats, is_outer: Bools, reach: float) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_ddgoal.fem.cells import Cells
-from dolfinx_ddgoal.goals.gauges import balls, patches
+from dolfinx_ddgoal.goals.gauges import balls, patches, rods
 from dolfinx_ddgoal.goals.gauges.balls import Gauge, SurfaceGauge, Weight
 from dolfinx_ddgoal.goals.gauges.surface import Rosette
 from dolfinx_ddgoal.goals.gauges.weighting import Entities, GaugedFormulas, Weighting, as_simplices
@@ -40,9 +40,9 @@ class InGauge(LateGoal):
     along: Floats | None = None
 
     @property
-    def ball(self) -> tuple[tuple[float, ...], float]:
-        """The gauge's."""
-        return self.gauge.point, self.gauge.radius
+    def balls(self) -> list[tuple[tuple[float, ...], float]]:
+        """Those around the gauge's points."""
+        return [(point, self.gauge.radius) for point in self.gauge.points]
 
     @staticmethod
     def read_all(
@@ -126,6 +126,8 @@ def _weighting(
         rows, near = balls.boundary_near(cells, mesh.lineage, is_outer, centre, gauge.radius)
         mesh = replace(mesh, rows=rows, on_sides=True)
         weight: Weight = patches.weight(mesh, cells, gauge, centre, near)
+    elif isinstance(gauge, rods.Rod):
+        weight = rods.weight(mesh.fine.comm, cells, gauge, centre)
     else:
         weight = balls.weight(mesh.fine.comm, cells, gauge, centre)
     return weight, Weighting(replace(mesh, rows=weight.rows), weight.values)

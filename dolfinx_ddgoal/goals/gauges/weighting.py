@@ -83,7 +83,7 @@ class Entities:
 
 @dataclass(frozen=True)
 class Weighting:
-    """A weight, with `values` at the vertices of some entities."""
+    """A weight, with `values` at the nodes of some entities."""
 
     entities: Entities
     values: Floats
@@ -135,7 +135,8 @@ class Weighting:
         # A cell's slivers take no larger a share of a facet that they cross than of the cell.
         is_trace = on_sides and part.kind == "cell"
         crowding = entities.coarse.sizes(parent if is_trace else cell, is_trace) / weighted
-        for column, lost in enumerate(self.values[own].max() * coarse.so_far[cell].T):
+        highest = degrees.bound(self.values[own], entities.fine.dim - on_sides).max(initial=0.0)
+        for column, lost in enumerate(highest * coarse.so_far[cell].T):
             truncations.add(
                 column, on_sides, rows, lost * (1 if column == PEAK_PRESTRESS else crowding)
             )

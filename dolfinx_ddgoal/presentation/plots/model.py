@@ -208,4 +208,8 @@ def mark_gauges(canvas: Canvas | None, name: str, subject: Subject, colour: str)
     if canvas:
         for gauge in subject.gauges:
             label = f"gauge of {name}, radius {gauge.radius:.3g}"
-            canvas.ball(np.array(gauge.point[: canvas.dim]), gauge.radius, label, colour)
+            points = np.array(gauge.points)[:, : canvas.dim]
+            for point in points:
+                canvas.ball(point, gauge.radius, label, colour)
+            if len(points) > 1:
+                canvas.lines(points[None], color=colour, lw=1.6, zorder=4)

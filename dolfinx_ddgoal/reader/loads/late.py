@@ -18,8 +18,8 @@ class LateGoal(ABC):
 
     @property
     @abstractmethod
-    def ball(self) -> tuple[tuple[float, ...], float]:
-        """The centre and the radius of the place where it refines."""
+    def balls(self) -> list[tuple[tuple[float, ...], float]]:
+        """The centres and the radii of the places where it may read on the surface."""
 
     @staticmethod
     @abstractmethod
