@@ -152,7 +152,9 @@ class _RicherSpace:
     def assembled(self, forces: Floats) -> Floats:
         """This rank's part of the sum of `(cells, components, nodes)`."""
         size = self._shape[0] * self._shape[1]
-        return np.bincount(self.dofs.ravel(), forces.ravel(), size).reshape(self._shape)
+        sums = np.bincount(self.dofs.ravel(), forces.ravel(), size)
+        # On a rank without cells, bincount gives integers.
+        return sums.astype(float, copy=False).reshape(self._shape)
 
     def forces(self, field: Floats) -> Floats:
         """This rank's part of the stiffness times a field."""
