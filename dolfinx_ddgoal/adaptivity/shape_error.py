@@ -12,6 +12,7 @@ from dolfinx_ddgoal.bounds.stopping import Outcome
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells, Load
 from dolfinx_ddgoal.fem.integrals import CellIntegrals
+from dolfinx_ddgoal.fem.rings import RingIntegrals
 from dolfinx_ddgoal.given.outcome import GivenOutcome
 from dolfinx_ddgoal.goals.peak.goal import PeakStress
 from dolfinx_ddgoal.goals.protocol import Enclosure, Goal, LinearGoal
@@ -122,6 +123,7 @@ class _Trace:
         stress: Hε less the prestress, `(..., components, dim)` as `gradient` is.
         flux, flux_slope: the size of the force that passes through the side, and of its gradient.
         change: how much of the load's size the gap adds or takes, per unit area.
+        hoop: `(2, sides, points)` the hoop strain, and r times the hoop stress; or zeros.
     """
 
     areas: Floats
@@ -133,6 +135,7 @@ class _Trace:
     flux: Floats
     flux_slope: Floats
     change: Floats
+    hoop: Floats
 
 
 class _Field:
@@ -182,7 +185,8 @@ class _Field:
         gradient = (
             integrals.weighted_gradient(cofactors, u[:, None], points) / density[:, None, None]
         )
-        stress = integrals.law(rows, points, basis.reshape(len(basis), -1) @ gradient)[:, 0]
+        stress = integrals.weighted_stress(rows, cofactors, u[:, None], points)[:, 0]
+        stress /= density[:, None]
         gradient = gradient[:, 0].swapaxes(1, 2).reshape(*area.shape, *basis.shape[1:])
 
         # The loads are per unit size of the straight simplices.
@@ -205,13 +209,21 @@ class _Field:
         change = gaps.width[:, None] * (_norm(force) + _norm(prestress, 2))
         change += gaps.growth[:, None] * _norm(traction)
         fields = at(u.swapaxes(1, 2)), gradient, force, prestress, stress
-        return _Trace(area * weights, *fields, _norm(flux), slope[:, None], change)
+        hoop, widening = np.zeros((2, *area.shape)), np.zeros(area.shape)
+        if isinstance(integrals, RingIntegrals):
+            r, strain = integrals.r(rows, points), integrals.ring_strain(rows, u[:, None], points)
+            widening = np.abs(normal[..., integrals.axis.radial]) / (area * r)
+            if integrals.has_hoop:
+                hoop[:] = strain[:, 0, -1] / r, integrals.ring_law(rows, points, strain)[:, 0, -1]
+        sizes = _norm(flux), slope[:, None] + widening * _norm(flux)
+        return _Trace(area * weights, *fields, *sizes, change, hoop / density)
 
 
 def _first_order(gaps: Gaps, u: _Trace, z: _Trace) -> Floats:
     """The sizes of the terms of the shape derivative, per unit area."""
     inside = np.sum(u.force * z.value + z.force * u.value, axis=2)
     inside += np.sum(z.prestress * u.gradient - u.stress * z.gradient, axis=(2, 3))
+    inside -= u.hoop[1] * z.hoop[0]
     moved, grown = np.abs(inside), np.zeros(inside.shape)
     for own, other in (u, z), (z, u):
         moved += own.flux * _norm(other.gradient, 2) + own.flux_slope * _norm(other.value)
@@ -227,20 +239,22 @@ def _without_adjoint(
     cells, shares, peak = mesh.cells, np.zeros(len(mesh.cells)), None
     if isinstance(goal, PeakStress) and goal.stress_map is not None:
         peak = goal.stress_map.on(mesh.comm, cells)
-        volume = goal.share * total(mesh.comm, mesh.geometry.volume @ peak.inside)
+        weight = np.ones(len(cells)) if cells.axis is None else cells.axis.radius(cells.x).mean(1)
+        volume = goal.share * total(mesh.comm, mesh.geometry.volume * weight @ peak.inside)
     for own in gaps:
         u = forward.on(own)
         change = value * ratio(_first_order(own, u, u), energy)
         if peak is not None:
-            basis, graded = cells.physics.strain_basis, mesh.integrals.moduli.graded
+            basis, material = cells.physics.strain_basis, mesh.integrals.material
             strain = np.tensordot(u.gradient, basis, ((2, 3), (1, 2)))
-            if graded is not None:
-                rows = graded.among(own.cell)[0]
-                strain[rows] = strain[rows] @ cells.hooke[own.cell[rows]]
+            strain = np.dstack([strain, u.hoop[0]])[..., : peak.slope.shape[2]]
+            if material.graded is not None:
+                rows = material.graded.among(own.cell)[0]
+                strain[rows] = strain[rows] @ material.hooke[own.cell[rows]]
             initial = peak.initial[own.cell].mean(axis=1, keepdims=True)
             stress = _norm(strain @ peak.slope[own.cell].swapaxes(1, 2) + initial)
             hotness = np.minimum(1, ratio(stress, np.array(value))) ** _HOTNESS
-            change += 2 * own.width[:, None] * stress * hotness / volume
+            change += 2 * (own.width * weight[own.cell])[:, None] * stress * hotness / volume
         shares[own.cell] += np.sum(change * u.areas, axis=1)
     return shares
 

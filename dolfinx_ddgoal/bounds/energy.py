@@ -5,16 +5,33 @@ import numpy as np
 from dolfinx_ddgoal.bounds.curved_products import Differences
 from dolfinx_ddgoal.bounds.graded import graded_remainders
 from dolfinx_ddgoal.bounds.remainders import Remainders, lifted
+from dolfinx_ddgoal.bounds.rings import ring_distances
 from dolfinx_ddgoal.bounds.sliding import closure
 from dolfinx_ddgoal.bounds.springs import squared_norms
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
+from dolfinx_ddgoal.recovery.rings import RevolvedStress
 from dolfinx_ddgoal.recovery.stress_space import split
 
 
 def squared_distances(stress: AdmissibleStress, u: Floats) -> Floats:
     """(‖σ̂ − Hε(u)‖ + δ)² and the springs' like, `(cells, columns)`, for a cell-wise u."""
+    integrals, dim = stress.mesh.integrals, stress.mesh.cells.dim
+    squares = (
+        ring_distances(stress, u) if isinstance(stress, RevolvedStress) else _distances(stress, u)
+    ) ** 2
+    if (springs := stress.fields.springs) is not None:
+        given = polynomials.degree_of(dim, u.shape[-1])
+        u_D, change = (
+            polynomials.elevate(x, dim, given, 3) for x in (stress.fields.u_D, springs.change)
+        )
+        squares += squared_norms(integrals, u_D - u + change, springs.slack)
+    return (np.sqrt(squares) + closure(stress.mesh.comm, integrals, u).norms) ** 2
+
+
+def _distances(stress: AdmissibleStress, u: Floats) -> Floats:
+    """‖σ̂ − Hε(u)‖ + δ."""
     mesh, dim = stress.mesh, stress.mesh.cells.dim
     given = polynomials.degree_of(dim, u.shape[-1])
     integrals = mesh.integrals
@@ -32,10 +49,4 @@ def squared_distances(stress: AdmissibleStress, u: Floats) -> Floats:
         norms[rows] = Differences(mesh.integrals, rows, mapped.tau, u[rows]).products().norm
         norms[rows] += lifted(mesh, rows, mapped.leftover)
     norms += Remainders.of_loads(mesh, stress.fields).delta
-    squares = (norms + graded_remainders(integrals, u, norms, projected)[0]) ** 2
-    if (springs := stress.fields.springs) is not None:
-        u_D, change = (
-            polynomials.elevate(x, dim, given, 3) for x in (stress.fields.u_D, springs.change)
-        )
-        squares += squared_norms(integrals, u_D - u + change, springs.slack)
-    return (np.sqrt(squares) + closure(mesh.comm, integrals, u).norms) ** 2
+    return norms + graded_remainders(integrals, u, norms, projected)[0]

@@ -44,12 +44,16 @@ class Improvement:
         error: Floats,
     ) -> None:
         """For σ̂ as `MappedStress` has it, and the error of the products of d."""
-        mesh, w, loads = self._stress.mesh, self.w[rows], self._loads
-        found = gaps.products(less=w)
-        self.products[rows], self._error[rows] = found.bounding(loads), (error + found.error) / 2
+        mesh, found = self._stress.mesh, gaps.products(less=self.w[rows])
         maps, degree = mesh.integrals.maps[rows], mesh.degree + 1
         left = np.tensordot(sources, mesh.moments.work(degree), 1)
         left -= curved_products.nodal_forces(maps, mesh.cells.physics, tau, degree)
+        self.record(rows, found.bounding(self._loads), error + found.error, left)
+
+    def record(self, rows: Ints, products: Floats, error: Floats, left: Floats) -> None:
+        """Given the errors of the products of d and of d* together, and R as nodal forces."""
+        w, loads = self.w[rows], self._loads
+        self.products[rows], self._error[rows] = products, error / 2
         self._shift[rows] = sum(
             np.einsum("clan,ckan->clk", x[:, loads], y) for x, y in ((left, w), (w, left))
         )

@@ -6,11 +6,13 @@ from dolfinx_ddgoal.bounds import curved_products
 from dolfinx_ddgoal.bounds.graded import graded_remainders
 from dolfinx_ddgoal.bounds.improvement import Improvement
 from dolfinx_ddgoal.bounds.remainders import Remainders, lifted
+from dolfinx_ddgoal.bounds.rings import ring_products
 from dolfinx_ddgoal.bounds.springs import spring_products
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints, ratio
 from dolfinx_ddgoal.kernels.compiled import cellwise
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress, EquilibriumCheck
+from dolfinx_ddgoal.recovery.rings import RevolvedStress
 
 # A curved cell is solved again at one more degree if its remainder adds this share to e², up to
 # that degree. That costs several times as much, so only this many cells get it, and this share.
@@ -31,8 +33,11 @@ def cell_products(
     norm of any sum of them.
     """
     integrals, fields = stress.mesh.integrals, stress.fields
-    products, remainders = _of_stresses(stress, check, improvement)
-    if integrals.moduli.graded is not None:
+    if isinstance(stress, RevolvedStress):
+        products, remainders = ring_products(stress, check, improvement)
+    else:
+        products, remainders = _of_stresses(stress, check, improvement)
+    if integrals.moduli.graded is not None and not isinstance(stress, RevolvedStress):
         norms = np.sqrt(products[:, 0]) + remainders.delta
         gain, missed = graded_remainders(integrals, fields.u_D, norms, integrals.stress_degree)
         remainders = Remainders(remainders.delta + gain, remainders.quadrature + missed)

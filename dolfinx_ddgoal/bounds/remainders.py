@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_ddgoal.fem.cells import Load
+from dolfinx_ddgoal.fem.rings import RingIntegrals
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints, chunks
 from dolfinx_ddgoal.mesh.distortion import CONSTANTS, Distortion, flexibility, model_geometry
+from dolfinx_ddgoal.mesh.near_axis import Lifting
 from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.recovery.stress_space.mapped import Leftover
 from dolfinx_ddgoal.solvers.fields import Fields
@@ -48,6 +50,11 @@ class Remainders:
 def lifted(mesh: GluedMesh, rows: Ints, leftover: Leftover) -> Floats:
     """δ_K for sources that do no work on the cell's rigid modes, `(rows, columns)`."""
     physics, maps = mesh.cells.physics, mesh.integrals.maps[rows]
+    if isinstance(rings := mesh.integrals, RingIntegrals):
+        own = Lifting.of(rings, rows)
+        delta = own.force[:, None] * leftover.force
+        delta += np.einsum("cf,ckf->ck", own.traction, leftover.traction)
+        return delta + np.where(leftover.flux > 0, own.flux[:, None], 0.0) * leftover.flux
     model = model_geometry(physics.dim)
     in_body, on_boundary = CONSTANTS[physics.dim, physics.is_scalar]
     distortion = Distortion.of(maps, physics)

@@ -5,6 +5,7 @@ import numpy as np
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.bernstein import bernstein
 from dolfinx_ddgoal.fem.integrals import CellIntegrals
+from dolfinx_ddgoal.fem.rings import RingIntegrals
 from dolfinx_ddgoal.kernels.arrays import Floats, chunks, sum_by
 
 
@@ -55,6 +56,8 @@ def squared_norms(integrals: CellIntegrals, field: Floats, slack: Floats | None)
 def gross_forces(integrals: CellIntegrals, u_D: Floats) -> tuple[Floats, Floats]:
     """Each cell's ∫ |k|, and `(cells, columns)` the size of its springs' forces."""
     stiffness, forces = np.zeros(len(u_D)), np.zeros(u_D.shape[:2])
+    if isinstance(integrals, RingIntegrals):
+        stiffness[:], forces[:] = integrals.gross_hoop(u_D)
     for springs in integrals.moduli.springs:
         k = np.abs(springs.k).max(axis=1) * springs.measure(integrals.geometry)[:, None, None]
         own = k @ np.abs(springs.trace(u_D, slice(None))).max(axis=1)

@@ -53,6 +53,10 @@ class Layout:
             raise UnsupportedError(
                 f'recovery="{options.recovery}" does not work on curved cells. Use "star" or "eet".'
             )
+        if cells.axis is not None and options.recovery == "flux_free":
+            raise UnsupportedError(
+                'recovery="flux_free" does not work with axisymmetry. Use "star".'
+            )
         cells = split_distorted(comm, cells)[0] if is_bounded else cells
         degree = first_degree(comm, cells, degree, options)
         if not isinstance(options.subdomains, MeshTags):

@@ -8,12 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from dolfinx_ddgoal.decomposition.stiffness import assemble, assemble_springs
+from dolfinx_ddgoal.decomposition.stiffness import assemble, assemble_hoop, assemble_springs
 from dolfinx_ddgoal.decomposition.ties import Ties
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells, Load
 from dolfinx_ddgoal.fem.integrals import CellIntegrals
 from dolfinx_ddgoal.fem.moduli import Moduli
+from dolfinx_ddgoal.fem.rings import RingIntegrals
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints, chunks, sum_by
 from dolfinx_ddgoal.mesh.refinement import build_mesh
 
@@ -42,6 +43,8 @@ class TornSpace:
         stiffness: the block-diagonal stiffness matrix, without supports.
         springs: its part that is due to springs and to `ties`, if this rank has any.
         ties: what holds the nodes of sliding sides, if this rank has any.
+        rings: the integrals of a body of revolution. `cells` and `integrals` are then those of
+            its plane problem, and `springs` has the hoop terms.
         function_spaces: each block's dolfinx space, if `keep_meshes` is set.
         node_cell, node_point: a cell that has each node, and the node's barycentric place in it.
     """
@@ -56,6 +59,9 @@ class TornSpace:
         *,
         keep_meshes: bool = False,
     ) -> None:
+        self.rings = None if cells.axis is None else RingIntegrals(cells, degree, moduli)
+        if self.rings is not None:
+            cells, moduli = self.rings.cells, self.rings.moduli
         self.cells, self.degree = cells, degree
         self.integrals = CellIntegrals(cells, degree, moduli)
         self.geometry = self.integrals.geometry
@@ -67,7 +73,10 @@ class TornSpace:
             index = np.flatnonzero(degrees == own)
             msh, rows = build_mesh(MPI.COMM_SELF, vertices[index], cells.x[index])
             V, matrix = assemble(msh, own, self.integrals, index[rows])
-            if any(len(kind.cell) for kind in self.integrals.moduli.springs):
+            if self.rings is not None and self.rings.has_hoop:
+                hoop = assemble_hoop(V, self.rings, index[rows])
+                springs.append(hoop + assemble_springs(V, self.integrals, index[rows]))
+            elif any(len(kind.cell) for kind in self.integrals.moduli.springs):
                 springs.append(assemble_springs(V, self.integrals, index[rows]))
             if keep_meshes:
                 self.function_spaces.append(V)

@@ -60,7 +60,8 @@ class Subdomains:
             self.remainders, self.caveats = projected.remainders, projected.caveats
         moduli = Moduli()
         if cells.varying is not None:
-            cells, moduli = cells.varying.project(cells, highest)
+            # With the weight r, a product of strains has one more degree.
+            cells, moduli = cells.varying.project(cells, highest + (cells.axis is not None))
             self.caveats = (self.caveats[0] + moduli.caveats, *self.caveats[1:])
         self.space = space = TornSpace(cells, mesh.vertices, self.degrees, highest, moduli)
         self.interface = interface = Interface(mesh, degree)

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.axis import Axis, material_physics
 from dolfinx_ddgoal.fem.columns import Columns
 from dolfinx_ddgoal.fem.directions import Directions
 from dolfinx_ddgoal.fem.moduli import Moduli
@@ -119,6 +120,8 @@ class Cells:
             in its other cell, and zero on other sides. `None` on all ranks if none is periodic.
         sliding, directions: `(cells, dim + 1, slots)` which of the directions each side cannot move
             in, then zeros. `None` on all ranks if no side slides.
+        axis: that of a body of revolution. The loads and springs then have the weight r in them,
+            and `hooke` does not. It acts on the strains of `material_physics`.
         root, within: the simplex as read that holds this one, on the rank of `origin`;
             and `(cells, dim + 1, dim + 1)` the barycentric vertices within it.
         gauge_root, gauge_within: likewise for the cells on which the goals' weights were fixed.
@@ -144,6 +147,7 @@ class Cells:
     to_image: Floats | None = None
     sliding: Ints | None = None
     directions: Directions | None = None
+    axis: Axis | None = None
     root: Ints | None = None
     within: Floats | None = None
     gauge_root: Ints | None = None
@@ -228,6 +232,11 @@ class Cells:
     def physics(self) -> Physics:
         """What the components mean."""
         return Physics(self.dim, self.num_components)
+
+    @property
+    def material_physics(self) -> Physics:
+        """That whose strains the material acts on."""
+        return material_physics(self.physics, self.axis)
 
     @property
     def stiffness(self) -> Floats:

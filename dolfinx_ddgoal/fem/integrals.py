@@ -10,7 +10,7 @@ from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.fem.maps import Maps, points_last
-from dolfinx_ddgoal.fem.moduli import Moduli
+from dolfinx_ddgoal.fem.moduli import Material, Moduli
 from dolfinx_ddgoal.fem.sliding import SlidingSides
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints, chunks
 from dolfinx_ddgoal.kernels.compiled import cellwise, stacked
@@ -62,6 +62,12 @@ class CellIntegrals:
     def compliance(self) -> Floats:
         """H⁻¹, `(cells, strains, strains)`."""
         return positive_inverse(self.cells.hooke)
+
+    @property
+    def material(self) -> Material:
+        """The true one, which in a body of revolution is not that of `cells`."""
+        cells = self.cells
+        return Material(cells.hooke, self.compliance, self.moduli.graded, cells.hooke_truncation)
 
     @cached_property
     def nearest_affine(self) -> Geometry:

@@ -48,6 +48,16 @@ class Graded:
 
 
 @dataclass(frozen=True)
+class Material:
+    """`Cells.hooke` with its inverse, where it varies, and `Cells.hooke_truncation`."""
+
+    hooke: Floats
+    compliance: Floats
+    graded: Graded | None
+    truncation: Floats
+
+
+@dataclass(frozen=True)
 class Springs:
     """The springs on cells, or those on sides. They are per unit size of the straight simplices.
 

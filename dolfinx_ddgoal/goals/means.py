@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import ufl
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_ddgoal.bounds.certificate import Certificate
@@ -15,10 +16,10 @@ from dolfinx_ddgoal.goals.gauges.balls import Gauge, SurfaceGauge, Weight
 from dolfinx_ddgoal.goals.gauges.corners import weight_with_notes
 from dolfinx_ddgoal.goals.gauges.reading import InGauge
 from dolfinx_ddgoal.goals.protocol import Enclosure, Goal, LinearGoal
-from dolfinx_ddgoal.goals.virtual_work import measure_of
+from dolfinx_ddgoal.goals.virtual_work import measure_of, revolved_measure
 from dolfinx_ddgoal.reader import Model
-from dolfinx_ddgoal.reader.mesh.simplices import read_roughly
-from dolfinx_ddgoal.reader.ufl.derived import derived_constant
+from dolfinx_ddgoal.reader.mesh.simplices import Simplices, read_roughly
+from dolfinx_ddgoal.reader.ufl.derived import derived
 
 ON_SURFACE = "The gradient along it is a weighted mean, and the load gives the rest"
 
@@ -163,7 +164,7 @@ def mean_columns(expressions: Sequence[Any], region: Any) -> tuple[ufl.Form | In
             "a gauge, `ddg.goals.near(point, radius)`."
         )
     msh = Mesh(domains[0].ufl_cargo(), domains[0])
-    size = derived_constant(read_roughly(msh), partial(measure_of, region))
+    size = derived(_size(region, read_roughly(msh)), msh, partial(_size, region))
     if region.integral_type() == "interior_facet":
         expressions = [ufl.avg(expression) for expression in expressions]
     return tuple(expression / size * region for expression in expressions)
@@ -194,6 +195,13 @@ class GaugeMean(LinearGoal):
         if isinstance(self.form.gauge, SurfaceGauge):
             what = f"a weighted mean on the surface. {ON_SURFACE}"
         return (("goal", f"{what}. {self.weight.sentence}"),)
+
+
+def _size(region: ufl.Measure, simplices: Simplices) -> Any:
+    """What an integrand is divided by to give its mean, by true volume or area. Collective."""
+    if simplices.axis is None:
+        return fem.Constant(simplices.mesh, measure_of(region, simplices))
+    return fem.Constant(simplices.mesh, revolved_measure(region, simplices)) / simplices.r
 
 
 def _point(given: Any) -> tuple[float, ...]:

@@ -108,6 +108,18 @@ def measure_of(region: ufl.Measure, simplices: Simplices) -> float:
     return size
 
 
+def revolved_measure(region: ufl.Measure, simplices: Simplices) -> float:
+    """The integral of the radius over a region. Collective."""
+    assert simplices.axis is not None
+    size = functionals.read_constant(simplices, simplices.r * region, "the goal").constant
+    if size <= simplices.axis.tolerance * measure_of(region, simplices):
+        raise InputError(
+            "The region of the goal lies on the axis, so it has no area in the solid. Take the "
+            "mean in a gauge, `ddg.goals.near(point, radius)`."
+        )
+    return size
+
+
 def virtual_work(
     a: Any, L: Any, u: fem.Function, bcs: Any, support: ufl.Measure, motion: Motion
 ) -> ufl.Form | Goal:

@@ -22,6 +22,7 @@ from dolfinx_ddgoal.fem.physics import Physics
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.mesh.distortion import CURES, Distortion, excess, refuse_inverted
 from dolfinx_ddgoal.mesh.edge_splits import edge_ends, edge_lengths, split_edges
+from dolfinx_ddgoal.mesh.near_axis import axis_excess
 from dolfinx_ddgoal.mesh.refinement import Lineage, refine
 from dolfinx_ddgoal.mesh.slices import slice_triangles
 from dolfinx_ddgoal.parallel.exchanges import Sharing
@@ -118,6 +119,9 @@ def _split_while_needed(
         with together(comm):
             refuse_inverted(maps, places)
             found = excess(maps, cells.physics)
+            if cells.axis is not None:
+                radius = cells.axis.nodal_radius(cells.x[rows], cells.bend[rows])
+                found = np.maximum(found, axis_excess(maps, radius, cells.physics))
         bad = ~(found <= 1)
         if not comm.allreduce(bool(bad.any()), MPI.LOR):
             return cells, lineage

@@ -61,8 +61,9 @@ class _Assembly:
         forward = model.pinned(self._cells, certificate.u.transpose(0, 2, 1))
         if u is not None:
             model.write(self._cells, forward, u)
-        graded = mesh.integrals.moduli.graded
-        scene = Scene(model, mesh.cells, output, forward, graded, certificate.factors)
+        material = mesh.integrals.material
+        cells = replace(mesh.cells, hooke=material.hooke)
+        scene = Scene(model, cells, output, forward, material.graded, certificate.factors)
         shared = self._shared | {
             "forward_error": certificate.errors[0],
             "eta": self._eta(certificate, 0),

@@ -22,6 +22,7 @@ from dolfinx_ddgoal.parallel.failures import checked, library_call
 from dolfinx_ddgoal.presentation.io.nodal import node_positions
 from dolfinx_ddgoal.reader import Model
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
+from dolfinx_ddgoal.recovery.rings import RevolvedStress
 from dolfinx_ddgoal.recovery.stress_space import split
 
 
@@ -92,25 +93,25 @@ class OutputMesh:
             np.column_stack([self.vertices, centre])[:, local].reshape(-1, dim + 1),
             x.reshape(-1, len(nodes), dim),
         )
-        basis = cells.physics.strain_basis
+        basis = cells.material_physics.strain_basis
         to_nodal = split.to_nodal(dim, degree)
         values = np.empty((len(cells), dim + 1, len(to_nodal), basis[0].size))
-        for part in stress.mesh.chunks(degree):
+        is_revolved, flat = isinstance(stress, RevolvedStress), basis.reshape(len(basis), -1)
+        for part in () if is_revolved else stress.mesh.chunks(degree):
             own = factored(stress[part], factors)
             own = split.elevated(own, dim, stress.recovered.degree, degree)
             own = own.reshape(-1, len(basis), dim + 1, len(to_nodal))
-            values[part] = np.tensordot(own @ to_nodal.T, basis.reshape(len(basis), -1), (1, 0))
-        for curved in stress.curved_chunks():
-            own = stress.values_on_curved(curved, polynomials.nodes(dim, degree))
+            values[part] = np.tensordot(own @ to_nodal.T, flat, (1, 0))
+        for some, own in stress.interpolated(degree):
             own = factored(own.swapaxes(1, 2), factors)
-            values[curved] = (own @ basis.reshape(len(basis), -1)).reshape(-1, *values.shape[1:])
+            values[some] = (own @ flat).reshape(-1, *values.shape[1:])
         element = basix.ufl.element(
             "Lagrange",
             msh.basix_cell(),
             degree,
             basix.LagrangeVariant.gll_warped,
             discontinuous=True,
-            shape=(dim,) if cells.physics.is_scalar else (dim, dim),
+            shape=(dim,) if cells.physics.is_scalar else basis.shape[1:],
         )
         function = _function(_space(msh, element), "admissible_stress")
         _fill(function, rows, values.reshape(len(cells) * (dim + 1), *values.shape[2:]))

@@ -43,7 +43,7 @@ class Materials:
             hooke = min(offers, key=lambda own: (own.trace(), own.tolist()))
             gap = np.abs(cells.hooke - hooke).max(axis=(1, 2))
             index[gap <= _NEGLIGIBLE * hooke.max()] = len(names)
-            names.append(_material(hooke, cells.physics))
+            names.append(_material(hooke, cells.material_physics))
         return cls(names, index)
 
 
@@ -52,9 +52,9 @@ def _softest(cells: Cells, among: Bools) -> Floats | None:
 
 
 def _material(hooke: Floats, physics: Physics) -> str:
-    dim, identity = physics.dim, np.eye(len(hooke))
+    dim, identity = physics.strain_basis.shape[2], np.eye(len(hooke))
     trace = np.zeros(dim) if physics.is_scalar else np.einsum("eii->e", physics.strain_basis)
-    mu, lame = hooke[-1, -1] / 2, 0.0 if physics.is_scalar else hooke[0, 1]
+    mu, lame = hooke[np.abs(trace).argmin()].max() / 2, 0.0 if physics.is_scalar else hooke[0, 1]
     if np.abs(hooke - 2 * mu * identity - lame * np.outer(trace, trace)).max() > _NEGLIGIBLE * mu:
         values = np.linalg.eigvalsh(hooke)
         return f"anisotropic, with eigenvalues from {values[0]:.5g} to {values[-1]:.5g}"

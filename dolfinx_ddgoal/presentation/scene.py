@@ -20,6 +20,7 @@ from dolfinx_ddgoal.goals.protocol import Goal
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints, chunks
 from dolfinx_ddgoal.mesh.topology import Facets
 from dolfinx_ddgoal.presentation.functions import OutputMesh
+from dolfinx_ddgoal.presentation.hoop import ring_prestress
 from dolfinx_ddgoal.presentation.io import nodal
 from dolfinx_ddgoal.presentation.plots.shapes import Shapes, Surface
 from dolfinx_ddgoal.reader import Model
@@ -92,13 +93,14 @@ class Scene:
         """
         cells = self.cells
         own = None if own is None else own.on(self.comm, cells)
+        initial = -self._prestress if own is None else own.initial
         inside = True if own is None else own.inside[shapes.rows]
         values = np.full((len(shapes.rows), len(points)), np.nan)
         for corners in np.unique(shapes.corners, axis=0):
             at = points @ np.eye(cells.dim + 1)[corners]
             chosen = np.flatnonzero((shapes.corners == corners).all(axis=1) & inside)
             for part in chunks(len(chosen), 9 * len(points)):
-                vector = self._stress(shapes.rows[chosen[part]], at, own)
+                vector = self._stress(shapes.rows[chosen[part]], at, own, initial)
                 if own is None:
                     values[chosen[part]] = nodal.equivalent(self._in_3d(vector))
                 else:
@@ -114,36 +116,38 @@ class Scene:
         order = self.output.msh.ufl_domain().ufl_coordinate_element().degree
         degree = max(order, polynomials.degree_of(cells.dim, self.u.shape[1]))
         nodes, rows = polynomials.nodes(cells.dim, degree), np.arange(len(cells))
-        vector = np.empty((len(cells), len(nodes), cells.physics.num_strains))
+        vector = np.empty((len(cells), len(nodes), cells.material_physics.num_strains))
+        initial = -self._prestress
         for part in chunks(len(cells), 9 * len(nodes)):
-            vector[part] = self._stress(rows[part], nodes, None)
+            vector[part] = self._stress(rows[part], nodes, None, initial)
         return self._in_3d(self.output.rearranged(vector))
 
     def _in_3d(self, vector: Floats) -> Floats:
         """A stress in the strain basis as a tensor, or a flux as a row. A plane's z terms are 0."""
-        physics = self.cells.physics
-        basis, missing = physics.strain_basis, 3 - physics.dim
+        physics = self.cells.material_physics
+        basis, missing = physics.strain_basis, 3 - physics.strain_basis.shape[2]
         padding = [(0, 0), (0, 0 if physics.is_scalar else missing), (0, missing)]
         return np.tensordot(vector, np.pad(basis, padding), 1)
 
-    def _stress(self, rows: Ints, points: Floats, own: StressMap | None) -> Floats:
-        """H ε(u) less the prestress, or a peak's own stress: `(rows, points, components)`."""
+    def _stress(self, rows: Ints, points: Floats, own: StressMap | None, initial: Floats) -> Floats:
+        """H ε(u), or a peak's own stress, plus `initial`: `(rows, points, components)`."""
         cells, strain = self.cells, self._strain(rows, points)
         slope = (cells.hooke if own is None else own.slope)[rows]
-        initial = -self._prestress[rows] if own is None else own.initial[rows]
         if self.graded is not None:
             # There a peak's map acts on the stress.
             varies, index = self.graded.among(rows)
             law = self.graded.applied(index, points, strain[varies, None].swapaxes(2, 3))
             strain[varies] = law[:, 0].swapaxes(1, 2)
             if own is None:
-                slope[varies] = np.eye(cells.physics.num_strains)
+                slope[varies] = np.eye(slope.shape[1])
         table = polynomials.lagrange(polynomials.degree_of(cells.dim, initial.shape[1]), points)
-        return strain @ slope.swapaxes(1, 2) + table @ initial
+        return strain @ slope.swapaxes(1, 2) + table @ initial[rows]
 
     @cached_property
     def _prestress(self) -> Floats:
-        """The load's, in the strain basis, interpolated on the cells as they are bent."""
+        """The load's, in the strain basis, interpolated on the bent cells. Collective."""
+        if self.cells.axis is not None:
+            return ring_prestress(self.model, self.cells, self.factors[self.cells.columns.loads])
         cells, load = self.cells, _factored(self.cells.loads, self.factors)
         prestress = load.prestress
         if cells.bend is not None and prestress.any():
@@ -160,8 +164,13 @@ class Scene:
         inverse = maps.cofactors(maps.jacobian(points)) / maps.density(points)[..., None, None]
         degree = polynomials.degree_of(cells.dim, self.u.shape[1])
         slopes = polynomials.apply(polynomials.lagrange_gradient(degree, points), self.u[rows])
-        return np.tensordot(
-            slopes.swapaxes(2, 3) @ inverse, cells.physics.strain_basis, ((2, 3), (1, 2))
+        gradient = slopes.swapaxes(2, 3) @ inverse
+        strain = np.tensordot(gradient, cells.physics.strain_basis, ((2, 3), (1, 2)))
+        if cells.axis is None or cells.axis.is_scalar:
+            return strain
+        values = polynomials.lagrange(degree, points) @ self.u[rows]
+        return np.dstack(
+            [strain, cells.axis.hoop_strain(cells.places(rows, points), values, gradient)]
         )
 
 

@@ -12,6 +12,7 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
+from dolfinx_ddgoal.fem.axis import Axis
 from dolfinx_ddgoal.fem.cells import Cells, FreeBody
 from dolfinx_ddgoal.fem.columns import Cases, Columns
 from dolfinx_ddgoal.fem.sliding import SlidingSides
@@ -19,7 +20,7 @@ from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.mesh.numbering import opened
 from dolfinx_ddgoal.mesh.refinement import Lineage, inherit, restrict
 from dolfinx_ddgoal.parallel.exchanges import Route
-from dolfinx_ddgoal.reader import description, user_fields
+from dolfinx_ddgoal.reader import axisymmetry, description, user_fields
 from dolfinx_ddgoal.reader.loads import functionals, wording
 from dolfinx_ddgoal.reader.loads.late import LateGoal
 from dolfinx_ddgoal.reader.loads.loading import ByLoad, Loading
@@ -94,6 +95,7 @@ class Frame:
         cells: the simplices, with their supports, tags and bodies, but without loads.
         touching, faceted: notes on the mesh.
         skin: where the simplices lie on the true shape, if one is given.
+        plane: a note if the forms look axisymmetric, and are not.
     """
 
     space: fem.FunctionSpace
@@ -104,6 +106,7 @@ class Frame:
     touching: tuple[str, ...]
     faceted: tuple[str, ...]
     skin: Skin | None = None
+    plane: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -152,6 +155,16 @@ class Model:
     def solution(self) -> fem.Function | None:
         """The Function that stands for the solution."""
         return self.problem.u
+
+    @property
+    def axis(self) -> Axis | None:
+        """That of an axisymmetric model. `cells.axis` is the same."""
+        return self.simplices.axis
+
+    @property
+    def weight(self) -> Any:
+        """What makes a UFL integral one over the true body, up to 2π: the radius r, or 1."""
+        return self.simplices.r
 
     @property
     def num_cases(self) -> int:
@@ -271,8 +284,13 @@ def read_model(
         others.prepare(problem, given, simplices)
         zeros = {T.count(): np.zeros((len(simplices), 1, 1)) for T in others.functions}
         simplices = replace(simplices, fields=zeros)
+    named = list(zip(loading.forms, loading.subjects, strict=True))
+    axis, plane = axisymmetry.find_axis(simplices, space, a, named)
+    given, simplices = replace(given, axis=axis), replace(simplices, axis=axis)
+    if axis is not None and others is not None:
+        raise UnsupportedError(axisymmetry.NOT_GIVEN)
     terms = _Terms.of(problem, space, simplices)
-    frame = _frame(problem, space, given, terms)
+    frame = replace(_frame(problem, space, given, terms), plane=plane)
     if simplices.comm.allreduce(bool(frame.cells.prescribed.any()), MPI.LOR):
         problem = replace(problem, loading=loading.after_supports())
         terms = terms if problem.loading is loading else _Terms.of(problem, space, simplices)
@@ -462,7 +480,7 @@ def _model(
         varying=None if varying.is_empty else varying,
         is_graded=law.is_graded,
     )
-    shift = simplices.shift[:dim]
+    cells, shift = axisymmetry.with_axis(simplices, cells), simplices.shift[:dim]
     bodies = rigid.find_free_bodies(comm, cells, num_bodies)
     sprung = varying.springs(cells, cells.order).springs
     resisting = sprung
@@ -502,10 +520,12 @@ def _model(
             *touching,
             *frame.faceted,
             *penalty_note(comm, cells, sprung),
+            *frame.plane,
             *description.increment_note(space, a, loads, u),
             *(periodic.mpc_note(comm) or description.periodic_note(loose)),
         ),
         description=(
+            *axisymmetry.description(simplices.axis),
             ("bodies", description.of_bodies(num_bodies, loose, bool(sprung and on_springs.count))),
             ("supports", description.of_supports(simplices, cells, sprung)),
             *wording.described(problem.loading),

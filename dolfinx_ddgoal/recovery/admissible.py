@@ -1,5 +1,6 @@
 """σ̂ itself, and how far it is from equilibrium."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -113,6 +114,11 @@ class AdmissibleStress:
         tau = split.values_at(self.on_curved(rows).tau, points)
         stress = self.mesh.cells.physics.pushed(points_last(maps.jacobian(inside)), tau)
         return np.moveaxis(stress / maps.density(inside)[:, None, None], 3, 1)
+
+    def interpolated(self, degree: int) -> Iterator[tuple[Ints, Floats]]:
+        """The cells in which σ̂ is no polynomial, with its values at the nodes of a degree."""
+        for rows in self.curved_chunks():
+            yield rows, self.values_on_curved(rows, polynomials.nodes(self.mesh.cells.dim, degree))
 
 
 class EquilibriumCheck:

@@ -4,10 +4,13 @@ Any continuous field that vanishes on the supports would do, so nothing here nee
 docs/theory/improved_displacement.md describes it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.maps import points_last
+from dolfinx_ddgoal.fem.rings import RingIntegrals
 from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints, chunks, sum_by, unique_rows
 from dolfinx_ddgoal.kernels.compiled import cellwise, stacked
 from dolfinx_ddgoal.kernels.small import applied, positive_inverse
@@ -27,6 +30,8 @@ def correction(mesh: GluedMesh, fields: Fields, is_frozen: Bools) -> Floats:
     Only on a sliding side whose directions are constant does it slide.
     """
     cells, moments = mesh.cells, mesh.moments
+    if isinstance(rings := mesh.integrals, RingIntegrals) and rings.has_hoop and fields.hoop:
+        fields = replace(fields, hoop=replace(fields.hoop, stress=rings.hoop_force(fields.u_D)))
     space, work = _RicherSpace(mesh, _still(mesh, fields, is_frozen)), moments.work(mesh.degree + 1)
     found = np.empty((len(cells), len(cells.loads), *space.dofs.shape[1:]))
     for part in mesh.chunks(moments.degree):
@@ -51,8 +56,8 @@ def _still(mesh: GluedMesh, fields: Fields, is_frozen: Bools) -> Bools:
         is_still[:, :, nodes] |= on_sides[:, facet, :, None]
     for springs in moduli.springs:
         is_still[springs.cell[:, None], :, springs.nodes(degree)] = True
-    if moduli.graded is not None:
-        is_still[moduli.graded.rows] = True
+    if (graded := mesh.integrals.material.graded) is not None:
+        is_still[graded.rows] = True
     is_still[is_frozen] = True
     return is_still
 

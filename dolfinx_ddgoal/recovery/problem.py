@@ -27,7 +27,8 @@ class GluedMesh:
     def __init__(self, subdomains: Subdomains, cut: Bools, degree: int) -> None:
         mesh = subdomains.mesh
         self.comm: MPI.Comm = mesh.comm
-        self.integrals, self.remainders = subdomains.space.integrals, subdomains.remainders
+        self.integrals = subdomains.space.rings or subdomains.space.integrals
+        self.remainders = subdomains.remainders
         self.cells = self.integrals.cells
         self.geometry = self.integrals.geometry
         self.degree = degree
@@ -39,6 +40,7 @@ class GluedMesh:
             self.facets = Facets(self.comm, self.vertices)
         needed = [max(f + 1, s, t) for f, s, t in (load.degrees for load in self.cells.loads)]
         needed += [degree + 1 for own in self.integrals.moduli.springs if own.facet is None]
+        needed += [degree + 1] * (self.cells.axis is not None)
         self.moments = Moments(self.cells.dim, max(degree, *needed))
 
     @property
@@ -58,6 +60,8 @@ class GluedMesh:
         sources = moments.of_loads(geometry, self.cells.loads, part)
         for forces in fields.support_forces:
             sources += moments.of_loads(geometry, forces.loads, part)
+        if fields.hoop is not None and fields.hoop.stress is not None:
+            sources += moments.of_loads(geometry, fields.hoop.loads(part), slice(None))
         cell, facet = np.divmod(fields.cut_sides, self.cells.dim + 1)
         rows = np.arange(part.start, part.stop) if isinstance(part, slice) else part
         here = np.flatnonzero(np.isin(cell, rows))

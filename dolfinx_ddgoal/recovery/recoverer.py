@@ -15,6 +15,7 @@ from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
 from dolfinx_ddgoal.recovery.eet import equilibrate_elements
 from dolfinx_ddgoal.recovery.flux_free import flux_free
 from dolfinx_ddgoal.recovery.problem import GluedMesh
+from dolfinx_ddgoal.recovery.rings import RevolvedStress
 from dolfinx_ddgoal.recovery.sliding import SlidingTractions
 from dolfinx_ddgoal.recovery.stars.passes import StarRecovery, vertex_imbalance
 from dolfinx_ddgoal.recovery.stiff_springs import relaxed_springs
@@ -55,9 +56,10 @@ class Recoverer:
         if self._options.recovery == "flux_free":
             with together(mesh.comm):
                 return AdmissibleStress(mesh, fields, flux_free(mesh, sources, prefix))
+        admissible = AdmissibleStress if fields.hoop is None else RevolvedStress.of
         if self._options.recovery == "eet":
             found = equilibrate_elements(self._problems, self._space, sources)
-            return AdmissibleStress(mesh, fields, found)
+            return admissible(mesh, fields, found)
         shares = 0.0 if self._sliding is None else self._sliding.start(sources)
         imbalance = vertex_imbalance(mesh, sources) + shares
         fields = replace(fields, springs=relaxed_springs(mesh, fields, sources))
@@ -71,7 +73,7 @@ class Recoverer:
             strict = self._stars(sources, imbalance, energy, gradient)
         if self._sliding is not None:
             fields = replace(fields, sliding=self._sliding.forces(fields, strict.sources))
-        return AdmissibleStress(mesh, fields, strict)
+        return admissible(mesh, fields, strict)
 
     @cached_property
     def _problems(self) -> CellProblems:

@@ -12,7 +12,7 @@ from dolfinx_ddgoal.kernels.arrays import Floats, Ints, chunks, ratio
 from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.solvers.fields import Fields
 from dolfinx_ddgoal.solvers.spring_forces import SpringForces
-from dolfinx_ddgoal.solvers.support_forces import curved_degree
+from dolfinx_ddgoal.solvers.support_forces import curved_degree, straight_degree
 
 # About what a unit traction costs, in units of the cell's height over its modulus: if the stress
 # balances it, and if it is left as a remainder. They only steer.
@@ -84,7 +84,8 @@ def _slack(
     slack = -free @ (inverse[..., None] * (free.swapaxes(1, 2) @ slope))
     change = -pull[:, :kept] @ slack[:, None]
     change[:, polynomials.count(dim, highest) :] = 0.0
-    change[~cells.is_curved[springs.cell[own]], low:] = 0.0
+    straight = polynomials.count(dim, straight_degree(cells, degree))
+    change[~cells.is_curved[springs.cell[own]], straight:] = 0.0
     return slack.reshape(count, nodes, width, columns), change
 
 

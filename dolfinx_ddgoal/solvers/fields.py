@@ -10,6 +10,7 @@ from dolfinx_ddgoal.decomposition.tractions import MasterFacets
 from dolfinx_ddgoal.fem.columns import FORWARD
 from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints
 from dolfinx_ddgoal.parallel.exchanges import total
+from dolfinx_ddgoal.solvers.hoop_forces import HoopForces
 from dolfinx_ddgoal.solvers.interface.bdd import BDD
 from dolfinx_ddgoal.solvers.interface.feti import FETI
 from dolfinx_ddgoal.solvers.local.iterative_refinement import solve_with_refinement
@@ -39,6 +40,7 @@ class Fields:
         interface_error: `(columns,)` the energy norm of u_N less the paper's u_N.
         springs: their forces, which σ_N balances along with the loads.
         sliding: those of the sliding supports, once the recovery has chosen them.
+        hoop: likewise in a body of revolution. The stresses are then r times those in the plane.
     """
 
     u_D: Floats
@@ -53,6 +55,7 @@ class Fields:
     solver_error: Floats
     interface_error: Floats
     springs: SpringForces | None
+    hoop: HoopForces | None = None
     sliding: SupportForces | None = None
 
     @property
@@ -92,7 +95,10 @@ def admissible_fields(solver: BDD | FETI, cut: Bools) -> Fields:
     if comm.allreduce(bool(cut.any()), MPI.LOR):
         paper = solver.response(lambda_N - lambda_D)
         facets = MasterFacets(subdomains)
-        master = facets.tractions(sigma_D + space.stress(paper), lambda_N)
+        stress = sigma_D + space.stress(paper)
+        if space.rings is not None:
+            stress += space.rings.coupling(space.values(u_D + paper))
+        master = facets.tractions(stress, lambda_N)
         tractions = facets.to_fine(master, subdomains.interface.degree)
         forces = residual + space.traction_vector(transfer.sides, tractions)
         own = cut[subdomains.interface.sides // (space.cells.dim + 1)]
@@ -106,8 +112,15 @@ def admissible_fields(solver: BDD | FETI, cut: Bools) -> Fields:
     field, springs = space.values(u_D), None
     if space.integrals.moduli.springs:
         springs = SpringForces.of(space.integrals, field, space.values(correction))
+    hoop = None
+    if (rings := space.rings) is not None:
+        change = space.values(correction)
+        force = rings.hoop_force(field + change) if rings.has_hoop else None
+        sigma_D, sigma_N = sigma_D + rings.coupling(field), sigma_N + rings.coupling(field + change)
+        hoop = HoopForces(change, force, rings.axis.radial)
     return Fields(
         u_D=field,
+        hoop=hoop,
         springs=springs,
         sigma_D=sigma_D,
         sigma_N=sigma_N,

@@ -13,16 +13,21 @@ from dolfinx_ddgoal.kernels.arrays import Floats, Ints
 class SupportForces:
     """One load and one remainder for each column, as in `Projected`.
 
-    A traction has the displacement's degree on a straight cell, and `curved_degree` on others.
+    A traction has `straight_degree` on a straight cell, and `curved_degree` on others.
     """
 
     loads: tuple[Load, ...]
     remainders: tuple[Load, ...]
 
 
+def straight_degree(cells: Cells, degree: int) -> int:
+    """That of the tractions on straight cells. With the weight r, they must vanish at the axis."""
+    return degree + (cells.axis is not None)
+
+
 def curved_degree(cells: Cells, degree: int) -> int:
     """That of the tractions on curved cells, whose stress can balance more than others."""
-    return degree if cells.bend is None else degree + cells.order + 1
+    return straight_degree(cells, degree) if cells.bend is None else degree + cells.order + 1
 
 
 def projected_tractions(
@@ -38,7 +43,8 @@ def projected_tractions(
     basis = polynomials.orthonormal(highest, points)
     moments = polynomials.apply(basis.T * weights, values)
     if cells.bend is not None:
-        moments[~cells.bend[cell].any(axis=(1, 2)), polynomials.count(dim, degree) :] = 0.0
+        kept = polynomials.count(dim, straight_degree(cells, degree))
+        moments[~cells.bend[cell].any(axis=(1, 2)), kept:] = 0.0
     missed = np.tensordot((values - polynomials.apply(basis, moments)) ** 2, weights, (1, 0))
     at_nodes = polynomials.orthonormal(highest, polynomials.nodes(dim, highest))
     return polynomials.apply(at_nodes, moments), np.sqrt(missed)[:, None]

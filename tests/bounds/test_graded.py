@@ -129,7 +129,7 @@ def test_gauges_and_peaks_see_the_stress_of_the_law():
     [
         (lambda x: (x[0] - 0.3) ** 2 - 1e-6, r"not positive definite all over the cell near \(0"),
         (lambda x: 1 - 1.01 * ufl.exp(-((x[0] - 0.37) ** 2) / 1e-4), "not positive definite"),
-        (lambda x: x[0], "Axisymmetry"),
+        (lambda x: x[0], "axisymmetric, but the load `L` lacks the weight"),
         (lambda x: 1 + ufl.sqrt(x[0]), "singular or too steep near"),
     ],
 )

@@ -98,6 +98,6 @@ def test_axisymmetry_is_named_only_for_a_stiffness_weighted_by_the_radius():
         (ufl.conditional(x[0] < 0.4, 1, 2) * energy, False),
         (energy - x[0] * b.u * b.v, False),
     ):
-        with pytest.raises(ddg.UnsupportedError) as error:
+        with pytest.raises(ddg.DDGoalError) as error:
             ddg.solve(integrand * b.dx, b.L, b.goal, bcs=b.bcs)
-        assert ("Axisymmetry" in str(error.value)) == named
+        assert ("xisymmetr" in str(error.value)) == named

@@ -50,13 +50,6 @@ def one_cell(b, value, elsewhere=1.0):
     return function
 
 
-def axisymmetric(b):
-    def strain(v):
-        return ufl.as_vector([v[0].dx(0), v[0] / b.x[0], v[1].dx(1), v[0].dx(1) + v[1].dx(0)])
-
-    return {"a": ufl.dot(strain(b.u), strain(b.v)) * b.x[0] * b.dx}
-
-
 def hyperelastic(b):
     F = ufl.Identity(2) + ufl.grad(b.uh)
     E = (F.T * F - ufl.Identity(2)) / 2
@@ -103,7 +96,6 @@ UNSUPPORTED = {
         lambda b: with_modulus(b, ufl.conditional(b.x[0] < 0.4, 1, 2)),
         "varies inside.*conditional",
     ),
-    "axisymmetry": (axisymmetric, "Axisymmetry"),
     "non-symmetric": (lambda b: {"a": b.a + b.u[0].dx(0) * b.v[1].dx(1) * b.dx}, "non-symmetric"),
     "convection": (lambda b: {"a": b.a + b.u[0].dx(0) * b.v[0] * b.dx}, "convection"),
     "vector Laplacian": (

@@ -80,6 +80,11 @@ class StressIntensity(LinearGoal):
                 "and leave given= out: its values then count as exact."
             )
         comm, cells = model.comm, model.cells
+        if model.axis is not None:
+            raise UnsupportedError(
+                "The stress intensity is certified only in the plane, and the model is "
+                "axisymmetric. Take the opening of the crack, with `ddg.goals.mean_displacement`."
+            )
         facets = Facets(comm, cells.vertices)
         tip = find_tip(comm, cells, ~facets.inner, complex(*self.point), complex(*model.shift[:2]))
         if tip.half and self.mode == 2:

@@ -198,8 +198,10 @@ def weight(comm: MPI.Comm, cells: Cells, gauge: Gauge, centre: Floats) -> Weight
     sums = np.zeros(1 + dim)
     if len(rows):
         maps = Maps.of(cells.x[rows], None if cells.bend is None else cells.bend[rows])
-        points, shares = polynomials.quadrature(dim, 1 + maps.density_degree + cells.order)
+        points, shares = polynomials.quadrature(dim, 1 + maps.density_degree + 2 * cells.order)
         mass = (values @ points.T) * maps.density(points) * shares
+        if cells.axis is not None:
+            mass *= cells.axis.radius(cells.places(rows, points))
         sums[0] = mass.sum()
         sums[1:] = np.einsum("cq,cqi->i", mass, cells.places(rows, points, centre))
     sums = total(comm, sums)

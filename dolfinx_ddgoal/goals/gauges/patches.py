@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields
 from mpi4py import MPI
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.fem import polynomials
@@ -18,7 +19,7 @@ from dolfinx_ddgoal.goals.gauges import balls
 from dolfinx_ddgoal.goals.gauges.balls import Gauge, Weight
 from dolfinx_ddgoal.goals.gauges.traces import Traces
 from dolfinx_ddgoal.goals.gauges.weighting import Entities
-from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints, components, unique_rows
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints, components, ratio, unique_rows
 from dolfinx_ddgoal.mesh.proximity import Nearby
 from dolfinx_ddgoal.mesh.singularities import JUMP, SHARP
 from dolfinx_ddgoal.parallel.exchanges import offset, total
@@ -87,10 +88,12 @@ class _Skin:
         areas = sides.fine.pieces[cell].normals(facet, degree) if len(cell) else areas
         middles = (1 - np.eye(dim)) / (dim - 1)
         normals = _unit(polynomials.lagrange(degree, middles) @ areas)
-        hooke = polynomials.apply(middles, on.hooke) / (on.stretch @ middles)[..., None, None]
+        hooke = ratio(polynomials.apply(middles, on.hooke), (on.stretch @ middles)[..., None, None])
 
-        points, shares = polynomials.quadrature(dim - 1, 1 + degree + cells.order)
-        at_points = polynomials.lagrange(degree, points) @ areas
+        points, shares = polynomials.quadrature(dim - 1, 1 + degree + 2 * cells.order)
+        at_points = (
+            polynomials.lagrange(degree, points) @ areas * sides.radius_at(points)[..., None]
+        )
         size = np.linalg.norm(at_points, axis=2, keepdims=True)
         places = cells.places(cell, polynomials.on_facets(points)[facet], centre)
         moments = (points.T * shares) @ np.concatenate([size, size * places, at_points], axis=2)
@@ -112,6 +115,10 @@ class _Skin:
             & (shear <= _SYMMETRIC * gross[:, None]).all(axis=0)
             & ~on.has_spring
         )
+        is_free = is_free & sides.radius.any(axis=1)
+        if cells.axis is not None:
+            # Any other side stands for a cone or a cylinder.
+            is_mirror &= np.abs(normal[:, cells.axis.radial]) <= _SYMMETRIC
         vertices = sides.fine.vertices[cell[:, None], polynomials.facet_vertices(dim)[facet]]
         shape = near.corners, near.distance, near.reach, normals
         return cls(vertices, *shape, hooke, moments, is_free, is_mirror, across, prescribed[:, 0])
@@ -245,6 +252,7 @@ def _mirrors(
         is_open &= ~alike
         own = normal[first] if physics.is_scalar else skin.across[facet[first]]
         flip = physics.push(np.eye(dim) - 2 * np.outer(own, own))
+        flip = block_diag(flip, np.eye(hooke.shape[-1] - len(flip)))  # A hoop strain stays.
         is_symmetric = np.abs(flip @ hooke @ flip - hooke).max() <= _SYMMETRIC * np.abs(hooke).max()
         if is_symmetric and len(mirrors) < dim - 1 and np.all(np.abs(mirrors @ own) <= _SYMMETRIC):
             mirrors, values = np.vstack([mirrors, own]), values + rest[first]

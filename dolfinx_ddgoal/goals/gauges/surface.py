@@ -17,6 +17,7 @@ from dolfinx_ddgoal.enclosure.domains import Domain
 from dolfinx_ddgoal.enclosure.piecewise import Formula, Piecewise
 from dolfinx_ddgoal.errors import UnsupportedError
 from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.axis import HOOP
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.goals.gauges import traces
 from dolfinx_ddgoal.goals.gauges.patches import SurfaceWeight
@@ -71,11 +72,13 @@ class Reduction:
 class Rosette:
     """What a surface gauge knows of the model. All its methods are collective.
 
-    G is the gradient along the surface, and F = ∫ w (t + s n − k u) ds is ∫ w Hε n ds.
+    G is the gradient along the surface, and F = ∫ w (t + s n − k u) ds is ∫ w Hε n ds. In
+    axisymmetric elasticity G is 3×3, and has the hoop strain too.
     """
 
     def __init__(self, weighting: Weighting, weight: SurfaceWeight, cells: Cells) -> None:
-        sides, self._comm, physics = weighting.entities, weighting.entities.fine.comm, cells.physics
+        sides, physics = weighting.entities, cells.material_physics
+        self._comm, self._shape = sides.fine.comm, physics.strain_basis.shape[1:]
         self._weighting, self._weight, self._cells = weighting, weight, cells
         on, own, values = weight.traces, weight.index, weight.values
         self._sizes = sides.fine.sizes(sides.rows, True)
@@ -94,6 +97,7 @@ class Rosette:
         forces = [self.force(load) for load in range(cells.num_loads)]
         self._forces, self._force_errors = map(np.array, zip(*forces, strict=True))
         self._has_springs = self._comm.allreduce(bool(on.has_spring[own].any()), MPI.LOR)
+        self._degree = cells.order - (cells.axis is None)
         self._stokes = self._stokes_field()
 
     def force(self, load: int) -> tuple[Floats, float]:
@@ -107,7 +111,7 @@ class Rosette:
         comm, physics, opening = self._comm, self._cells.physics, messages.capital(subject)
         with together(comm):
             for symbols in {symbols for part in parts for symbols in part.factors}:
-                check_term("cell", symbols, opening, physics.components, is_affine)
+                check_term("cell", symbols, opening, self._shape[0], is_affine)
         has_values = any(s and not s[0].axes for part in parts for s in part.factors)
         rest = [part.with_factors(_without_derivatives) for part in parts]
         plain = self._weighting.functional(rest, subject, physics.components, is_affine)
@@ -115,10 +119,13 @@ class Rosette:
         plain = replace(plain, caveats=tuple(dict.fromkeys(plain.caveats + caveats)))
 
         # The whole gradient is G + a ⊗ m, where (H : (G + a ⊗ m)) m = F / |N|.
-        normal = self._weight.normal / self._length
-        across = self._hooke @ normal
-        compliance = np.linalg.inv(np.einsum("aib,i->ab", across, normal))
-        on_traction = compliance @ (slope @ normal)
+        normal, width = (
+            _longer(self._weight.normal / self._length, self._shape[1]),
+            physics.components,
+        )
+        across = (self._hooke @ normal)[..., :width]
+        compliance = np.linalg.inv(np.einsum("aib,i->ab", across[:width], normal))
+        on_traction = compliance @ (slope @ normal)[:width]
         on_gradient = slope - across @ on_traction
 
         softness = float(np.linalg.norm(compliance))
@@ -134,9 +141,9 @@ class Rosette:
         error /= 1 - softness * self._hooke_error
         gradient_error = (1 + float(np.linalg.norm(across @ compliance))) * error
         for mirror in self._weight.mirrors:
-            flip = np.eye(physics.dim) - 2 * np.outer(mirror, mirror)
+            flip = np.eye(len(normal)) - 2 * np.outer(*[_longer(mirror, len(normal))] * 2)
             on_gradient = (on_gradient + physics.on_forces(flip) @ on_gradient @ flip) / 2
-            on_traction = (on_traction + physics.on_forces(flip) @ on_traction) / 2
+            on_traction = (on_traction + physics.on_forces(flip)[:width, :width] @ on_traction) / 2
         tidy = _tidied(on_gradient, normal, gradient_error)
         gradient_error += float(np.linalg.norm(tidy - on_gradient))
         has_values = comm.allreduce(has_values, MPI.LOR)
@@ -205,31 +212,39 @@ class Rosette:
 
     def _known(self, reading: Reading) -> float:
         """The constant part. Across a mirror, it is u less its prescribed value that is odd."""
-        means = polynomials.mass(self._cells.dim - 1, 0, self._cells.order - 1)[0]
+        means = polynomials.mass(self._cells.dim - 1, 0, self._degree)[0]
         resultant = total(self._comm, np.einsum("s,n,sni->i", self._sizes, means, self._stokes))
-        at_rest = self._weight.rest @ reading.on_gradient @ resultant
+        at_rest = _longer(self._weight.rest, self._shape[0]) @ reading.on_gradient @ resultant
         return float(reading.plain.constant - at_rest)
 
     def _stokes_field(self) -> Floats:
-        """S, per unit straight area, with G = ∫ u ⊗ S: `(sides, nodes, dim)`."""
-        sides, dim, degree = self._weighting.entities, self._cells.dim, self._cells.order - 1
-        points = polynomials.nodes(dim - 1, degree)
+        """S, per unit straight area, with G = ∫ u ⊗ S: `(sides, nodes, dim)`.
+
+        A hoop strain adds an entry, which is the factor of u_r in it.
+        """
+        sides, dim, order = self._weighting.entities, self._cells.dim, self._cells.order
+        points, values = polynomials.nodes(dim - 1, self._degree), self._weight.values
         if not len(sides.rows):
-            return np.zeros((0, len(points), dim))
+            return np.zeros((0, len(points), self._shape[1]))
         pieces = sides.fine.pieces[sides.cell]
-        nodes = polynomials.facet_nodes(dim, degree + 1)[sides.facet]
+        nodes = polynomials.facet_nodes(dim, order)[sides.facet]
         places = np.take_along_axis(pieces.maps.local, nodes[..., None], axis=1)
-        table = polynomials.lagrange_gradient(degree + 1, points)
+        table = polynomials.lagrange_gradient(order, points)
         tangents = polynomials.apply(table, places - places[:, :1])
-        rise = self._weight.values[:, 1:] - self._weight.values[:, :1]
-        slope = np.einsum("snie,se->sni", np.linalg.pinv(tangents), rise)
-        areas, normal = pieces.normals(sides.facet, degree), self._weight.normal / self._length
+        rise = (values[:, 1:] - values[:, :1])[:, None] * sides.radius_at(points)[..., None]
+        if (axis := self._cells.axis) is not None:
+            rise += (values @ points.T)[..., None] * tangents[..., axis.radial]
+        slope = np.einsum("snie,sne->sni", np.linalg.pinv(tangents), rise)
+        areas = pieces.normals(sides.facet, self._degree)
+        normal = self._weight.normal / self._length
         field = areas * (slope @ normal)[..., None] - slope * (areas @ normal)[..., None]
+        if self._shape[1] > dim:
+            field = np.dstack([field, values @ points.T * (areas @ normal)])
         return field / (self._length * self._sizes[:, None, None])
 
     def _slope(self, parts: list[Part], subject: str) -> tuple[Floats, float, tuple[str, ...]]:
         """The weighted means of the factors of the gradient, their error, and their caveats."""
-        sides, shape = self._weighting.entities, (self._cells.num_components, self._cells.dim)
+        sides, shape = self._weighting.entities, self._shape
         slope, errors, varies = np.zeros((3, *shape))
         for part in parts:
             own, restricted = sides.inside(part.rows, part.kind != "cell")
@@ -247,7 +262,7 @@ class Rosette:
         caveats: tuple[str, ...] = ()
         for key in map(tuple, np.argwhere(varies).tolist()):
             alone = [part.with_factors(partial(_as_constant, key)) for part in parts]
-            found = self._weighting.functional(alone, subject, shape[0], True)
+            found = self._weighting.functional(alone, subject, self._cells.num_components, True)
             lost = sides.fine.geometry.volume @ _padded(found.load.truncation)[:, CONSTANT]
             slope[key], errors[key] = found.constant, self._comm.allreduce(float(lost))
             caveats += found.caveats
@@ -259,7 +274,7 @@ class Rosette:
         on_gradient = sum(own.gradient_error for own in readings)
         on_traction = sum(own.traction_error for own in readings)
         size = on_traction + sum(float(np.linalg.norm(own.on_traction)) for own in readings)
-        density = self._shares / self._sizes
+        density = self._shares / self._sizes / sides.radius.mean(axis=1)
         force = on_gradient * np.abs(self._stokes).sum(axis=2).max(axis=1, initial=0.0)
         constant = force * np.abs(self._weight.rest).sum()
         force += density * size * self._spring_error
@@ -276,10 +291,12 @@ class Rosette:
     def _with_work(self, found: Functional, on_gradient: Floats, on_traction: Floats) -> Functional:
         """With the tractions that stand for these factors of G and of F."""
         sides, dim, terms = self._weighting.entities, self._cells.dim, list(found.terms)
-        degree = max(found.load.degrees[2], self._cells.order - 1)
+        degree = max(found.load.degrees[2], self._degree)
         traction = polynomials.elevate(found.load.traction, dim - 1, degree, 2).copy()
-        stokes = polynomials.elevate(self._stokes, dim - 1, degree)
-        traction[sides.cell, sides.facet] += stokes @ on_gradient.T
+        stokes = polynomials.elevate(self._stokes, dim - 1, degree) @ on_gradient.T
+        if (axis := self._cells.axis) is not None and not axis.is_scalar:
+            stokes[..., axis.radial] += stokes[..., HOOP]
+        traction[sides.cell, sides.facet] += stokes[..., : traction.shape[-1]]
         for own, formulas in self._springs():
             sums: dict[tuple[int, ...], list[Formula]] = {}
             for (i, j), formula in formulas.items():
@@ -298,6 +315,10 @@ class Rosette:
                 weight = Piecewise.of(domain, self._weight.values[own] / self._length).formula
                 upper = {k: restricted.formula(f) * weight for k, f in term.matrix.entries.items()}
                 yield own, upper | {(j, i): formula for (i, j), formula in upper.items()}
+
+
+def _longer(vector: Floats, size: int) -> Floats:
+    return np.pad(vector, (0, size - len(vector)))
 
 
 def _padded(truncation: Floats) -> Floats:

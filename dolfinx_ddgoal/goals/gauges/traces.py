@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_ddgoal.enclosure import kinks
-from dolfinx_ddgoal.enclosure.piecewise import Formula
+from dolfinx_ddgoal.enclosure.domains import Domain
+from dolfinx_ddgoal.enclosure.piecewise import Formula, Piecewise
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.goals.gauges.weighting import Entities
@@ -26,7 +27,7 @@ class Traces:
     """Values at the vertices of each side, per unit straight area. Errors bound their means.
 
     Attributes:
-        stretch: `(sides, dim)` the true area.
+        stretch: `(sides, dim)` the true area, with the weight r if there is an axis.
         hooke: `(sides, dim, strains, strains)` the material times the true area.
         traction: `(loads, sides, dim, components)` t + s n, for the traction t and prestress s.
         gross: `(loads, sides)` the size of the terms that were added to get it.
@@ -46,7 +47,9 @@ class Traces:
         """On some sides of the fine `cells`."""
         stretch: Floats = np.zeros((len(sides.rows), cells.dim))
         if len(sides.rows):
-            stretch = _linear(sides, np.arange(len(stretch)), [_stretch(sides, sides.rows)])[0]
+            stretch = _linear(
+                sides, np.arange(len(stretch)), [_stretch(sides, np.arange(len(stretch)))]
+            )[0]
             stretch = stretch[..., 0]
         has_spring = np.zeros(len(stretch), dtype=bool)
         for term in springs_of(cells):
@@ -78,6 +81,7 @@ def truncated(sides: Entities, cells: Cells, column: int) -> Floats:
         lost[0] = own[:, FORCE] * volume + own[:, PRESTRESS] * area
     if cells.hooke_truncation.shape[1]:
         lost[1] = cells.hooke_truncation[cell, 0] * area * _norm(cells.hooke[cell])
+        lost[1] *= sides.radius.max(initial=0.0)
     if isinstance(cells.varying, VaryingTerms):
         lost[2] = cells.varying.spring_terms.truncation[coarse_cell] * volume
     return lost
@@ -87,10 +91,14 @@ def _norm(matrices: Floats) -> Floats:
     return np.linalg.norm(matrices, axis=(-2, -1))
 
 
-def _stretch(sides: Entities, rows: Ints) -> Formula:
+def _stretch(sides: Entities, own: Ints) -> Formula:
+    rows = sides.rows[own]
     is_curved = bool(sides.fine.pieces.bend[rows // (sides.fine.dim + 1)].any())
     part = Part("exterior_facet", rows, np.ones(len(rows)), {}, False, None, is_curved)
-    return pullback.stretch(sides.fine, part)
+    stretch = pullback.stretch(sides.fine, part)
+    if sides.fine.axis is None:
+        return stretch
+    return stretch * Piecewise.of(Domain(1, 2), sides.radius[own]).formula
 
 
 def _linear(sides: Entities, own: Ints, formulas: Sequence[Formula]) -> tuple[Floats, Floats]:
@@ -109,7 +117,7 @@ def _material(sides: Entities, cells: Cells, stretch: Floats) -> tuple[Floats, F
     for term in cells.varying.gradings if isinstance(cells.varying, VaryingTerms) else ():
         own, restricted = sides.inside(term.rows, False)
         if len(own):
-            scale, root = _stretch(sides, sides.rows[own]), term.root[restricted.rows, None]
+            scale, root = _stretch(sides, own), term.root[restricted.rows, None]
             formulas = [restricted.formula(f) * scale for f in term.matrix.entries.values()]
             values, lost = _linear(sides, own, formulas)
             hooke[own] = root @ term.matrix.dense(values) @ root.swapaxes(2, 3)

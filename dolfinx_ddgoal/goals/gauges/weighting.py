@@ -10,6 +10,7 @@ from dolfinx_ddgoal.enclosure import degrees
 from dolfinx_ddgoal.enclosure.domains import only
 from dolfinx_ddgoal.enclosure.piecewise import Atom, Formula, Piecewise, total_truncation
 from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.axis import HOOP
 from dolfinx_ddgoal.fem.cells import Cells, Projected
 from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.kernels.arrays import EPS, Floats, Ints
@@ -21,7 +22,7 @@ from dolfinx_ddgoal.reader.loads.functionals import Functional, of_parts
 from dolfinx_ddgoal.reader.loads.smooth import Formulas
 from dolfinx_ddgoal.reader.loads.truncation import PEAK_PRESTRESS, Truncations
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
-from dolfinx_ddgoal.reader.ufl import forms
+from dolfinx_ddgoal.reader.ufl import forms, revolved
 from dolfinx_ddgoal.reader.ufl.forms import Part
 from dolfinx_ddgoal.reader.ufl.interpreter import Unknown
 
@@ -62,6 +63,22 @@ class Entities:
         """The facet of each side."""
         return self.rows % (self.fine.dim + 1)
 
+    @property
+    def radius(self) -> Floats:
+        """The weight r on each, as a polynomial, `(entities, nodes)`. Without an axis it is 1."""
+        if self.fine.axis is None:
+            return np.ones((len(self.rows), 1))
+        radius = self.fine.nodal_radius[self.cell]
+        if not self.on_sides:
+            return radius
+        nodes = polynomials.facet_nodes(2, polynomials.degree_of(2, radius.shape[1]))
+        return np.take_along_axis(radius, nodes[self.facet], axis=1)
+
+    def radius_at(self, points: Floats) -> Floats:
+        """That at barycentric points of each, `(entities, points)`."""
+        degree = polynomials.degree_of(points.shape[1] - 1, self.radius.shape[1])
+        return self.radius @ polynomials.lagrange(degree, points).T
+
     def parents(self, on_sides: bool) -> tuple[Ints, Floats]:
         """The coarse simplex or side that holds each, and the barycentric vertices within it."""
         parent, corners = self.lineage.parent[self.cell], self.lineage.corners[self.cell]
@@ -83,7 +100,7 @@ class Entities:
 
 @dataclass(frozen=True)
 class Weighting:
-    """A weight, with `values` at the nodes of some entities."""
+    """A weight, with `values` at the nodes of some entities. An axis adds the factor r."""
 
     entities: Entities
     values: Floats
@@ -94,7 +111,7 @@ class Weighting:
         on_sides = any(integral.integral_type() != "cell" for integral, _ in integrals)
         among = np.zeros(coarse.vertices.size if on_sides else len(coarse), dtype=bool)
         among[self.entities.parents(on_sides)[0]] = True
-        return forms.read_parts(coarse, integrals, subject, unknowns or {}, among)
+        return revolved.read_strains(coarse, integrals, subject, unknowns or {}, among)
 
     def functional(
         self, parts: list[Part], subject: str, num_components: int, is_affine: bool
@@ -109,13 +126,19 @@ class Weighting:
     def applied(self, part: Part, truncations: Truncations) -> Part:
         """A part times the weight. Its slivers go into `truncations`."""
         own, restricted = self.entities.inside(part.rows, part.kind != "cell")
-        values = self.values[own]
+        values, axis = self.values[own], self.entities.fine.axis
         if part.slivers is not None:
             self._drop_slivers(part, own, truncations)
         factors = {}
         for symbols, factor in part.factors.items():
             factor = restricted.piecewise(factor)
-            factors[symbols] = factor * Piecewise.of(factor.domain, values)
+            factor *= Piecewise.of(factor.domain, values)
+            if axis is not None and symbols and symbols[0].axes == (HOOP,):
+                # The weight r cancels that of the hoop strain.
+                symbols = (symbols[0]._replace(component=axis.radial, axes=(), side=""),)
+            elif axis is not None:
+                factor *= Piecewise.of(factor.domain, self.entities.radius[own])
+            factors[symbols] = factor
         return replace(
             part,
             kind="exterior_facet" if self.entities.on_sides else "cell",
@@ -136,6 +159,7 @@ class Weighting:
         is_trace = on_sides and part.kind == "cell"
         crowding = entities.coarse.sizes(parent if is_trace else cell, is_trace) / weighted
         highest = degrees.bound(self.values[own], entities.fine.dim - on_sides).max(initial=0.0)
+        highest *= entities.radius[own].max(initial=0.0)
         for column, lost in enumerate(highest * coarse.so_far[cell].T):
             truncations.add(
                 column, on_sides, rows, lost * (1 if column == PEAK_PRESTRESS else crowding)

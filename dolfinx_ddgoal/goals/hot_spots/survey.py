@@ -11,6 +11,7 @@ import ufl
 from scipy.spatial import KDTree
 
 from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.axis import HOOP
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.fem.maps import Maps
 from dolfinx_ddgoal.goals.gauges.corners import widths
@@ -23,7 +24,7 @@ from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader import Model
 from dolfinx_ddgoal.reader.loads.functionals import check_term
 from dolfinx_ddgoal.reader.mesh import measures
-from dolfinx_ddgoal.reader.ufl import forms
+from dolfinx_ddgoal.reader.ufl import forms, revolved
 
 SUBJECT = "the stress of the hot spot"
 # Each facet is sampled at the nodes of this degree, by the dimension. They include its rim.
@@ -114,10 +115,13 @@ class Survey:
         self._parts, among = [], self._is_outer.any(axis=1)
         for own in parts:
             integrals = [] if own == 0 else forms.lowered(own * ufl.dx(domain=msh), SUBJECT)
-            self._parts.append(forms.read_parts(simplices, integrals, SUBJECT, unknowns, among))
+            self._parts.append(
+                revolved.read_strains(simplices, integrals, SUBJECT, unknowns, among)
+            )
+        width = cells.material_physics.strain_basis.shape[1]
         with together(self.comm):
             for symbols in {s for own in self._parts for part in own for s in part.factors}:
-                check_term("cell", symbols, SUBJECT.capitalize(), cells.num_components, True)
+                check_term("cell", symbols, SUBJECT.capitalize(), width, True)
 
         x = cells.x.reshape(-1, cells.dim)
         box = [-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]
@@ -157,6 +161,10 @@ class Survey:
             jet[own, :, :, 0] = polynomials.lagrange(degree, points[k]) @ u[rows]
             jet[own, :, :, 1:] = polynomials.apply(table, u[rows]).swapaxes(2, 3) @ inverse
         normal /= np.linalg.norm(normal, axis=2, keepdims=True)
+        if cells.axis is not None and not cells.axis.is_scalar:
+            hoop = cells.axis.hoop_strain(x, jet[..., 0], jet[..., 1:])
+            jet = np.pad(jet, [(0, 0), (0, 0), (0, 1), (0, 1)])
+            jet[..., HOOP, 1 + HOOP] = hoop
 
         route = Route(self.comm, cells.origin[cell, 0])
         asked = map(route.forward, (cells.root[cell], points[facet] @ cells.within[cell], jet))
@@ -170,7 +178,7 @@ class Survey:
             own.repeat(self.per_facet) for own in (~cells.is_supported[cell, facet], is_wanted)
         )
         roller = cells.roller_axes(cell, facet).repeat(self.per_facet, axis=0)
-        u = jet[..., 0].reshape(-1, dim)
+        u = jet[..., :dim, 0].reshape(-1, dim)
         return Samples(
             x, normal, u, deviator, is_free, roller, is_wanted, room, kind, room >= clearance
         )

@@ -17,9 +17,10 @@ from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.bernstein import bernstein
 from dolfinx_ddgoal.goals.peak.stress_map import StressMap
 from dolfinx_ddgoal.goals.peak.top_mean import Patches, top_mean
-from dolfinx_ddgoal.kernels.arrays import EPS, Floats, Ints, chunks
+from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints, chunks, ratio
 from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
+from dolfinx_ddgoal.recovery.rings import RevolvedStress
 from dolfinx_ddgoal.recovery.stress_space import split
 
 # The bounds on the computed stress's own peak may differ by this share of the radius, or by this
@@ -67,10 +68,11 @@ def enclose_peak(certificate: Certificate, as_read: StressMap, share: float) -> 
     """Enclose the mean over that share of the region where the stress is highest. Collective."""
     stress, mesh = certificate.stress, certificate.stress.mesh
     comm, dim, law = mesh.comm, mesh.cells.dim, as_read.on(mesh.comm, mesh.cells)
-    of_stress = law.slope @ mesh.compliance
-    if (graded := mesh.integrals.moduli.graded) is not None:
+    material = mesh.integrals.material
+    of_stress = law.slope @ material.compliance
+    if (graded := material.graded) is not None:
         of_stress[graded.rows] = law.slope[graded.rows]
-    squares = of_stress @ mesh.cells.hooke @ of_stress.swapaxes(1, 2)
+    squares = of_stress @ material.hooke @ of_stress.swapaxes(1, 2)
     kappa = np.linalg.eigvalsh(squares)[:, -1].clip(0)
     if graded is not None:
         kappa[graded.rows] *= graded.high
@@ -89,9 +91,11 @@ def enclose_peak(certificate: Certificate, as_read: StressMap, share: float) -> 
             weights = density.reshape(shape) / (dim + 1)
             patches.append(Patches.from_nodal(field.reshape(*shape, -1) / (dim + 1), weights, dim))
         sizes[rows] = middles[-1].volume.reshape(len(rows), -1).sum(axis=1)
-        spot = max(spot, _highest(stress, rows, points, np.linalg.norm(middle, axis=2) / density))
+        spot = max(
+            spot, _highest(stress, rows, points, ratio(np.linalg.norm(middle, axis=2), density))
+        )
         terms = (np.abs(sigma_hat) + np.abs(sigma_D)) @ np.abs(of_stress[rows]).swapaxes(1, 2)
-        terms = np.linalg.norm(terms + np.abs(initial), axis=2) / density
+        terms = ratio(np.linalg.norm(terms + np.abs(initial), axis=2), density)
         rounding = max(rounding, _amplification(dim, shape[1]) * EPS * float(terms.max()))
 
     volume = share * float(total(comm, sizes.sum()))
@@ -126,6 +130,9 @@ def _weighted_stresses(
     stress, factors = certificate.stress, certificate.factors
     mesh, fields, dim = stress.mesh, stress.fields, stress.mesh.cells.dim
     initial = polynomials.degree_of(dim, law.initial.shape[1])
+    if isinstance(stress, RevolvedStress):
+        yield from _on_rings(certificate, stress, law.inside, initial)
+        return
     nodes = polynomials.nodes(dim, max(stress.recovered.degree, initial, 1))
     points = split.in_parts(nodes)
     is_straight = law.inside & ~mesh.cells.is_curved
@@ -163,6 +170,28 @@ def _weighted_stresses(
         yield rows, points, density, weighted, of_u
 
 
+def _on_rings(
+    certificate: Certificate, stress: RevolvedStress, inside: Bools, initial: int
+) -> Iterator[tuple[Ints, Floats, Floats, Floats, Floats]]:
+    """The same in a body of revolution, where w has the factor r."""
+    rings = stress.rings
+    for rows in stress.batches():
+        if not len(rows := rows[inside[rows]]):
+            continue
+        own, maps, u = stress.on_rings(rows), rings.maps[rows], certificate.u[rows, None]
+        degrees = (
+            rings.ring_degree(u) + rings.true_degree,
+            initial + maps.density_degree + maps.order,
+        )
+        nodes = polynomials.nodes(2, max(stress.ring_degree(own), *degrees))
+        points = split.in_parts(nodes)
+        r = rings.r(rows, points)
+        density = np.where(r > rings.axis.tolerance, r, 0.0) * maps.density(points)
+        weighted = np.tensordot(stress.ring_values(rows, own, nodes), certificate.factors, (1, 0))
+        of_u = rings.ring_law(rows, points, rings.ring_strain(rows, u, points))[:, 0]
+        yield rows, points, density, weighted.swapaxes(1, 2), of_u.swapaxes(1, 2)
+
+
 def _by_degree(patches: list[Patches]) -> list[Patches]:
     counts = sorted({own.field.shape[1] for own in patches})
     return [Patches.joined([own for own in patches if own.field.shape[1] == n]) for n in counts]
@@ -186,13 +215,15 @@ def _truncation_effect(
 ) -> float:
     """How far the peak moves with what the reader truncated of the model and from the stress."""
     mesh, u_D = certificate.stress.mesh, certificate.u[:, None]
-    softness = np.einsum("cii->c", mesh.compliance) * mesh.integrals.softening
+    softness = np.einsum("cii->c", mesh.integrals.material.compliance) * mesh.integrals.softening
     mean, largest, initial = law.truncation.T
     mean = np.clip(largest, mean, mean * crowding(mesh.cells))
     slope, rows = np.zeros(len(sizes)), np.flatnonzero(mean)
     for part in chunks(len(rows), u_D.shape[2] * u_D.shape[3] * mesh.cells.dim):
         slope[rows[part]] = steepest(u_D[rows[part]], mesh.geometry.inverse[rows[part]])[:, 0]
-    material = mesh.cells.hooke_truncation
+    if (axis := mesh.cells.axis) is not None:
+        slope += np.abs(u_D[:, 0]).max(axis=(1, 2)) / axis.radius(mesh.cells.x).mean(axis=1)
+    material = mesh.integrals.material.truncation
     weaker = material[:, 0] + 2 * material[:, 1] * softness if material.shape[1] else 0.0
     own = [mean * slope + initial, softness * mean * largest, weaker]
     on_field, on_error, softer = total(mesh.comm, [np.sum(sizes * term) for term in own])

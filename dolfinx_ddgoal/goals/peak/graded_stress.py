@@ -28,16 +28,17 @@ def in_stresses(
 ) -> tuple[Part, Floats]:
     """The part with constant factors of Hε in graded cells, and a bound on what those miss."""
     dim, count, lost = simplices.dim, len(part.rows), np.zeros(len(part.rows))
+    width = physics.strain_basis.shape[1]
     slopes = {
         (symbols[0].component, *symbols[0].axes): factor
         for symbols, factor in part.factors.items()
-        if symbols and len(symbols[0].axes) == 1 and symbols[0].component < physics.components
+        if symbols and len(symbols[0].axes) == 1 and symbols[0].component < width
     }
     gradings = [own for own in gradings if np.isin(own.rows, part.rows).any()]
     if not gradings or not slopes or not all(factor.is_smooth for factor in slopes.values()):
         return part, lost
     basis, is_graded = physics.strain_basis, np.zeros(count, dtype=bool)
-    constants = np.zeros((count, physics.components, dim))
+    constants = np.zeros((count, *basis.shape[1:]))
     for grading in gradings:
         _, mine, theirs = np.intersect1d(part.rows, grading.rows, return_indices=True)
         matrix, root = grading.matrix.on(theirs), grading.root[theirs]

@@ -35,7 +35,7 @@ from dolfinx_ddgoal.reader.loads.truncation import (
 from dolfinx_ddgoal.reader.materials.hooke import ASYMMETRY, OUT_OF_PLANE
 from dolfinx_ddgoal.reader.mesh import measures
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
-from dolfinx_ddgoal.reader.ufl import forms
+from dolfinx_ddgoal.reader.ufl import forms, revolved
 from dolfinx_ddgoal.reader.ufl.forms import Part
 from dolfinx_ddgoal.reader.ufl.interpreter import Symbol, Unknown
 
@@ -79,7 +79,7 @@ def read_stress(
         combination: `(entries, components)`.
         region: cells; `None` for all.
     """
-    simplices, space, physics = model.simplices, model.space, model.cells.physics
+    simplices, space, physics = model.simplices, model.space, model.cells.material_physics
     comm, dim, count = simplices.comm, simplices.dim, len(simplices)
     components = [ufl.as_ufl(component) for component in components]
     unknowns = unknowns_in(comm, space, components, model.solution)
@@ -88,11 +88,11 @@ def read_stress(
         measure = measure.reconstruct(domain=space.mesh)
     inside = measures.weights(simplices, measure, "the peak") > 0
 
-    gradient = np.zeros((count, len(components), physics.components, dim))
+    gradient = np.zeros((count, len(components), *physics.strain_basis.shape[1:]))
     truncation, initials = np.zeros((count, 4)), []
     for k, component in enumerate(components):
         integrals = [] if component == 0 else forms.lowered(component * measure, SUBJECT)
-        parts = forms.read_parts(simplices, integrals, SUBJECT, unknowns)
+        parts = revolved.read_strains(simplices, integrals, SUBJECT, unknowns)
         truncations, has_functions = Truncations(simplices), bool(extract_coefficients(component))
         with together(comm):
             for part in parts:
@@ -180,7 +180,7 @@ def _check_term(
             "function of the strain, or of a scalar's gradient. For other quantities, take the "
             "mean over a small region."
         )
-    if symbols and symbols[0].component >= physics.components:
+    if symbols and symbols[0].component >= physics.strain_basis.shape[1]:
         raise UnsupportedError(OUT_OF_PLANE.format("the stress of the peak depends on"))
     if not np.isfinite(factor.values).all():
         row = part.rows[np.isfinite(factor.values).all(axis=1).argmin()]

@@ -31,7 +31,7 @@ from dolfinx_ddgoal.reader.loads.truncation import (
 )
 from dolfinx_ddgoal.reader.materials.hooke import OUT_OF_PLANE
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
-from dolfinx_ddgoal.reader.ufl import forms
+from dolfinx_ddgoal.reader.ufl import forms, revolved
 from dolfinx_ddgoal.reader.ufl.forms import Part
 from dolfinx_ddgoal.reader.ufl.interpreter import Symbol, Unknown
 from dolfinx_ddgoal.reader.ufl.sides import check_sides
@@ -192,7 +192,7 @@ def _read(
     inner = any(i.integral_type() == "interior_facet" for i in forms.integrals_of(form, subject))
 
     def read(has_slivers: bool) -> tuple[Functional, bool]:
-        parts = forms.read_parts(simplices, integrals, subject, unknowns or {}, None, has_slivers)
+        parts = revolved.read_functional(simplices, integrals, subject, unknowns or {}, has_slivers)
         truncations = Truncations(simplices)
         found = of_parts(simplices, parts, truncations, subject, num_components, is_affine, inner)
         return found, any(part.slivers is not None for part in parts)
@@ -245,7 +245,7 @@ def of_parts(
         pulled = [pullback.pulled_back(simplices, part, num_components == 1) for part in enclosed]
         for part, own in zip(enclosed, pulled, strict=True):
             truncations.add(CONSTANT, part.kind != "cell", part.rows, own.error)
-            if num_components > 1:
+            if num_components > 1 or simplices.axis is not None:
                 truncations.add(
                     PRESTRESS, False, part.rows, pullback.skew_truncation(simplices, part)
                 )

@@ -3,7 +3,7 @@
 A term is per unit volume or area of the straight simplices, so it takes in the cells' maps.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import combinations
 from operator import add
@@ -12,8 +12,9 @@ import numpy as np
 
 from dolfinx_ddgoal.enclosure import balls, calculus, cubature, degrees, kinks
 from dolfinx_ddgoal.enclosure.domains import Domain
-from dolfinx_ddgoal.enclosure.piecewise import Formula, Piecewise
+from dolfinx_ddgoal.enclosure.piecewise import Atom, Formula, Piecewise
 from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.axis import touches
 from dolfinx_ddgoal.kernels.arrays import EPS, Floats
 from dolfinx_ddgoal.reader.loads.smooth import FORCE, PRESTRESS, TRACTION, Term
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
@@ -48,6 +49,8 @@ def obstacle(simplices: Simplices, part: Part, is_scalar: bool) -> str | None:
         return f", which is singular or too steep near {simplices.near(int(cell))}"
     if not is_scalar and any(own.jumps for own in _skew_parts(_gradient_factors(part)).values()):
         return ", in a factor of grad(v) that is not symmetric, unlike one of sym(grad(v))"
+    if any(own.jumps for own in _gradient_factors(_at_axis(simplices, part)).values()):
+        return ", in a factor of grad(v) that jumps inside a cell at the axis"
     return None
 
 
@@ -60,8 +63,13 @@ def pulled_back(simplices: Simplices, part: Part, is_scalar: bool) -> PulledBack
         if symbols and not symbols[0].axes
     }
     terms = [Term(FORCE if on_cells else TRACTION, part.rows, forces)] if forces else []
-    if gradients := _gradient_factors(part):
-        terms += _prestress(simplices, part, gradients, is_scalar)
+    near, far = _at_axis(simplices, part), _at_axis(simplices, part, False)
+    if gradients := _gradient_factors(far):
+        terms += _prestress(simplices, far, gradients, is_scalar)
+    if gradients := _gradient_factors(near):
+        # There the energy bounds the remainders of forces and tractions, but not of a prestress.
+        whole = [(key, 1.0, formula) for key, formula in gradients.items()]
+        terms += _by_parts(simplices, near, whole, _pull(simplices, near))
     if () not in part.factors:
         return PulledBack(terms, 0.0, np.zeros(len(part.rows)))
     means, error = mean_values(simplices, part, part.factors[()].formula * scale)
@@ -158,13 +166,7 @@ def _prestress(
     simplices: Simplices, part: Part, gradients: dict[tuple[int, int], Formula], is_scalar: bool
 ) -> list[Term]:
     """The first Piola form of the symmetric part. The skew part becomes forces and tractions."""
-    dim, geometry = simplices.dim, simplices.geometry[part.rows]
-    pull = np.broadcast_to(np.eye(dim), (len(part.rows), 1, dim, dim))
-    if part.is_curved:
-        maps = simplices.pieces[part.rows].maps
-        cofactors = maps.cofactors(maps.jacobian(polynomials.nodes(dim, maps.cofactor_degree)))
-        pull = geometry.jacobian[:, None] @ cofactors / geometry.volume[:, None, None, None]
-    pull = pull * part.weights[:, None, None, None]
+    dim, pull = simplices.dim, _pull(simplices, part)
     piola: dict[tuple[int, ...], list[Formula]] = {}
     for (a, i), formula in gradients.items():
         for row, column, share in [(a, i, 1.0)] if is_scalar else [(a, i, 0.5), (i, a, 0.5)]:
@@ -175,27 +177,54 @@ def _prestress(
     if is_scalar or not (skew := _skew_parts(gradients)):
         return terms
 
-    return [*terms, *_by_parts(simplices, part, skew, pull)]
+    halves = [((a, b), 0.5, own) for (a, b), own in skew.items()]
+    halves += [((b, a), -0.5, own) for (a, b), own in skew.items()]
+    return [*terms, *_by_parts(simplices, part, halves, pull)]
+
+
+def _at_axis(simplices: Simplices, part: Part, is_near: bool = True) -> Part:
+    """A part on its cells that touch an axis, or on the others."""
+    if simplices.axis is None or part.kind != "cell":
+        return replace(part, factors={}) if is_near else part
+    rows, known = (
+        np.flatnonzero(touches(simplices.nodal_radius[part.rows]) == is_near),
+        dict[Atom, Atom](),
+    )
+    factors = {s: f.on(rows, known) for s, f in part.factors.items() if len(rows)}
+    return replace(part, rows=part.rows[rows], weights=part.weights[rows], factors=factors)
+
+
+def _pull(simplices: Simplices, part: Part) -> Floats:
+    """What takes a stress to its first Piola form, times the weight of each cell."""
+    dim, geometry = simplices.dim, simplices.geometry[part.rows]
+    pull = np.broadcast_to(np.eye(dim), (len(part.rows), 1, dim, dim))
+    if part.is_curved:
+        maps = simplices.pieces[part.rows].maps
+        cofactors = maps.cofactors(maps.jacobian(polynomials.nodes(dim, maps.cofactor_degree)))
+        pull = geometry.jacobian[:, None] @ cofactors / geometry.volume[:, None, None, None]
+    return pull * part.weights[:, None, None, None]
 
 
 def _by_parts(
-    simplices: Simplices, part: Part, skew: dict[tuple[int, int], Formula], pull: Floats
+    simplices: Simplices,
+    part: Part,
+    entries: list[tuple[tuple[int, int], float, Formula]],
+    pull: Floats,
 ) -> list[Term]:
-    """A skew prestress as minus its divergence, and its tractions on all the sides."""
+    """Shares of a prestress's entries as minus their divergence, and tractions on all sides."""
     dim, geometry = simplices.dim, simplices.geometry[part.rows]
     normals = (geometry.normals / geometry.areas[..., None]).reshape(-1, 1, dim)
     forces: dict[tuple[int, ...], list[Formula]] = {}
     tractions: dict[tuple[int, ...], list[Formula]] = {}
-    for (a, b), formula in skew.items():
-        for row, column, share in (a, b, 0.5), (b, a, -0.5):
-            for j in np.flatnonzero(pull[:, :, :, column].any(axis=(0, 1))).tolist():
-                own = formula * _polynomial(dim, dim, share * pull[:, :, j, column])
-                slope = calculus.derivative(own, geometry.inverse[:, :, j])
-                forces.setdefault((row,), []).append(-slope)
-                on_sides = calculus.trace(own, len(part.rows))
-                tractions.setdefault((row,), []).append(
-                    on_sides * _polynomial(dim - 1, dim, normals[..., j])
-                )
+    for (row, column), share, formula in entries:
+        for j in np.flatnonzero(pull[:, :, :, column].any(axis=(0, 1))).tolist():
+            own = formula * _polynomial(dim, dim, share * pull[:, :, j, column])
+            slope = calculus.derivative(own, geometry.inverse[:, :, j])
+            forces.setdefault((row,), []).append(-slope)
+            on_sides = calculus.trace(own, len(part.rows))
+            tractions.setdefault((row,), []).append(
+                on_sides * _polynomial(dim - 1, dim, normals[..., j])
+            )
     sides = (part.rows[:, None] * (dim + 1) + np.arange(dim + 1)).ravel()
     return [
         Term(kind, rows, {key: reduce(add, own) for key, own in found.items()})
@@ -204,9 +233,12 @@ def _by_parts(
 
 
 def skew_truncation(simplices: Simplices, part: Part) -> Floats:
-    """A bound on the mean truncation of a skew prestress, which integration by parts loses."""
+    """A bound on the mean truncation of a prestress that integration by parts loses."""
     found = np.zeros(len(part.rows))
     for formula in _skew_parts(_gradient_factors(part)).values():
         if formula.degree is None:
             found += projection(simplices, part, formula, 0).error[:, 0]
+    near = _at_axis(simplices, part)
+    for formula in _gradient_factors(near).values():
+        found[np.isin(part.rows, near.rows)] += projection(simplices, near, formula, 0).error[:, 0]
     return part.weights * found

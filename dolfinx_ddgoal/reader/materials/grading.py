@@ -140,11 +140,10 @@ def is_sharp(found: Spectrum) -> Bools:
 
 
 def _summed(parts: Sequence[Part], among: Bools, physics: Physics) -> Iterator[tuple[Ints, Pairs]]:
-    domain = Domain(physics.dim, physics.dim)
+    domain, (width, dim) = Domain(physics.dim, physics.dim), physics.strain_basis.shape[1:]
 
     def index(symbol: Symbol) -> int | None:
-        is_inside = symbol.component < physics.components
-        return symbol.component * physics.dim + symbol.axes[0] if is_inside else None
+        return symbol.component * dim + symbol.axes[0] if symbol.component < width else None
 
     return tensors.summed(parts, among, index, lambda part: constant(domain, part.weights))
 
@@ -167,12 +166,12 @@ def _on_strains(pairs: Pairs, physics: Physics, domain: Domain) -> Matrix:
 
 def _asymmetry(pairs: Pairs, physics: Physics, measure: Floats) -> tuple[Floats, Floats]:
     """A bound on the norm of what `_on_strains` leaves out, and what truncation may add to it."""
-    dim = physics.dim
-    swapped = np.arange(physics.components * dim).reshape(-1, dim).T.ravel().tolist()
+    width, dim = physics.strain_basis.shape[1:]
+    swapped = np.arange(width * dim).reshape(-1, dim).T.ravel().tolist()
     gaps: list[Formula] = []
     for (i, j), own in pairs.items():
         for mirror in {(j, i), (swapped[i], j), (i, swapped[j])} - {(i, j)}:
             if mirror not in pairs or mirror > (i, j):
                 gaps.append(own + -pairs[mirror] if mirror in pairs else own)
     unseen = sum((gap.terms[()].margin for gap in gaps if () in gap.terms), np.zeros(1))
-    return cubature.magnitudes(gaps, dim, measure).sum(axis=1), unseen
+    return cubature.magnitudes(gaps, physics.dim, measure).sum(axis=1), unseen

@@ -14,6 +14,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type
 from dolfinx_ddgoal.enclosure import degrees, slivers
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.axis import material_physics
 from dolfinx_ddgoal.fem.physics import Physics
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, chunks
 from dolfinx_ddgoal.parallel.exchanges import total
@@ -28,14 +29,14 @@ from dolfinx_ddgoal.reader.materials.hooke import (
 )
 from dolfinx_ddgoal.reader.materials.sliver_contrast import contrast_in_slivers
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
-from dolfinx_ddgoal.reader.ufl import forms
+from dolfinx_ddgoal.reader.ufl import forms, revolved
 from dolfinx_ddgoal.reader.ufl.forms import Part
 from dolfinx_ddgoal.reader.ufl.interpreter import Symbol
 
 SUBJECT = "the form `a`"
 _AXISYMMETRY = (
-    " Axisymmetry, if that is what the factor r means, is supported only for diffusion in a body "
-    "that keeps clear of the axis: model a sector in 3D."
+    " Axisymmetry, if that is what the factor r means, needs r = x[0] or x[1] as a factor of every "
+    "term, with x = ufl.SpatialCoordinate(mesh), and in elasticity the hoop strain u_r / r."
 )
 
 
@@ -54,7 +55,7 @@ def read_bilinear(simplices: Simplices, a: Any, u: fem.Function | None) -> list[
     """The parts of the bilinear form, if it has only materials and springs. Collective."""
     integrals = forms.lowered(a, SUBJECT)
     _check_linear(a, integrals, u)
-    parts = forms.read_parts(simplices, integrals, SUBJECT, {})
+    parts = revolved.read_strains(simplices, integrals, SUBJECT, {}, weight=1)
     with together(simplices.comm):
         for part in parts:
             _check_terms(part, lambda: _hint(simplices, parts))
@@ -68,7 +69,8 @@ def is_spring(symbols: tuple[Symbol, ...]) -> bool:
 
 def read_material(simplices: Simplices, parts: list[Part], num_components: int) -> Material:
     """The material of each cell. Collective."""
-    physics, is_graded = Physics(simplices.dim, num_components), np.zeros(len(simplices), bool)
+    physics = material_physics(Physics(simplices.dim, num_components), simplices.axis)
+    is_graded = np.zeros(len(simplices), bool)
     read = [
         part.with_factors(lambda own: {s: f for s, f in own.items() if not is_spring(s)})
         for part in parts
@@ -86,7 +88,7 @@ def read_material(simplices: Simplices, parts: list[Part], num_components: int) 
             truncation[part.rows, 1] += part.weights * variation(part)
         hooke = np.empty((len(simplices), len(basis), len(basis)))
         for cells in chunks(len(hooke), basis[0].size ** 2):
-            tensor = gradient_tensor(parts, cells, num_components, simplices.dim)
+            tensor = gradient_tensor(parts, cells, *basis.shape[1:])
             hooke[cells] = on_strains(simplices, tensor, basis, cells.start)
             truncation[cells, 1] += asymmetry_norm(tensor, basis)
         if cut := [part.slivers.rows for part in parts if part.slivers is not None]:

@@ -29,6 +29,8 @@ def penalty_note(comm: MPI.Comm, cells: Cells, springs: Sequence[Springs]) -> tu
         height = cells.dim * geometry.volume / geometry.areas[np.arange(len(own.cell)), own.facet]
         size = np.abs(own.k).max(axis=(1, 2, 3))
         contrast = size * height / cells.stiffness[own.cell]
+        if cells.axis is not None:
+            contrast /= cells.axis.radius(cells.x[own.cell]).mean(axis=1)
         turns = cells.is_curved[own.cell] & (not is_scalar)
         contrast *= contrast > np.where(turns, _TURNING_PENALTY, _PENALTY)
         if most := comm.allreduce(float(contrast.max(initial=0.0)), MPI.MAX):

@@ -3,16 +3,19 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cache, cached_property
+from typing import Any
 
 from mpi4py import MPI
 
 import basix
 import numpy as np
+import ufl
 from dolfinx.mesh import Mesh
 
 from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.axis import Axis
 from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.fem.maps import Maps
 from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints
@@ -109,6 +112,7 @@ class Simplices:
         first, lineage: after `refined`, the simplices as first read, and where these lie in them.
         fields: by UFL count, the coefficients whose values are not the user's, but these
             polynomials: `(cells, nodes, components)`.
+        axis: that of an axisymmetric model, once the forms have shown it.
     """
 
     mesh: Mesh
@@ -124,6 +128,7 @@ class Simplices:
     first: "Simplices | None" = None
     lineage: Lineage | None = None
     fields: Mapping[int, Floats] = field(default_factory=dict)
+    axis: Axis | None = None
 
     def __len__(self) -> int:
         return len(self.vertices)
@@ -163,6 +168,17 @@ class Simplices:
     def dim(self) -> int:
         """2 or 3."""
         return self.vertices.shape[1] - 1
+
+    @property
+    def r(self) -> Any:
+        """The weight of every integral, in UFL: the radius, or 1 if there is no axis."""
+        return 1 if self.axis is None else ufl.SpatialCoordinate(self.mesh)[self.axis.radial]
+
+    @cached_property
+    def nodal_radius(self) -> Floats:
+        """As `Axis.nodal_radius`."""
+        assert self.axis is not None
+        return self.axis.nodal_radius(self.pieces.x, self.pieces.bend)
 
     @property
     def per_parent(self) -> int:

@@ -70,6 +70,10 @@ def find_free_bodies(comm: MPI.Comm, cells: Cells, num_bodies: int) -> tuple[Fre
     modes = cells.physics.rigid_modes(local) * cells.fixed[cell, side][:, None, :, None]
     gram = sum_by(body, np.einsum("fvim,fvin->fmn", modes, modes), num_bodies)
     gram = total(comm, gram + _unperiodic(cells, num_bodies))
+    if cells.axis is not None and not cells.axis.is_scalar:
+        # The hoop strain resists all but the motion along the axis.
+        is_resisted = np.arange(3) != 1 - cells.axis.radial
+        gram = gram * np.outer(~is_resisted, ~is_resisted) + np.diag(1.0 * is_resisted)
     # One rank decides, so that all get the same bits.
     strength, vectors = comm.bcast(tuple(np.linalg.eigh(gram)) if comm.rank == 0 else None)
     free = strength <= FREE_MODE_TOLERANCE * strength[:, -1:]

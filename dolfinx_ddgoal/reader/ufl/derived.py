@@ -21,6 +21,8 @@ _MARK = "_ddg_on_cells"
 def derived[T](terminal: T, mesh: Mesh, renew: Callable[[Simplices], Any]) -> T:
     """The terminal, which is read as `renew(simplices)` on any cells but the mesh's present ones.
 
+    So it is in an axisymmetric model, whose measures are not those of the mesh.
+
     `renew` is collective, and returns a UFL expression of the same shape.
     """
     setattr(terminal, _MARK, (_checksum(mesh), renew))
@@ -46,7 +48,7 @@ def renewed(integrand: Any, simplices: Simplices) -> Any:
     for terminal in sorted(found, key=lambda own: (isinstance(own, fem.Constant), own.count())):
         checksum, renew = getattr(terminal, _MARK)
         has_moved = simplices.first is not None or checksum != _checksum(simplices.mesh)
-        if simplices.comm.allreduce(has_moved, MPI.LOR):
+        if simplices.comm.allreduce(has_moved, MPI.LOR) or simplices.axis is not None:
             mapping[terminal] = renew(simplices)
     if not mapping:
         return integrand
