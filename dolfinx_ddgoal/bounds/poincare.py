@@ -11,13 +11,14 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_ddgoal.errors import CertificationError
+from dolfinx_ddgoal.errors import CertificationError, UnsupportedError
 from dolfinx_ddgoal.fem import polynomials
-from dolfinx_ddgoal.fem.bernstein import bernstein
+from dolfinx_ddgoal.fem.bernstein import bernstein, bernstein_basis
 from dolfinx_ddgoal.fem.maps import Maps
 from dolfinx_ddgoal.fem.physics import Physics
-from dolfinx_ddgoal.kernels.arrays import EPS, Floats, chunks, ratio
+from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, chunks, ratio
 from dolfinx_ddgoal.mesh.distortion import CONSTANTS, flexibility, model_geometry
+from dolfinx_ddgoal.mesh.near_axis import radius_coefficients
 from dolfinx_ddgoal.mesh.topology import Facets
 from dolfinx_ddgoal.parallel.exchanges import offset, total
 from dolfinx_ddgoal.solvers.petsc import DirectSolver
@@ -29,6 +30,7 @@ _FLOOR = 1e-12
 def poincare_constants(
     facets: Facets,
     maps: Maps,
+    radius: Floats | None,
     compliance: Floats,
     on_sides: Floats,
     in_cells: Floats,
@@ -38,6 +40,7 @@ def poincare_constants(
     """For each weight ρ, a C with ∫ ρ θ² ≤ C² a(θ, θ) wherever θ meets the supports. Collective.
 
     Args:
+        radius: `(cells, nodes)` in a body of revolution, where both integrals have the weight r.
         compliance: `(cells, dim, dim)` at least the inverse of the conductivity.
         on_sides, in_cells: `(cells, dim + 1)` and `(cells,)`, the size of each times the least
             spring on it, or infinity on a support. Each body needs one that is not zero.
@@ -46,13 +49,31 @@ def poincare_constants(
     """
     comm, density = facets.comm, bernstein(maps.nodal_density, maps.dim)
     resistance, inside = _cell_figures(maps, compliance, density.min(axis=1))
-    # A facet's node joins its two cells and the ground, and is eliminated.
-    near, tie = 1 / resistance, on_sides + facets.across(on_sides)
-    far = facets.across(near)
-    links = near * far / (near + far + tie)
-    with np.errstate(divide="ignore"):
-        ground = in_cells + np.sum(near / (1 + (near + far) / tie), axis=1)
     masses = weights * density.max(axis=1)[:, None]
+    if radius is not None:
+        is_off = radius[:, :3] > 0
+        near = np.flatnonzero(~is_off.all(axis=1))
+        if len(near):
+            resistance[near] = _at_axis(maps[near], compliance[near], is_off[near])
+            resistance[near] /= density[near].min(axis=1, keepdims=True)
+        low, high = _over_distance(radius, is_off)
+        if not comm.allreduce(bool(np.all((low > 0) & np.isfinite(high))), MPI.LAND):
+            raise UnsupportedError(
+                "A curved cell at the axis is tangent to it, or has an edge that leaves it and "
+                "returns. Use a finer mesh there."
+            )
+        resistance, inside, masses = resistance / low[:, None], inside / low, masses * high[:, None]
+        # There the means have a weight, and the least springs are as a rule zero anyway.
+        in_cells = in_cells * is_off.all(axis=1)
+        is_clear = is_off[:, polynomials.facet_vertices(2)].all(axis=2)
+        on_sides = np.where(is_clear | np.isinf(on_sides), on_sides, 0.0)
+    # A facet's node joins its two cells and the ground, and is eliminated.
+    own, tie = 1 / resistance, on_sides + facets.across(on_sides)
+    far = facets.across(own)
+    links = ratio(own * far, own + far + tie)
+    is_fixed = np.isinf(tie)
+    grounded = is_fixed + ratio(np.where(is_fixed, 0.0, tie), own + far + tie)
+    ground = in_cells + np.sum(own * grounded, axis=1)
 
     w = _positive_vectors(facets, links, ground, masses, prefix)
     beyond = facets.across(np.repeat(w[:, None], links.shape[1], axis=1))
@@ -88,6 +109,32 @@ def _cell_figures(maps: Maps, compliance: Floats, least: Floats) -> tuple[Floats
         resistance[part] = coupling * own
         inside[part] = flexibility(maps[part], compliance[part], Physics(dim, 1)) ** 2
     return resistance, inside * CONSTANTS[dim, True][0] ** 2 / model_geometry(dim).volume[0]
+
+
+def _at_axis(maps: Maps, compliance: Floats, is_off: Bools) -> Floats:
+    """R times the least density, for the weight λ of `_over_distance`, in cells at the axis."""
+    points, shares = polynomials.quadrature(2, 2 * maps.order + 3)
+    corners = np.eye(3)[:, 1:]
+    found = np.full(is_off.shape, np.inf)
+    for facet in range(3):
+        # Each flux is `weight` times `arm`, and the weight is at most λ.
+        on_facet = is_off & (np.arange(3) != facet)
+        weight, count = on_facet @ points.T, on_facet.sum(axis=1)
+        arm = (points[:, 1:] - corners[facet]) / count.clip(1)[:, None, None]
+        turn = 1.5 * is_off[:, facet, None] * (on_facet @ corners - corners[facet])
+        arm += points[:, facet, None] * turn[:, None]
+        flux = np.einsum("cqij,cqj->cqi", maps.jacobian(points), arm)
+        squares = np.einsum("cqi,cij,cqj->cq", flux, compliance, flux) * weight
+        found[count > 0, facet] = 3 * squares[count > 0] @ shares
+    return found
+
+
+def _over_distance(radius: Floats, is_off: Bools) -> tuple[Floats, Floats]:
+    """Bounds on r / λ, where λ sums the barycentric coordinates of the vertices off the axis."""
+    powers = bernstein_basis(2, polynomials.degree_of(2, radius.shape[1]))[0]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        quotients = radius_coefficients(radius) / (is_off @ powers.T / powers[0].sum())
+    return np.fmin.reduce(quotients, axis=1), np.fmax.reduce(quotients, axis=1)
 
 
 def _positive_vectors(

@@ -2,6 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial, reduce
+from itertools import product
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -10,6 +13,7 @@ from dolfinx import fem
 
 from dolfinx_ddgoal.enclosure.piecewise import Piecewise
 from dolfinx_ddgoal.errors import UnsupportedError
+from dolfinx_ddgoal.fem.axis import material_physics
 from dolfinx_ddgoal.fem.physics import Physics
 from dolfinx_ddgoal.given import terms
 from dolfinx_ddgoal.goals.gauges.balls import SurfaceGauge
@@ -24,9 +28,9 @@ from dolfinx_ddgoal.reader.loads.loading import ByLoad
 from dolfinx_ddgoal.reader.loads.truncation import FORCE, Truncations
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
 from dolfinx_ddgoal.reader.model import Problem
-from dolfinx_ddgoal.reader.ufl import forms
+from dolfinx_ddgoal.reader.ufl import forms, revolved
 from dolfinx_ddgoal.reader.ufl.forms import Part
-from dolfinx_ddgoal.reader.ufl.interpreter import Unknown
+from dolfinx_ddgoal.reader.ufl.interpreter import Factors, Symbol, Unknown
 
 _IN_A_LOAD = (
     "{0} has the given Function {1!r} in a term that is no thermal stress. Its error is bounded "
@@ -58,7 +62,8 @@ class Coupling:
     ) -> None:
         self._problem, self._simplices, self._functions = problem, simplices, functions
         self._index, self._T, self._space = index, functions[index], forms.trial_space(problem.a)
-        self._physics = Physics(simplices.dim, min(self._space.dofmap.index_map_bs, simplices.dim))
+        physics = Physics(simplices.dim, min(self._space.dofmap.index_map_bs, simplices.dim))
+        self._physics = material_physics(physics, simplices.axis)
         self.in_loads: dict[int, terms.Factor] = {}
         self.in_goals: dict[int, terms.Factor] = {}
         loading = problem.loading
@@ -105,7 +110,9 @@ class Coupling:
         problem, T = self._problem, self._T
         goal, subject = problem.goals[column - 1], problem.names[column - 1]
         z, u = ufl.Coefficient(self._space), ufl.Coefficient(self._space)
-        simplices = replace(self._simplices, fields={z.count(): adjoint, u.count(): forward})
+        axis = self._simplices.axis and replace(self._simplices.axis, is_scalar=True)
+        fields = {z.count(): adjoint, u.count(): forward}
+        simplices = replace(self._simplices, fields=fields, axis=axis)
         used = {k: float(factors[k]) for k in self.in_loads if factors[k]}
         loads = problem.loading.forms
         linear = [
@@ -133,7 +140,7 @@ class Coupling:
         else:
             linear.append(own)
         integrals = [pair for form in linear for pair in forms.lowered(form, subject)]
-        parts += forms.read_parts(simplices, integrals, subject, {})
+        parts += revolved.read_functional(simplices, integrals, subject, {}, True)
         inner = any(integral.integral_type() == "interior_facet" for integral, _ in integrals)
         subject = f"the part of {T.name!r} in {subject}"
         return functionals.of_parts(simplices, parts, truncations, subject, 1, False, inner)
@@ -147,12 +154,7 @@ class Coupling:
         truncations: Truncations,
     ) -> list[Part]:
         """`on_traction` · ∫ w φ B n ds: a surface gauge takes Hε n from the load's prestress."""
-        simplices, sides, loading = self._simplices, weighting.entities, self._problem.loading
-        L, subject, x = (
-            loading.forms[load],
-            loading.subjects[load],
-            ufl.SpatialCoordinate(simplices.mesh),
-        )
+        simplices, sides = self._simplices, weighting.entities
         normals: Floats = np.zeros((0, 1, simplices.dim))
         if len(sides.rows):
             pieces = simplices.pieces[sides.cell]
@@ -160,20 +162,25 @@ class Coupling:
             normals /= simplices.sizes(sides.rows, True)[:, None, None]
         lost = self.in_loads[load].size[sides.cell] * weighting.values.max(axis=1)
         lost *= error * np.linalg.norm(normals, axis=2).max(axis=1)
-        truncations.add(FORCE, True, sides.rows, lost)
+        truncations.add(FORCE, True, sides.rows, lost * sides.radius.max(axis=1))
 
-        shape, found = tuple(self._space.value_shape), []
-        vector = np.pad(on_traction, (0, int(np.prod(shape)) - len(on_traction))).tolist()
-        direction = ufl.as_vector(vector) if shape else vector[0]
-        for axis in range(simplices.dim):
-            # The gradient of this field picks one column of B.
-            known = dict.fromkeys(L.arguments(), direction * x[axis])
-            form = terms.linear_part(self._T, L, subject, known)
-            for part in _weighted(weighting, form, subject, truncations):
-                own = normals[np.searchsorted(sides.rows, part.rows), :, axis]
-                factors = {s: f * Piecewise.of(f.domain, own) for s, f in part.factors.items()}
-                # The normal has the true area already.
-                found.append(replace(part, factors=factors, is_curved=False))
+        def along(axis: int, factors: Factors) -> Factors:
+            column = [
+                factor * Piecewise.of(factor.domain, on_traction[None, [v.component]])
+                for (v,), factor in factors.items()
+                if v.axes == (axis,)
+            ]
+            return {(Symbol(0, 0, (), ""),): reduce(add, column)} if column else {}
+
+        found = []
+        with together(simplices.comm):
+            for whole, axis in product(self.in_loads[load].parts, range(simplices.dim)):
+                if len(sides.inside(whole.rows, False)[0]):
+                    part = weighting.applied(whole.with_factors(partial(along, axis)), truncations)
+                    own = normals[np.searchsorted(sides.rows, part.rows), :, axis]
+                    factors = {s: f * Piecewise.of(f.domain, own) for s, f in part.factors.items()}
+                    # The normal has the true area already.
+                    found.append(replace(part, factors=factors, is_curved=False))
         return found
 
     def _views(self, form: Any, subject: str) -> list[fem.Function]:
@@ -183,14 +190,22 @@ class Coupling:
         comm = checked(self._space.mesh.comm)
         return functionals.views_of(self._problem.u, form.coefficients(), comm)
 
-    def _parts(self, form: Any, subject: str) -> list[Part]:
+    def _solution(self, form: Any, subject: str) -> dict[int, Unknown]:
         views = self._views(form, subject)
-        solution = {f.count(): Unknown(0, sum(f.function_space.component())) for f in views}
+        return {f.count(): Unknown(0, sum(f.function_space.component())) for f in views}
+
+    def _parts(self, form: Any, subject: str) -> list[Part]:
+        solution = self._solution(form, subject)
         return terms.linear_parts(self._simplices, self._functions, form, subject, solution)
 
     def _stress(self, form: Any, subject: str, refusal: str) -> terms.Factor | None:
-        parts, refusal = self._parts(form, subject), self._refusal(refusal, subject)
-        return terms.thermal_stress(self._simplices, parts, self._index, self._physics, refusal)
+        simplices, refusal = self._simplices, self._refusal(refusal, subject)
+        if not terms.has_product(simplices, self._parts(form, subject), self._index, refusal):
+            return None
+        solution = self._solution(form, subject)
+        return terms.thermal_stress(
+            simplices, self._T, form, subject, solution, self._physics, refusal
+        )
 
     def _refusal(self, text: str, subject: str) -> str:
         return f"{text.format(messages.capital(subject), self._T.name)} {terms.AS_DATA}"

@@ -50,8 +50,11 @@ def energy_error(certificate: Certificate, column: int) -> float:
 
 def softest(certificate: Certificate) -> Floats:
     """`(cells, strains, strains)` at least H⁻¹, all over each cell."""
-    integrals = certificate.stress.mesh.integrals
-    return integrals.compliance * integrals.softening[:, None, None]
+    material = certificate.stress.mesh.integrals.material
+    compliance = material.compliance.copy()
+    if (graded := material.graded) is not None:
+        compliance[graded.rows] /= graded.low[:, None, None]
+    return compliance
 
 
 class GivenError:
@@ -127,9 +130,11 @@ class GivenError:
         model, certificate = self.model, self.outcome.certificate
         simplices, comm, (weights, in_slivers) = model.simplices, model.comm, weights
         maps, error = simplices.pieces.maps, energy_error(certificate, 0)
+        radius = None if simplices.axis is None else simplices.nodal_radius
         constants = poincare_constants(
             simplices.facets,
             maps,
+            radius,
             as_read(simplices, self.cells, softest(certificate)),
             *_ties(model),
             weights,
@@ -137,6 +142,7 @@ class GivenError:
         )
         degree = polynomials.degree_of(maps.dim, change.shape[1])
         volume = bernstein(maps.nodal_density, maps.dim).max(axis=1)
+        volume *= 1.0 if radius is None else bernstein(radius, 2).max(axis=1)
         squares = np.sum(change @ polynomials.mass(maps.dim, degree, degree) * change, axis=1)
         apart, slivers = np.sqrt(total(comm, [volume * squares @ weights, volume @ in_slivers]))
         largest = comm.allreduce(float(np.abs(change).max(initial=0.0)), MPI.MAX)

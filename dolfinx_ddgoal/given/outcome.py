@@ -259,7 +259,7 @@ class _Solid:
     def _weights(
         self, coupling: Coupling, placed: Sequence[PlacedGoal]
     ) -> dict[Hashable, tuple[Floats, Floats]]:
-        physics = self._model.cells.physics
+        physics = self._model.cells.material_physics
         found: dict[Hashable, tuple[Floats, Floats]] = {
             (kind, k): stress.in_energy(physics, self._compliance)
             for kind, stresses in ((_LOAD, coupling.in_loads), (_GOAL, coupling.in_goals))

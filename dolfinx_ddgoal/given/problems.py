@@ -13,6 +13,7 @@ from ufl.algorithms.analysis import extract_coefficients
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
 from dolfinx_ddgoal.errors import CertificationError, InputError, UnsupportedError
+from dolfinx_ddgoal.fem.axis import Axis
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.given import terms
 from dolfinx_ddgoal.given.coupling import Coupling
@@ -130,6 +131,7 @@ class GivenProblems:
             with about(T):
                 self._check(T, own, simplices)
                 frame = read_frame(own, simplices, readable)
+                _check_axes(simplices.axis, frame.simplices.axis)
             data = description.of_data(frame.space, own.a, own.loading.forms, (), own.bcs, None)
             name = simplices.comm.bcast(T.name)
             sentence = f"{name!r} is the exact solution of its own problem, whose data are {data}"
@@ -186,6 +188,19 @@ def as_solved(simplices: Simplices, cells: Cells, values: Floats) -> Floats:
 
 def _coefficients(integral: Any) -> list[Any]:
     return sorted(extract_coefficients(integral.integrand()), key=lambda f: f.count())
+
+
+def _check_axes(solid: Axis | None, given: Axis | None) -> None:
+    if solid is not None and (given is None or given.radial != solid.radial):
+        raise InputError(
+            f"The solid is axisymmetric, with r = x[{solid.radial}], but these forms are not. "
+            "Multiply every term of both by the weight r."
+        )
+    if solid is None and given is not None:
+        raise InputError(
+            f"Its forms are axisymmetric, with r = x[{given.radial}], but the solid's are not. "
+            "Give the solid the weight r and the hoop strain, or take the weight out here."
+        )
 
 
 def _check_use(T: fem.Function, problem: Problem, simplices: Simplices) -> None:

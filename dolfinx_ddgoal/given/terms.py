@@ -1,7 +1,7 @@
 """The terms of the user's forms that have a given Function. Everything here is collective."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -23,7 +23,7 @@ from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.loads.truncation import FORCE, PEAK_PRESTRESS, PRESTRESS, Truncations
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
-from dolfinx_ddgoal.reader.ufl import forms
+from dolfinx_ddgoal.reader.ufl import forms, revolved
 from dolfinx_ddgoal.reader.ufl.forms import Part
 from dolfinx_ddgoal.reader.ufl.interpreter import NONLINEAR, Factors, Symbol, Unknown
 
@@ -39,11 +39,13 @@ class Factor:
     Attributes:
         typical, spread: `(cells, entries)` a value of B, and how far each entry may be from it.
         in_slivers: `(cells,)` the mean square of what slivers add to it.
+        parts: B itself, as the factors of a gradient.
     """
 
     typical: Floats
     spread: Floats
     in_slivers: Floats
+    parts: Sequence[Part] = ()
 
     @property
     def size(self) -> Floats:
@@ -113,36 +115,57 @@ def linear_parts(
     )
 
 
-def thermal_stress(
-    simplices: Simplices,
-    parts: Sequence[Part],
-    index: int,
-    physics: Physics,
-    refusal: str,
-) -> Factor | None:
-    """The B of the terms ∫ T B : ∇v for one given Function, if there are any.
-
-    Args:
-        refusal: what to say of any other term that has both T and v.
-    """
-    own, width, dim = Symbol(_GIVEN, index, (), ""), physics.components, physics.dim
-
-    def of_gradients(factors: Factors) -> Factors:
-        return {s[:1]: f for s, f in factors.items() if len(s) == 2 and s[1][:2] == own[:2]}
-
+def has_product(simplices: Simplices, parts: Sequence[Part], index: int, refusal: str) -> bool:
+    """Whether one given Function multiplies the unknown. Only its value over cells may."""
+    found = False
     with together(simplices.comm):
         for part in parts:
-            for v, T in (s for s in _symbols(part) if len(s) == 2 and s[1][:2] == own[:2]):
-                if part.kind != "cell" or T.axes or len(v.axes) != 1 or v.component >= width:
+            for _, T in (s for s in _symbols(part) if len(s) == 2 and s[1][:2] == (_GIVEN, index)):
+                if part.kind != "cell" or T.axes:
                     raise UnsupportedError(refusal)
-        parts = [part.with_factors(of_gradients) for part in parts if part.kind == "cell"]
-        places = {(a, (i,)): a * dim + i for a in range(width) for i in range(dim)}
+                found = True
+    return simplices.comm.allreduce(found, MPI.LOR)
+
+
+def thermal_stress(
+    simplices: Simplices,
+    T: fem.Function,
+    form: Any,
+    subject: str,
+    solution: Mapping[int, Unknown],
+    physics: Physics,
+    refusal: str,
+) -> Factor:
+    """The B of a form's terms ∫ T B : ε(v), without the weight r if there is an axis.
+
+    Args:
+        physics: that of the material.
+        refusal: what to say of any other term that has both T and v.
+    """
+    one, shape = ufl.Coefficient(T.function_space), physics.strain_basis.shape[1:]
+    integrals = [
+        (integral, expand_derivatives(ufl.derivative(integrand, T, one)))
+        for integral, integrand in having([T], form, subject)
+        if integral.integral_type() == "cell"
+    ]
+    fields = {**simplices.fields, one.count(): np.ones((len(simplices), 1, 1))}
+    parts = revolved.read_strains(
+        replace(simplices, fields=fields), integrals, subject, solution, weight=1
+    )
+    places = {(a, (i,)): k for k, (a, i) in enumerate(np.ndindex(shape))}
+
+    def with_unknown(factors: Factors) -> Factors:
+        return {symbols: factor for symbols, factor in factors.items() if symbols}
+
+    with together(simplices.comm):
+        parts = [part.with_factors(with_unknown) for part in parts]
+        if any((v.component, v.axes) not in places for part in parts for (v,) in _symbols(part)):
+            raise UnsupportedError(refusal)
         found = _factor(simplices, parts, places)
-        for part in parts if width > 1 else ():
+        for part in () if physics.is_scalar else parts:
             if np.any(_skew(simplices, part) > 16 * EPS * found.size[part.rows]):
                 raise UnsupportedError(refusal)
-    is_present = bool(found.size.any() or found.in_slivers.any())
-    return found if simplices.comm.allreduce(is_present, MPI.LOR) else None
+    return found
 
 
 def initial_stress(simplices: Simplices, parts: Sequence[Part], index: int, refusal: str) -> Factor:
@@ -187,7 +210,7 @@ def _factor(simplices: Simplices, parts: Sequence[Part], places: Mapping[Any, in
             "The factor of a given Function is singular, or has a feature that is too narrow for "
             "the mesh to show. Interpolate it into a Function, or let mesh lines bound it."
         )
-    return Factor(typical, spread, lost[:, PRESTRESS] * lost[:, PEAK_PRESTRESS])
+    return Factor(typical, spread, lost[:, PRESTRESS] * lost[:, PEAK_PRESTRESS], parts)
 
 
 def _largest(simplices: Simplices, part: Part, factor: Piecewise) -> Floats:

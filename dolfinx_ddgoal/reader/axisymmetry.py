@@ -21,7 +21,6 @@ from dolfinx_ddgoal.reader.ufl import revolved
 
 # Meshers put the nodes of the axis this near it, as a share of the part's size.
 _ON_AXIS = 1e-12
-NOT_GIVEN = "given= does not work with axisymmetry. Solve for the temperature first."
 
 
 def find_axis(

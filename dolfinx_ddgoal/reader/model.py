@@ -281,14 +281,14 @@ def read_model(
         # No form can be read on an inverted cell, and the frame needs only to know where they act.
         simplices = replace(given, pieces=replace(given.pieces, bend=given.pieces.bend[:, :0]))
     if others is not None:
-        others.prepare(problem, given, simplices)
-        zeros = {T.count(): np.zeros((len(simplices), 1, 1)) for T in others.functions}
-        simplices = replace(simplices, fields=zeros)
+        # The frame needs only to know where terms act, so any value does at which none vanishes.
+        values = {T.count(): np.full((len(simplices), 1, 1), np.pi) for T in others.functions}
+        simplices = replace(simplices, fields=values)
     named = list(zip(loading.forms, loading.subjects, strict=True))
     axis, plane = axisymmetry.find_axis(simplices, space, a, named)
     given, simplices = replace(given, axis=axis), replace(simplices, axis=axis)
-    if axis is not None and others is not None:
-        raise UnsupportedError(axisymmetry.NOT_GIVEN)
+    if others is not None:
+        others.prepare(problem, given, simplices)
     terms = _Terms.of(problem, space, simplices)
     frame = replace(_frame(problem, space, given, terms), plane=plane)
     if simplices.comm.allreduce(bool(frame.cells.prescribed.any()), MPI.LOR):
@@ -343,11 +343,15 @@ def read_frame(problem: Problem, simplices: Simplices, readable: Simplices) -> F
         readable: the same simplices, without their bends if `shape=` is to replace those.
     """
     space = forms.trial_space(problem.a)
+    named = list(zip(problem.loading.forms, problem.loading.subjects, strict=True))
+    axis = axisymmetry.find_axis(replace(readable, axis=None), space, problem.a, named)[0]
+    simplices, readable = replace(simplices, axis=axis), replace(readable, axis=axis)
     return _frame(problem, space, simplices, _Terms.of(problem, space, readable))
 
 
 def read_beside(problem: Problem, frame: Frame, simplices: Simplices) -> Model:
     """Such a problem on descendants of those cells. Collective."""
+    simplices = replace(simplices, axis=frame.simplices.axis)
     assert simplices.lineage is not None
     cells = replace(
         inherit(replace(frame.cells, bend=None), simplices.lineage),

@@ -11,6 +11,7 @@ from dolfinx.fem.petsc import LinearProblem
 import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal.given.problems import GivenProblem
 
+from curved_tools import LONG
 from heat_tools import (
     BETA,
     BORE_HOOP_STRESS,
@@ -79,7 +80,7 @@ def test_the_frozen_temperature_of_that_mesh_misses():
     assert p.T.x.array == pytest.approx(by_dolfinx, abs=1e-3)
 
 
-@pytest.mark.parametrize(("dim", "cell"), [(2, "quadrilateral"), (3, "tetrahedron")])
+@pytest.mark.parametrize(("dim", "cell"), [(3, "tetrahedron"), *[(2, "quadrilateral")] * LONG])
 def test_refinement_serves_both_problems(dim, cell):
     p, exact_u, exact_T = manufactured(dim=dim, cell=cell, degree=2)
     exact, goals = exact_and_goals(p, exact_u, exact_T)

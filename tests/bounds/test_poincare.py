@@ -10,6 +10,7 @@ from scipy.special import j0, y0
 import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal.given import error
 
+from curved_tools import LONG
 from heat_tools import fixed, manufactured, tube
 
 
@@ -18,10 +19,11 @@ def constant(monkeypatch):
     """That of the unweighted norm, as a solve computes it."""
     original, found = error.poincare_constants, []
 
-    def spy(facets, maps, compliance, on_sides, in_cells, weights, prefix):
+    def spy(*arguments):
+        *network, weights, prefix = arguments
         ones = np.ones((len(weights), 1))
-        found.append(original(facets, maps, compliance, on_sides, in_cells, ones, prefix)[0])
-        return original(facets, maps, compliance, on_sides, in_cells, weights, prefix)
+        found.append(original(*network, ones, prefix)[0])
+        return original(*arguments)
 
     def of(p):
         ddg.solve(p.a, p.L, p.v[0] * ufl.dx, **p.keywords, max_iterations=0)
@@ -31,7 +33,7 @@ def constant(monkeypatch):
     return of
 
 
-@pytest.mark.parametrize("n", [1, 2, 12])
+@pytest.mark.parametrize("n", [12, *[1, 2] * LONG])
 @pytest.mark.parametrize("kind", ["fixed", "orthotropic", "film", "weak film", "sink", "inner"])
 def test_on_the_unit_square(constant, kind, n):
     p = manufactured(n + n % 2 * (kind == "inner"))[0]

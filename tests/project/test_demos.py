@@ -53,6 +53,23 @@ def test_gamma(run, shared_folder):
     assert (record["lower"], record["upper"]) == (result.lower, result.upper)
 
 
+@pytest.mark.skipif(not LONG, reason="set DDGOAL_LONG=1")
+def test_heated_vessel(run, shared_folder):
+    pytest.importorskip("gmsh")
+    names = run("heated_vessel", "--rtol", "2e-2")
+    results = names["results"]
+    assert all(r.guaranteed and r.converged for r in results.values())
+    # Far from the nozzle: Lamé's sphere, under the pressure and a temperature linear in 1 / ρ.
+    a, b, E, nu, alpha = (names[name] for name in ("INNER", "OUTER", "E", "nu", "alpha"))
+    films = 1 / (names["h_in"] * a**2) + 1 / (names["h_out"] * b**2)
+    wall = (1 / a - 1 / b) / names["k"]
+    drop = (names["HOT"] - names["COLD"]) * wall / (wall + films)
+    thermal = E * alpha * drop / (1 - nu) * a * (b + 2 * a) / (2 * (a * a + a * b + b * b))
+    hoop = 1.5 * names["PRESSURE"] * a**3 / (b**3 - a**3) + thermal
+    assert results["shell"].value == pytest.approx(hoop, rel=2e-3)
+    assert results["hot spot"].lower > hoop and (shared_folder / "vessel.html").exists()
+
+
 def test_two_demos_need_neither_matplotlib_nor_gmsh(run, shared_folder, monkeypatch, capsys):
     for module in "matplotlib", "matplotlib.figure", "matplotlib.pyplot", "gmsh":
         monkeypatch.setitem(sys.modules, module, None)
