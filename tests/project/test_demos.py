@@ -53,7 +53,7 @@ def test_gamma(run, shared_folder):
     assert (record["lower"], record["upper"]) == (result.lower, result.upper)
 
 
-@pytest.mark.skipif(not LONG, reason="set DDGOAL_LONG=1")
+@pytest.mark.skipif(not LONG, reason="DDGOAL_LONG=1 runs it")
 def test_heated_vessel(run, shared_folder):
     pytest.importorskip("gmsh")
     names = run("heated_vessel", "--rtol", "2e-2")
