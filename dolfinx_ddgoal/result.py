@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.parallel.failures import together
@@ -11,6 +11,8 @@ from dolfinx_ddgoal.presentation.plots.model import draw_model
 from dolfinx_ddgoal.presentation.plots.panels import VIEW, axes_for
 from dolfinx_ddgoal.presentation.plots.stress import draw_stress
 from dolfinx_ddgoal.presentation.record import numbers_of
+from dolfinx_ddgoal.presentation.report.findings import ONLY_CASE
+from dolfinx_ddgoal.presentation.report.verdict import Limits
 from dolfinx_ddgoal.presentation.results import Result, ResultNumbers, write_report
 from dolfinx_ddgoal.presentation.scene import subject_of
 from dolfinx_ddgoal.presentation.text import printable
@@ -38,30 +40,46 @@ def load(folder: str | PathLike[str]) -> ResultNumbers:
     return ResultNumbers(**numbers_of(read_record(folder)))
 
 
-def report(results: Mapping[str, Result], path: str | PathLike[str]) -> None:
+def report(
+    results: Mapping[str, Result] | Mapping[str, Mapping[str, Result]],
+    path: str | PathLike[str],
+    *,
+    title: str | None = None,
+    units: str | None = None,
+    limits: Limits | None = None,
+) -> None:
     """Write one HTML file for a reviewer. It needs no network, and prints well. Collective.
 
-    It has the caveats and notes, each interval with what it bounds, the model as read, the stress,
-    the convergence, the self-checks, and the versions and options. Without matplotlib it has no
-    pictures.
+    It opens with the verdict. Then come the caveats and notes, each goal in each load case, the
+    loads and reactions, the model as read, the computed fields, the convergence, the self-checks,
+    and the versions and options. The pictures are of the worst cases, and need matplotlib.
 
     Args:
-        results: what `solve_goals` returned, or some of it.
+        results: what `solve_goals` or `solve_cases` returned, or some of it.
         path: the file. Its folder is made if it is missing.
+        title, units: texts for the head of the page. No number is converted.
+        limits: by a goal's name, its allowed size, or the pair of its lowest and highest values,
+            of which one may be `None`. A result passes if its interval, widened by `shape_error`,
+            is all within, and fails if it is all beyond. Otherwise, or if it has a caveat, it is
+            undecided.
 
     Raises:
-        DDGoalError: on every rank, if the file cannot be written. An earlier one stays whole.
+        DDGoalError: on every rank, if an argument is wrong, or if the file cannot be written. An
+            earlier one stays whole.
 
     Example:
-        results = ddg.solve_goals(a, L, {"compliance": L}, bcs=bcs)
-        ddg.report(results, "report.html")
+        results = ddg.solve_goals(a, L, {"deflection": v[1] / height * ds(TIP)}, bcs=bcs)
+        ddg.report(results, "report.html", units="N, mm", limits={"deflection": 2})
     """
-    if not isinstance(results, Mapping) or not results:
+    cases: Any = {ONLY_CASE: results}
+    if isinstance(results, Mapping) and any(isinstance(own, Mapping) for own in results.values()):
+        cases = results
+    if not all(isinstance(own, Mapping) and own for own in cases.values()):
         raise InputError(
-            "results must be the dict that `solve_goals` returned, with at least one goal. For "
-            "what `solve` returned, call result.report(path)."
+            "results must be the dict that `solve_goals` or `solve_cases` returned, with at least "
+            "one goal in each case. For what `solve` returned, call result.report(path)."
         )
-    write_report(list(results.values()), path)
+    write_report(cases, path, title, units, limits)
 
 
 def plot_model(

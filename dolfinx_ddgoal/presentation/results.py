@@ -1,19 +1,21 @@
 """The results that users get: the numbers alone, and the numbers with their fields."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
 from dolfinx import fem
 
-from dolfinx_ddgoal.errors import DDGoalError, InputError
+from dolfinx_ddgoal.errors import DDGoalError
 from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.presentation import text
 from dolfinx_ddgoal.presentation.io import files
 from dolfinx_ddgoal.presentation.plots import panels
 from dolfinx_ddgoal.presentation.record import Record, RecordWithFields, numbers_of
 from dolfinx_ddgoal.presentation.report import content
+from dolfinx_ddgoal.presentation.report.findings import ONLY_CASE
+from dolfinx_ddgoal.presentation.report.verdict import Limits
 from dolfinx_ddgoal.presentation.scene import Subject, subject_of
 
 if TYPE_CHECKING:
@@ -97,13 +99,22 @@ class Result(ResultNumbers, RecordWithFields):
         with together(self.u.function_space.mesh.comm):
             files.save(self, subject_of(self).scene.output_stress(), folder)
 
-    def report(self, path: str | PathLike[str]) -> None:
+    def report(
+        self,
+        path: str | PathLike[str],
+        *,
+        title: str | None = None,
+        units: str | None = None,
+        limits: Limits | None = None,
+    ) -> None:
         """Write one HTML file for a reviewer, as `dolfinx_ddgoal.report` does. Collective.
 
+        The key in `limits` is the result's `name`, which is "goal" from `solve`.
+
         Example:
-            result.report("report.html")
+            result.report("report.html", title="Plate", units="N, mm", limits={"goal": 2})
         """
-        write_report([self], path)
+        write_report({ONLY_CASE: {self.name: self}}, path, title, units, limits)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The fields are spread over the ranks, and dolfinx cannot pickle them.
@@ -114,20 +125,17 @@ class Result(ResultNumbers, RecordWithFields):
         return replace(self)
 
 
-def write_report(results: Sequence[Result], path: str | PathLike[str]) -> None:
-    """The report on some results of one run. Collective."""
-    subjects = [subject_of(result) for result in results]
+def write_report(
+    cases: Mapping[str, Mapping[str, Result]], path: Any, title: Any, units: Any, limits: Any
+) -> None:
+    """The report on some results of one run, under the names that `cases` has. Collective."""
+    subjects = [subject_of(result) for own in cases.values() for result in own.values()]
     with together(subjects[0].scene.comm):
-        if not isinstance(path, str | PathLike):
-            raise InputError(
-                f"A {type(path).__name__} is not a path. Give one such as report.html."
-            )
-        if any(subject.scene is not subjects[0].scene for subject in subjects):
-            raise InputError(
-                "These results come from different solves, and a report shows one model. Solve "
-                "the goals together with `solve_goals`, or write a report for each."
-            )
-        content.write(list(zip(results, subjects, strict=True)), path)
+        named = {
+            case: {name: replace(result, name=name) for name, result in own.items()}
+            for case, own in cases.items()
+        }
+        content.write(named, path, title, units, limits)
 
 
 _NEED_FIELDS = {"admissible_stress", "report", "save"} | (

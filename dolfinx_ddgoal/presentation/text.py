@@ -84,9 +84,21 @@ def given(result: Record) -> list[tuple[str, str]]:
     return [("given share", f"{share} is due to the error of the given temperature")]
 
 
+def convergence(result: Record) -> tuple[str, str]:
+    """A labelled row. With no tolerance, a solver that converged says nothing of the width."""
+    if result.converged and not (result.options.get("rtol") or result.options.get("atol")):
+        return "tolerance", "none was given; rtol or atol would refine the mesh to meet one"
+    return "converged", "yes" if result.converged else "NO"
+
+
+def place(point: tuple[float, ...], digits: int = 6) -> str:
+    """A point, in the user's coordinates."""
+    return f"({', '.join(f'{x:.{digits}g}' for x in point)})"
+
+
 def location(result: Record) -> list[tuple[str, str]]:
     """A labelled row for a peak or a hot spot, and none for other goals."""
-    return [] if result.location is None else [("location", _point(result.location))]
+    return [] if result.location is None else [("location", place(result.location))]
 
 
 def last_solve(result: Record) -> list[tuple[str, str]]:
@@ -115,7 +127,7 @@ def _rows(result: Record) -> list[tuple[str, str]]:
         *given(result),
         ("guaranteed", _guarantee(result)),
         *(("caveat", caveat) for caveat in result.caveats),
-        ("converged", "yes" if result.converged else "NO"),
+        convergence(result),
         *(("note", note) for note in result.notes),
         *location(result),
         *result.description,
@@ -160,7 +172,3 @@ def _dominant(result: Record) -> str:
         return "none"
     source = max(_REMEDIES, key=lambda name: sum((getattr(e, name) / e.total) ** 2 for e in errors))
     return f"{source}: {_REMEDIES[source]}"
-
-
-def _point(point: tuple[float, ...]) -> str:
-    return f"({', '.join(f'{x:.6g}' for x in point)})"

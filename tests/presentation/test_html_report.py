@@ -167,7 +167,7 @@ def test_the_page_in_a_browser(plate, tmp_path):
     )
     results = plate | {"hoop": doubted}
     file = tmp_path / "report.html"
-    ddg.report(results, file)
+    ddg.report(results, file, title=ODD, units=ODD, limits={ODD: 5, "hoop": 5})
     with opened(file, tmp_path / "profile") as page:
         requests = [own["request"]["url"] for own in page.seen("Network.requestWillBeSent")]
         assert [url for url in requests if not url.startswith("data:")] == [file.as_uri()]
@@ -176,16 +176,18 @@ def test_the_page_in_a_browser(plate, tmp_path):
         assert page.value("document.documentElement.scrollWidth <= innerWidth")
         images = page.value("[...document.images].map(image => [image.naturalWidth, image.src])")
         headings = page.value("[...document.querySelectorAll('h2')].map(h => h.innerText)")
-        intervals, steps, checks = (page.rows(f".{k}") for k in ("intervals", "steps", "checks"))
+        intervals, steps, checks = (page.rows(f".{k}") for k in ("verdicts", "steps", "checks"))
         words = page.value("document.body.innerText")
         printed = base64.b64decode(page.call("Page.printToPDF")["data"])
 
-    assert headings[:3] == ["Caveats: NOT guaranteed", "Notes", "Intervals"]
+    assert headings[:3] == ["Verdict", "Caveats: NOT guaranteed", "Notes"]
+    assert words.startswith(f"{ODD}\n\nUnits: {ODD}.") and "UNDECIDED. 2 checks" in words
     assert "hoop: A <b>caveat." in words
     assert [row[0] for row in intervals] == [ODD, "hoop", "work\\x00"]
-    assert [row[3] for row in intervals] == ["yes", "NO", "yes"]
+    assert [row[4] for row in intervals] == ["passes", "undecided: not guaranteed", ""]
     all_steps = [step for result in results.values() for step in result.steps]
-    shown = [row[1] for row in intervals] + [row[3] for row in steps]
+    shown = [row[1].removesuffix(", NOT guaranteed") for row in intervals]
+    shown += [row[3] for row in steps]
     for interval, bounds in zip(shown, [*results.values(), *all_steps], strict=True):
         lower, upper = map(float, interval.strip("[]").split(","))
         assert lower <= bounds.lower <= bounds.upper <= upper < lower + 2.4 * bounds.half_width

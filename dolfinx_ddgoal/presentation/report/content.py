@@ -1,14 +1,10 @@
 """Collects what a report says and shows, and writes it. Everything here is collective."""
 
-import io
 import os
 import platform
 import textwrap
-import warnings
-from collections.abc import Callable, Sequence
 from datetime import datetime
-from functools import partial
-from typing import TYPE_CHECKING
+from typing import Any
 
 from mpi4py import MPI
 
@@ -16,49 +12,75 @@ import numpy as np
 import ufl
 
 from dolfinx_ddgoal.compat import optional
-from dolfinx_ddgoal.errors import DDGoalError
+from dolfinx_ddgoal.errors import DDGoalError, InputError
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.presentation import inventory
 from dolfinx_ddgoal.presentation.io import files, record_file
-from dolfinx_ddgoal.presentation.plots import panels
-from dolfinx_ddgoal.presentation.plots.model import draw_model
 from dolfinx_ddgoal.presentation.plots.shapes import Shapes
-from dolfinx_ddgoal.presentation.plots.stress import draw_stress
 from dolfinx_ddgoal.presentation.record import RecordWithFields
-from dolfinx_ddgoal.presentation.report.page import Content, Picture, Rows, page
-from dolfinx_ddgoal.presentation.scene import Scene, Subject
-from dolfinx_ddgoal.presentation.text import printable
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-Goals = Sequence[tuple[RecordWithFields, Subject]]
+from dolfinx_ddgoal.presentation.report.findings import Cases, findings_of, worst_cases
+from dolfinx_ddgoal.presentation.report.markup import Rows
+from dolfinx_ddgoal.presentation.report.page import Content, page
+from dolfinx_ddgoal.presentation.report.pictures import pictures_of
+from dolfinx_ddgoal.presentation.report.verdict import read_limits
+from dolfinx_ddgoal.presentation.scene import Scene, subject_of
 
 _WEIGHTS = {
     "traction": "a weight on u",
     "force": "a weight on u",
     "prestress": "a weight on the gradient of u",
 }
-_FROM_BEHIND = (-panels.VIEW[0], panels.VIEW[1] + 180)
+# The whole part is shown in so many of the goals' worst cases.
+_MOST_SHOWN = 3
 
 
-def write(goals: Goals, path: str | os.PathLike[str]) -> None:
-    """The report on some goals of one run."""
-    scene = goals[0][1].scene
+def write(cases: Cases, path: Any, title: Any, units: Any, limits: Any) -> None:
+    """The report on `cases[case][goal]`, with the user's other arguments, not yet checked."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"A {type(path).__name__} is not a path. Give one such as report.html.")
+    for name, given, example in ("title", title, "Lifting bracket"), ("units", units, "N, mm"):
+        if not isinstance(given, str | None):
+            raise InputError(f"{name}={given!r} is not valid. Pass a text, such as {example!r}.")
+    scenes = _scenes(cases)
+    goals = dict.fromkeys(name for own in cases.values() for name in own)
+    findings = findings_of(cases, read_limits(limits, goals))
+    shown = worst_cases(findings)[:_MOST_SHOWN]
+    scene = scenes[shown[0]]
+    made_of = {case: dict(next(iter(own.values())).description) for case, own in cases.items()}
     content = Content(
-        results=[result for result, _ in goals],
-        goals=[_meaning(*goal) for goal in goals],
+        title=title,
+        units=units,
+        findings=findings,
+        meanings={own.name: _meaning(own.worst) for own in findings},
+        cases={case: own["case"] for case, own in made_of.items() if "case" in own},
         model=_model(scene),
-        pictures=_pictures(goals) if _can_draw(scene.comm) else {},
+        pictures=pictures_of(findings, shown) if _can_draw(scene.comm) else {},
         versions=_versions(scene.comm),
         written=f"{datetime.now().astimezone():%Y-%m-%d at %H:%M %z}",
     )
     files.replace_text(scene.comm, path, lambda: page(content))
 
 
-def _meaning(result: RecordWithFields, subject: Subject) -> Rows:
+def _scenes(cases: Cases) -> dict[str, Scene]:
+    """That of each case, if all are of one run."""
+    every = {case: [subject_of(r).scene for r in own.values()] for case, own in cases.items()}
+    if len({id(scene.model) for own in every.values() for scene in own}) > 1:
+        raise InputError(
+            "These results come from different solves, and a report shows one model. Solve them "
+            "together with `solve_goals` or `solve_cases`, or write a report for each."
+        )
+    if any(len(set(own)) > 1 for own in every.values()):
+        raise InputError(
+            "These results mix load cases. Pass them as `solve_cases` returned them, "
+            "{case: {goal: result}}. Any case or goal may be left out."
+        )
+    return {case: own[0] for case, own in every.items()}
+
+
+def _meaning(result: RecordWithFields) -> Rows:
     """What the goal says of itself or, for a plain form, what was read from it."""
+    subject = subject_of(result)
     scene, model, goal = subject.scene, subject.scene.model, subject.goal
     rows, forms = list(goal.describe(result.lower, result.upper)), []
     if subject.gauges and goal.is_linear:
@@ -91,8 +113,10 @@ def _model(scene: Scene) -> Rows:
         values = scene.stiffness(everywhere, polynomials.nodes(cells.dim, 2))
         ends = total(comm, [np.max(sign * values, initial=-np.inf) for sign in (-1, 1)], MPI.MAX)
         materials = [f"varies, with a mean eigenvalue from about {-ends[0]:.3g} to {ends[1]:.3g}"]
-    names = inventory.load_names(cells.physics)
-    loads = inventory.phrases(comm, cells, scene.load, model.shift, names)
+    names, loading, loads = inventory.load_names(cells.physics), model.problem.loading, []
+    for subject, column in zip(loading.subjects, cells.columns.loads, strict=True):
+        phrases = inventory.phrases(comm, cells, scene.loads[column], model.shift, names)
+        loads += [f"{subject}: {own}" for own in phrases] if loading.cases else phrases
     return [
         ("problem", f"{physics} in {cells.dim}D"),
         ("mesh", f"{count:,} {msh.topology.cell_name()} cells of order {order}, as given"),
@@ -119,54 +143,3 @@ def _can_draw(comm: MPI.Comm) -> bool:
     except DDGoalError:
         found = False
     return comm.allreduce(found, MPI.LAND)
-
-
-def _pictures(goals: Goals) -> dict[str, list[Picture]]:
-    scene = goals[0][1].scene
-    named = {printable(result.name): (result, subject) for result, subject in goals}
-    subjects = {name: subject for name, (_, subject) in named.items()}
-    views = {panels.VIEW: ""}
-    if scene.cells.dim == 3:
-        views = {
-            panels.VIEW: " What the part hides is faint.",
-            _FROM_BEHIND: " This view is from the opposite side.",
-        }
-
-    def in_views(draw: Callable[..., None], caption: str) -> list[Picture]:
-        return [
-            Picture(_svg(scene.comm, (7.5, 5.5), partial(draw, view=view)), caption + remark)
-            for view, remark in views.items()
-        ]
-
-    convergence = []
-    for name, (result, _) in named.items():
-        last = panels.plot_iterations if result.iterations else panels.plot_error_map
-        figures = partial(panels.plot_interval, result), partial(last, result)
-        caption = f"How the interval of {name} narrowed, and the errors on the last mesh."
-        convergence.append(Picture(_svg(scene.comm, (9.5, 3.6), *figures), caption))
-    return {
-        "model": in_views(
-            lambda ax, view: draw_model(ax, subjects, view),
-            "The intervals are for this model. Check that it is the one that was meant.",
-        ),
-        "stress": in_views(
-            lambda ax, view: draw_stress(ax, named, view),
-            "The finite element field on the last mesh. Only the intervals are certified.",
-        ),
-        "convergence": convergence,
-    }
-
-
-def _svg(comm: MPI.Comm, size: tuple[float, float], *draws: Callable[["Axes"], object]) -> bytes:
-    """Panels side by side. Text stays text, so the browser finds a font for any script."""
-    from matplotlib import figure, style
-
-    image = io.BytesIO()
-    with style.context(["default", {"svg.fonttype": "none"}]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        drawing = figure.Figure(size, layout="constrained" if len(draws) > 1 else None)
-        for panel, ax in zip(draws, drawing.subplots(1, len(draws), squeeze=False)[0], strict=True):
-            panel(ax)
-        if comm.rank == 0:
-            drawing.savefig(image, format="svg", dpi=200, bbox_inches="tight")
-    return image.getvalue()

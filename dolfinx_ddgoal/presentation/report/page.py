@@ -1,42 +1,30 @@
-"""The report as one HTML page, with no scripts and no links to other files."""
+"""The report's sections, from the verdict down to the signatures."""
 
-import base64
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from html import escape
 
 from dolfinx_ddgoal.presentation import rounding, text
 from dolfinx_ddgoal.presentation.record import Record
+from dolfinx_ddgoal.presentation.report import markup
+from dolfinx_ddgoal.presentation.report.findings import ONLY_CASE, Finding, in_case, remarks
+from dolfinx_ddgoal.presentation.report.markup import Picture, Rows, Styled, labelled, table, tag
+from dolfinx_ddgoal.presentation.report.verdict import FAILS, OUTCOMES, PASSES, UNDECIDED, Verdict
+from dolfinx_ddgoal.reader.messages import counted, listing
 
-Rows = Sequence[tuple[str, str]]
-
-_STYLE = """
-body { font: 11pt/1.45 system-ui, sans-serif; color: #111; background: #fff;
-       max-width: 48em; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
-h1 { font-size: 1.7em; margin-bottom: 0 }
-h2 { font-size: 1.25em; border-bottom: 1px solid #888; margin-top: 1.6em }
-h3 { font-size: 1.05em; margin-bottom: 0.3em }
-h2, h3 { break-after: avoid }
-table { border-collapse: collapse; width: 100%; margin: 0.6em 0; font-size: 0.92em;
-        font-variant-numeric: tabular-nums }
-th, td { text-align: left; vertical-align: top; padding: 0.2em 0.8em 0.2em 0;
-         border-bottom: 1px solid #ddd }
-th { overflow-wrap: break-word }
-th[scope=row] { width: 9em }
-tr, figure, .goal { break-inside: avoid }
-figure { margin: 1em 0; text-align: center }
-img { max-width: 100%; max-height: 20cm }
-figcaption, .small { font-size: 0.88em; color: #444 }
-.caveats { border: 3px solid #b00020; padding: 0 1em; margin: 1em 0 }
-.caveats h2 { color: #b00020; border: 0; margin-top: 0.6em }
-@page { margin: 18mm }
-@media print { body { margin: 0; max-width: none; font-size: 10pt } }
-"""
 _SCOPE = (
     "A guaranteed interval contains the goal's value for the exact solution of the model below. It "
     "covers the errors of the mesh and of the solver, and an estimate of round-off. It does not "
     "cover the gap between that model and the real part, or between the cells and the CAD shape. "
-    "Numbers are in the units of the model, and intervals are rounded outwards."
+    "Intervals are rounded outwards."
+)
+_RULE = (
+    "A goal passes if its guaranteed interval is all within the limit, and fails if it is all "
+    "beyond. The margin runs from the interval's worse end to the limit, and is rounded down."
+)
+_SHAPE = (
+    " The shape error, which is an estimate and not a bound, widens the interval for the verdict "
+    "and is taken off the margin."
 )
 _CHECKS = (
     "The solve measures three relative defects of its own fields: of the stress's equilibrium, of "
@@ -46,131 +34,160 @@ _CHECKS = (
 
 
 @dataclass(frozen=True)
-class Picture:
-    """An SVG image and its caption."""
-
-    svg: bytes
-    caption: str
-
-
-@dataclass(frozen=True)
 class Content:
-    """What the page says beyond the results' own numbers.
+    """What the page says.
 
     Attributes:
-        goals: for each result, what it bounds.
-        pictures: by section: "model", "stress" and "convergence". It is empty without matplotlib.
+        meanings: by goal, what it bounds in its worst case.
+        cases: what each load case is made of. Empty for `solve_goals`.
+        pictures: by section, "model" or "fields"; and by ("close" or "convergence", goal). It is
+            empty without matplotlib.
     """
 
-    results: Sequence[Record]
-    goals: Sequence[Rows]
+    title: str | None
+    units: str | None
+    findings: Sequence[Finding]
+    meanings: Mapping[str, Rows]
+    cases: Mapping[str, str]
     model: Rows
-    pictures: Mapping[str, Sequence[Picture]]
+    pictures: Mapping[str | tuple[str, str], Sequence[Picture]]
     versions: Rows
     written: str
+
+    def figures(self, key: str | tuple[str, str]) -> str:
+        """The HTML of some pictures."""
+        return markup.figures(self.pictures.get(key, ()))
 
 
 def page(content: Content) -> str:
     """The whole file."""
-    results = content.results
-
-    def figures(section: str) -> str:
-        if not content.pictures:
-            return '<p class="small">The pictures need matplotlib, which was not installed.</p>'
-        return "".join(map(_figure, content.pictures[section]))
-
-    options = ", ".join(f"{name}={value!r}" for name, value in results[0].options.items())
-    sections = {
-        "Intervals": f"{_overview(results)}<p>{_SCOPE}</p>"
-        + "".join(map(_goal, results, content.goals)),
-        "The model as read": _labelled(content.model) + figures("model"),
-        "The stress": figures("stress"),
-        "Convergence": "".join(map(_steps, results)) + figures("convergence"),
-        "Self-checks": f"<p>{_CHECKS}</p>{_checks(results)}",
-        "Versions and options": _labelled([*content.versions, ("options", options)]),
-    }
-    body = "\n".join(f"<section><h2>{h}</h2>\n{inner}</section>" for h, inner in sections.items())
-    return f"""<!DOCTYPE html>
-<html lang="en"><head><meta charset="utf-8">
-<meta http-equiv="Content-Security-Policy"
- content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<link rel="icon" href="data:,">
-<title>Error bounds: {_text(", ".join(str(result.name) for result in results))}</title>
-<style>{_STYLE}</style></head>
-<body><h1>Error bounds</h1><p class="small">Written by dolfinx_ddgoal on {content.written}</p>
-{_remarks(results, "caveats", "Caveats: NOT guaranteed")}{_remarks(results, "notes", "Notes")}
-{body}
-</body></html>
-"""
+    findings, section = content.findings, markup.section
+    units = "those of the model" if content.units is None else content.units
+    options = ", ".join(f"{k}={value!r}" for k, value in findings[0].worst.options.items())
+    missing = tag("p", "The pictures need matplotlib, which was not installed.", "small")
+    signatures = [[role, "", "", ""] for role in ("prepared by", "checked by")]
+    body = [
+        tag("h1", content.title or "Error bounds"),
+        tag("p", f"Units: {units}. Written by dolfinx_ddgoal on {content.written}.", "small"),
+        section("Verdict", _verdict(findings)),
+        section("Caveats: NOT guaranteed", markup.bullets(remarks(findings, "caveats")), "caveats"),
+        section("Notes", markup.bullets(remarks(findings, "notes"))),
+        section("Goals", "".join(_goal(own, content) for own in findings)),
+        section("Loads and reactions", _loads(content)),
+        section("The model as read", labelled(content.model) + content.figures("model")),
+        section("The computed fields", content.figures("fields") or missing),
+        section("Convergence", "".join(_steps(own, content) for own in findings)),
+        section("Self-checks", tag("p", _CHECKS) + _checks(findings)),
+        section("Versions and options", labelled([*content.versions, ("options", options)])),
+        section("Signatures", table("signatures", ("", "name", "date", "signature"), signatures)),
+    ]
+    names = ", ".join(str(own.name) for own in findings)
+    return markup.document(content.title or f"Error bounds: {names}", "".join(body))
 
 
-def _text(value: object) -> str:
-    return escape(text.printable(value))
-
-
-def _remarks(results: Sequence[Record], kind: str, heading: str) -> str:
-    """Each sentence once, with the goals that it concerns."""
-    concerned: dict[str, list[str]] = {}
-    for result in results:
-        for sentence in getattr(result, kind):
-            concerned.setdefault(sentence, []).append(str(result.name))
-    items = "".join(
-        f"<li><b>{_text(', '.join(names))}:</b> {_text(sentence)}</li>"
-        for sentence, names in concerned.items()
-    )
-    return items and f'<section class="{kind}"><h2>{heading}</h2><ul>{items}</ul></section>'
-
-
-def _table(kind: str, heads: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
-    head = "".join(f'<th scope="col">{name}</th>' for name in heads)
-    body = "".join(f"<tr>{''.join(f'<td>{_text(x)}</td>' for x in row)}</tr>\n" for row in rows)
-    return f'<table class="{kind}"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>\n'
-
-
-def _labelled(rows: Rows) -> str:
-    cells = (f'<tr><th scope="row">{_text(k)}</th><td>{_text(v)}</td></tr>\n' for k, v in rows)
-    return f"<table>{''.join(cells)}</table>\n"
-
-
-def _figure(picture: Picture) -> str:
-    source = "data:image/svg+xml;base64," + base64.b64encode(picture.svg).decode()
-    caption = _text(picture.caption)
-    return (
-        f'<figure><img alt="{caption}" src="{source}"><figcaption>{caption}</figcaption></figure>'
+def _verdict(findings: Sequence[Finding]) -> str:
+    """One sentence, each goal's worst case, and what the verdict does not cover."""
+    heads = "goal", "worst case", "interval", "shape error", "limit", "margin", "verdict"
+    has_limits, rows = any(own.limit for own in findings), []
+    for own in findings:
+        case, result = own.worst_case, own.worst
+        limit = own.limit or ("none" if has_limits else None)
+        judged = _judged(own.verdicts.get(case))
+        rows.append([own.name, _named(case), _interval(result), _shape(result), limit, *judged])
+    rule = _RULE + _SHAPE * (findings[0].worst.shape_error is not None)
+    provisos = [(str(own.name), words) for own in findings if (words := _proviso(own.worst))]
+    return "".join(
+        [
+            _headline(findings),
+            table("verdicts", heads, rows),
+            markup.bullets(provisos),
+            tag("p", f"{rule} {_SCOPE}" if has_limits else _SCOPE, "small"),
+        ]
     )
 
 
-def _yes(is_true: bool) -> str:
-    return "yes" if is_true else "NO"
+def _headline(findings: Sequence[Finding]) -> str:
+    counts = Counter(verdict.outcome for own in findings for verdict in own.verdicts.values())
+    if not counts:
+        return tag("p", "No limits were given, so nothing passes or fails.")
+    outcome = next(own for own in OUTCOMES if counts[own])
+    words = {PASSES: "passed", FAILS: "failed", UNDECIDED: "undecided"}
+    tally = listing(f"{counts[own]} {words[own]}" for own in OUTCOMES if counts[own])
+    sentence = f"{outcome.upper()}. {counted(counts.total(), 'check')} against limits: {tally}."
+    if free := [own.name for own in findings if own.limit is None]:
+        sentence += f" No limit was given for {listing(free)}."
+    return tag("p", sentence, f"verdict {outcome}")
 
 
-def _overview(results: Sequence[Record]) -> str:
-    rows = (
-        (
-            r.name,
-            rounding.interval(r.lower, r.upper),
-            rounding.plus_minus(r.lower, r.upper),
-            _yes(r.guaranteed),
-            _yes(r.converged),
+def _proviso(result: Record) -> str:
+    """A hot spot and a peak both stand for a maximum, and neither bounds it."""
+    if "search" in dict(result.description):
+        return (
+            "the place of this hot spot is not guaranteed. It was found on computed fields, and "
+            "the interval and any verdict are for the gauge there."
         )
-        for r in results
-    )
-    return _table("intervals", ("goal", "interval", "value", "guaranteed", "converged"), rows)
+    if result.location is not None:
+        return "this is a mean over the most stressed share. The value at a point may be higher."
+    return ""
 
 
-def _goal(result: Record, meaning: Rows) -> str:
+def _named(case: str) -> str | None:
+    return None if case == ONLY_CASE else case
+
+
+def _interval(result: Record) -> str:
+    doubt = "" if result.guaranteed else ", NOT guaranteed"
+    return rounding.interval(result.lower, result.upper) + doubt
+
+
+def _shape(result: Record) -> str | None:
+    return None if result.shape_error is None else f"{result.shape_error:.2g}"
+
+
+def _judged(verdict: Verdict | None) -> list[object]:
+    if verdict is None:
+        return [None, None]
+    words = ": ".join(filter(None, [verdict.outcome, verdict.reason]))
+    return [verdict.margin_text, Styled(words, verdict.outcome)]
+
+
+def _goal(finding: Finding, content: Content) -> str:
+    """What it means and how it looks in its worst case, and its interval in each."""
+    result = finding.worst
     rows = [
-        *meaning,
+        *content.meanings[finding.name],
         *text.shape(result),
         *text.given(result),
         *text.location(result),
+        text.convergence(result),
         ("unrounded", f"[{float(result.lower)!r}, {float(result.upper)!r}]"),
     ]
-    return f'<div class="goal"><h3>{_text(text.headline(result))}</h3>{_labelled(rows)}</div>'
+    heading = tag("h3", text.headline(result) + in_case(finding.worst_case))
+    found = f'<div class="goal">{heading}{labelled(rows)}</div>'
+    if len(finding.results) > 1:
+        heads = "case", "interval", "shape error", "place", "converged", "margin", "verdict"
+        cases = (
+            [
+                case,
+                _interval(own),
+                _shape(own),
+                own.location and text.place(own.location, 4),
+                None if own.converged else "NO",
+                *_judged(finding.verdicts.get(case)),
+            ]
+            for case, own in finding.results.items()
+        )
+        found += table("cases", heads, cases)
+    return found + content.figures(("close", finding.name))
 
 
-def _steps(result: Record) -> str:
+def _loads(content: Content) -> str:
+    if not content.cases:
+        return ""
+    return table("loads", ("case", "made of"), content.cases.items())
+
+
+def _steps(finding: Finding, content: Content) -> str:
     rows = (
         (
             k,
@@ -180,24 +197,27 @@ def _steps(result: Record) -> str:
             f"{step.fe_value:.7g}",
             f"{step.seconds:.1f}",
         )
-        for k, step in enumerate(result.steps)
+        for k, step in enumerate(finding.worst.steps)
     )
     heads = "step", "dofs", "iterations", "interval", "finite element value", "seconds"
-    table = _table("steps", heads, rows)
-    return f"<h3>{_text(result.name)}</h3>{table}{_labelled(text.last_solve(result))}"
+    steps = table("steps", heads, rows) + labelled(text.last_solve(finding.worst))
+    return tag("h3", finding.title) + steps + content.figures(("convergence", finding.name))
 
 
-def _checks(results: Sequence[Record]) -> str:
-    def row(result: Record) -> list[object]:
-        c = result.checks
-        pairs = (
-            (c.equilibrium, c.tolerance),
-            (c.continuity, c.continuity_tolerance),
-            (c.work, c.work_tolerance),
+def _checks(findings: Sequence[Finding]) -> str:
+    """Of each kind of defect, the one that comes nearest to its tolerance in any case."""
+
+    def row(finding: Finding) -> list[object]:
+        checks = [result.checks for result in finding.results.values()]
+        kinds = (
+            [(c.equilibrium, c.tolerance) for c in checks],
+            [(c.continuity, c.continuity_tolerance or 0.0) for c in checks],
+            [(c.work, c.work_tolerance or 0.0) for c in checks],
         )
-        passed = all(defect <= (allowed or 0) for defect, allowed in pairs)
-        return [result.name, *(f"{d:.1e} ({allowed:.1e})" for d, allowed in pairs), _yes(passed)]
+        passed = all(defect <= allowed for pairs in kinds for defect, allowed in pairs)
+        worst = (max(pairs, key=lambda pair: pair[0] / (pair[1] or 1e-300)) for pairs in kinds)
+        entries = (f"{defect:.1e} ({allowed:.1e})" for defect, allowed in worst)
+        return [finding.name, *entries, "yes" if passed else "NO"]
 
-    return _table(
-        "checks", ("goal", "equilibrium", "continuity", "work", "passed"), map(row, results)
-    )
+    heads = "goal", "equilibrium", "continuity", "work", "passed"
+    return table("checks", heads, map(row, findings))
