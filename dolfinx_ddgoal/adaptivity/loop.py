@@ -9,7 +9,7 @@ from itertools import groupby, repeat
 import numpy as np
 
 from dolfinx_ddgoal.adaptivity.budget import Budget, Stopped, reason_to_stop
-from dolfinx_ddgoal.adaptivity.marking import USUAL_YIELD, share_to_refine
+from dolfinx_ddgoal.adaptivity.marking import HOT_SPOT_YIELD, USUAL_YIELD, share_to_refine
 from dolfinx_ddgoal.adaptivity.outlook import Outlook, outlook
 from dolfinx_ddgoal.adaptivity.progress import Progress
 from dolfinx_ddgoal.adaptivity.raising import should_raise
@@ -19,7 +19,7 @@ from dolfinx_ddgoal.adaptivity.shape_error import cell_shares, gaps_of, shares_t
 from dolfinx_ddgoal.adaptivity.swamping import is_hopeless
 from dolfinx_ddgoal.bounds.records import Step
 from dolfinx_ddgoal.bounds.stopping import Outcome, solve_and_certify
-from dolfinx_ddgoal.decomposition.degree import least_degree
+from dolfinx_ddgoal.decomposition.degree import first_degree, least_degree
 from dolfinx_ddgoal.decomposition.footprint import Forecast, set_aside, shortage
 from dolfinx_ddgoal.decomposition.layout import Layout
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
@@ -79,11 +79,13 @@ class Run:
         self.max_dofs = int(options.max_dofs or DEFAULT_MAX_DOFS[model.cells.dim])
         self._forecast, self._has_warned = Forecast(), False
         self._outlook: Outlook | None = None
+        has_hot_spot = not all(own.goal.has_place for own in placed)
         reading = Reading(model, placed).with_places(options)
-        layout, subdomains, outcome = self._first_solve(reading.model)
+        layout, subdomains, outcome = self._first_solve(reading.model, has_hot_spot)
         outcome = with_given(outcome, reading.model, reading.placed, layout)
         goals = [Progress(own.goal, own.columns, own.case) for own in reading.placed]
-        self._state = self._after(goals, reading, layout, subdomains, outcome)
+        state = self._after(goals, reading, layout, subdomains, outcome)
+        self._state = replace(state, last_yield=HOT_SPOT_YIELD) if has_hot_spot else state
 
     @property
     def model(self) -> Model:
@@ -148,11 +150,14 @@ class Run:
                     goal.is_open, goal.converged = True, False
                 goal.give_up(options, reason)
 
-    def _first_solve(self, model: Model) -> tuple[Layout, Subdomains, Outcome]:
+    def _first_solve(self, model: Model, has_hot_spot: bool) -> tuple[Layout, Subdomains, Outcome]:
         """If a degree that the run chose does not fit after all, the user's gets its turn."""
         options = self._options
         with stage("decompose"):
-            layout = Layout.first(model.comm, model.cells, model.degree, options)
+            degree = model.degree
+            if has_hot_spot:
+                degree = first_degree(model.comm, model.cells, degree, options, has_hot_spot)
+            layout = Layout.first(model.comm, model.cells, degree, options)
         if options.chooses_degree and layout.degree > least_degree(
             model.cells, model.degree, options
         ):

@@ -11,6 +11,8 @@ _USUAL_SHARE, _LEAST_SHARE, _MOST_SHARE = 0.6, 0.25, 0.75
 _AIM = 0.85
 # Refining a share θ narrows an interval by about this times θ, until a step has shown otherwise.
 USUAL_YIELD, _YIELDS = 0.8, (0.3, 1.0)
+# A hot spot gains more, since its adjoint error is that of a coarse gauge.
+HOT_SPOT_YIELD = 1.0
 
 
 def share_to_refine(excess: float, expected_yield: float) -> float:

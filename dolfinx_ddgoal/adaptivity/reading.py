@@ -88,7 +88,7 @@ class Reading:
             return self
         model = self.model
         with stage("decompose"):
-            degree = first_degree(model.comm, model.cells, model.degree, options, is_search=True)
+            degree = first_degree(model.comm, model.cells, model.degree, options, has_hot_spot=True)
             layout = Layout.first(model.comm, model.cells, degree, options, is_bounded=False)
             parts = Subdomains(layout, model.free_bodies)
         with interface_solver(parts, options) as solver, stage("iterate"):

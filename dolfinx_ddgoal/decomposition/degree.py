@@ -19,8 +19,8 @@ from dolfinx_ddgoal.parallel.exchanges import Sharing
 # first solve at a higher degree costs little if the user's degree would have done.
 _PREFERRED = {2: 3, 3: 2}
 _SMALL_DOFS = {2: 50_000, 3: 20_000}
-# Likewise for a solve that only looks for a hot spot. A wrong place costs far more than it does.
-_SEARCH = {2: (3, 50_000), 3: (3, 150_000)}
+# Likewise for a hot spot. A lower degree misplaces it, and needs more memory for a few percent.
+_HOT_SPOT = {2: (3, 50_000), 3: (3, 200_000)}
 
 
 def least_degree(cells: Cells, degree: int, options: Options) -> int:
@@ -46,13 +46,13 @@ def least_degree(cells: Cells, degree: int, options: Options) -> int:
 
 
 def first_degree(
-    comm: MPI.Comm, cells: Cells, least: int, options: Options, is_search: bool = False
+    comm: MPI.Comm, cells: Cells, least: int, options: Options, has_hot_spot: bool = False
 ) -> int:
     """A higher degree if the run may choose it and the mesh is small. Collective."""
     if not options.chooses_degree:
         return least
     dim, count = cells.dim, comm.allreduce(len(cells))
-    preferred, small = _SEARCH[dim] if is_search else (_PREFERRED[dim], _SMALL_DOFS[dim])
+    preferred, small = _HOT_SPOT[dim] if has_hot_spot else (_PREFERRED[dim], _SMALL_DOFS[dim])
     # Half of `max_dofs` leaves room to refine.
     room = min(small, (options.max_dofs or np.inf) / 2)
     children = 2.0 ** (dim * min(max((options.refine or {}).values(), default=0), 64))
