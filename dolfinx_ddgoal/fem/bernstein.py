@@ -20,6 +20,14 @@ def bernstein_basis(dim: int, degree: int) -> tuple[Ints, Floats]:
     return powers, matrix if degree > 1 else matrix.round()
 
 
+@cache
+def from_bernstein(dim: int, degree: int) -> Floats:
+    """The matrix from coefficients to nodal values."""
+    powers = bernstein_basis(dim, degree)[0]
+    weights = [factorial(degree) / prod(map(factorial, p)) for p in powers]
+    return (polynomials.nodes(dim, degree)[:, None, :] ** powers).prod(axis=-1) * weights
+
+
 def bernstein(values: Floats, dim: int) -> Floats:
     """The Bernstein coefficients of `(rows, nodes, ...)`. Every value is a convex mix of them."""
     table = bernstein_basis(dim, polynomials.degree_of(dim, values.shape[1]))[1]

@@ -120,9 +120,10 @@ class Part:
             area *= np.sign(area.mean(axis=0) @ (nodes.mean(axis=0) - inner))
             size = np.linalg.norm(area, axis=1)
             x = polynomials.lagrange(cells.order, points) @ nodes
-            found.append((x, points @ values * size * shares, area / size[:, None]))
+            own = polynomials.lagrange(polynomials.degree_of(self.dim - 1, len(values)), points)
+            found.append((x, own @ values * size * shares, area / size[:, None]))
         x, w, n = map(np.concatenate, zip(*comm.allreduce(found), strict=True))
-        assert np.all(w >= 0) and w.sum() == pytest.approx(1, abs=1e-12)
+        assert np.all(w >= -1e-16) and w.sum() == pytest.approx(1, abs=1e-12)
         assert np.all(np.linalg.norm(x - gauge.point, axis=1) < gauge.radius)
         return x.T, w, n
 

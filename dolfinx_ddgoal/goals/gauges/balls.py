@@ -64,7 +64,7 @@ class Weight:
 
     Attributes:
         rows: the cells or the sides on which it is not zero, ascending.
-        values: `(rows, nodes)` a polynomial on each. Only a rod's is not linear, or negative.
+        values: `(rows, nodes)` a polynomial on each. Only a rod's may be negative.
         sentence, notes: what it is, and what it reaches across. They are the same on every rank.
     """
 

@@ -13,11 +13,12 @@ from scipy.linalg import block_diag
 
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.bernstein import bernstein, bernstein_basis, from_bernstein
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.fem.physics import Physics
 from dolfinx_ddgoal.goals.gauges import balls
 from dolfinx_ddgoal.goals.gauges.balls import Gauge, Weight
-from dolfinx_ddgoal.goals.gauges.traces import Traces
+from dolfinx_ddgoal.goals.gauges.traces import DEGREE, Traces
 from dolfinx_ddgoal.goals.gauges.weighting import Entities
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints, components, ratio, unique_rows
 from dolfinx_ddgoal.mesh.proximity import Nearby
@@ -62,7 +63,8 @@ class _Skin:
         vertices, corners: their numbers, and `(facets, dim, dim)` their places.
         normals: `(facets, dim, dim)` of unit length, at the middle of each ridge.
         hooke: `(facets, dim, strains, strains)` likewise.
-        moments: `(facets, dim, 1 + 2 dim)` the integrals of 1, x and n under each vertex's hat.
+        nodes: `(facets, nodes, dim)` the places of the weight's nodes.
+        moments: `(facets, nodes, 1 + 2 dim)` the integrals of 1, x and n under Bernstein's basis.
         is_mirror, across, rest: whether it could be part of a plane of symmetry; and that plane's
             normal and prescribed value.
     """
@@ -73,6 +75,7 @@ class _Skin:
     reach: Floats
     normals: Floats
     hooke: Floats
+    nodes: Floats
     moments: Floats
     is_free: Bools
     is_mirror: Bools
@@ -88,15 +91,19 @@ class _Skin:
         areas = sides.fine.pieces[cell].normals(facet, degree) if len(cell) else areas
         middles = (1 - np.eye(dim)) / (dim - 1)
         normals = _unit(polynomials.lagrange(degree, middles) @ areas)
-        hooke = ratio(polynomials.apply(middles, on.hooke), (on.stretch @ middles)[..., None, None])
+        table = polynomials.lagrange(DEGREE[dim], middles)
+        hooke = ratio(polynomials.apply(table, on.hooke), (on.stretch @ table.T)[..., None, None])
 
-        points, shares = polynomials.quadrature(dim - 1, 1 + degree + 2 * cells.order)
+        points, shares = polynomials.quadrature(dim - 1, DEGREE[dim] + degree + 2 * cells.order)
         at_points = (
             polynomials.lagrange(degree, points) @ areas * sides.radius_at(points)[..., None]
         )
         size = np.linalg.norm(at_points, axis=2, keepdims=True)
         places = cells.places(cell, polynomials.on_facets(points)[facet], centre)
-        moments = (points.T * shares) @ np.concatenate([size, size * places, at_points], axis=2)
+        basis = polynomials.lagrange(DEGREE[dim], points) @ from_bernstein(dim - 1, DEGREE[dim])
+        moments = (basis.T * shares) @ np.concatenate([size, size * places, at_points], axis=2)
+        own = polynomials.on_facets(polynomials.nodes(dim - 1, DEGREE[dim]))[facet]
+        nodes = cells.places(cell, own, centre)
 
         is_free, prescribed = ~cells.is_supported[cell, facet], cells.prescribed[cell, facet]
         normal, axis = normals[:, 0], cells.roller_axes(cell, facet)
@@ -121,7 +128,9 @@ class _Skin:
             is_mirror &= np.abs(normal[:, cells.axis.radial]) <= _SYMMETRIC
         vertices = sides.fine.vertices[cell[:, None], polynomials.facet_vertices(dim)[facet]]
         shape = near.corners, near.distance, near.reach, normals
-        return cls(vertices, *shape, hooke, moments, is_free, is_mirror, across, prescribed[:, 0])
+        return cls(
+            vertices, *shape, hooke, nodes, moments, is_free, is_mirror, across, prescribed[:, 0]
+        )
 
     def neighbours(self) -> Ints:
         """`(facets, dim)` the same ridge as the one other facet at it numbers it, or -1."""
@@ -148,23 +157,23 @@ def weight(
     mirrors, rest, is_mirrored = _mirrors(skin, other, inside, is_rim, cells.physics, radius)
     is_rim &= ~is_mirrored
 
-    on_rim = skin.vertices[:, polynomials.facet_vertices(dim - 1)][is_rim]
-    whole = balls.bump(skin.corners, gauge) * inside[:, None]
-    values = whole * ~np.isin(skin.vertices, on_rim)
-    if not values.max() > _TIE:
+    on_rim = np.isin(skin.vertices, skin.vertices[:, polynomials.facet_vertices(dim - 1)][is_rim])
+    at_rim = balls.bump(skin.corners, gauge) * inside[:, None] * on_rim
+    values = _coefficients(skin, gauge, is_rim, at_rim > 0) * inside[:, None]
+    if not values.max() > _TIE ** DEGREE[dim]:
         raise InputError(
             f"{messages.capital(str(gauge))} is too large for the face that it is on, between its "
             "edges, supports and changes of material. Use a smaller radius."
         )
     along = np.eye(dim) - mirrors.T @ mirrors
-    values = _centred(skin, values, along, radius)
+    values = _centred(skin, values, along)
     sums = np.einsum("fv,fvk->k", values, skin.moments)
     centroid, normal = sums[1 : dim + 1] / sums[0], along @ sums[dim + 1 :]
 
     start = offset(comm, len(sides.rows))
-    values = values[start : start + len(sides.rows)]
+    values = values[start : start + len(sides.rows)] @ from_bernstein(dim - 1, DEGREE[dim]).T
     index = np.flatnonzero(values.any(axis=1))
-    mass = polynomials.mass(dim - 1, 1, 1)
+    mass = polynomials.mass(dim - 1, DEGREE[dim], DEGREE[dim])
     area = np.einsum("sv,vw,sw,s", values, mass, traces.stretch, sides.fine.sizes(sides.rows, True))
     area = comm.allreduce(float(area))
 
@@ -183,13 +192,25 @@ def weight(
         )
     notes: tuple[str, ...] = ()
     drift = np.linalg.norm(centroid - _unit(normal) * (_unit(normal) @ centroid))
-    if drift > _DRIFT * radius and np.any(whole[np.isin(skin.vertices, on_rim)] > _TIE):
+    if drift > _DRIFT * radius and np.any(at_rim > _TIE):
         notes = (
             f"{messages.capital(str(gauge))} ends at an edge, a support or a change of material. "
             f"It keeps to one side, so it reads at {balls.rounded(centroid, gauge)}.",
         )
     found = sides.rows[index], values[index] / area, sentence, notes
     return SurfaceWeight(*found, normal / area, mirrors, rest, traces, index)
+
+
+def _coefficients(skin: _Skin, gauge: Gauge, is_rim: Bools, is_cut: Bools) -> Floats:
+    """The weight in Bernstein's basis: not negative, continuous, and zero on the rim.
+
+    Args:
+        is_cut: `(facets, dim)` the vertices of the rim in the bump, toward which it is tapered.
+    """
+    dim = is_rim.shape[1]
+    powers = bernstein_basis(dim - 1, DEGREE[dim])[0]
+    values = bernstein(balls.bump(skin.nodes, gauge) ** DEGREE[dim], dim - 1).clip(0)
+    return values * (~is_cut @ powers.T / DEGREE[dim]) * ~(is_rim @ (powers == 0).T)
 
 
 def _unit(vectors: Floats) -> Floats:
@@ -266,15 +287,16 @@ def _height(skin: _Skin, other: Ints, is_mirrored: Bools, mirror: Floats) -> flo
     return float(skin.corners[facets[(skin.normals[facets, 0] @ mirror).argmax()], 0] @ mirror)
 
 
-def _centred(skin: _Skin, values: Floats, along: Floats, radius: float) -> Floats:
-    """The values times the linear function that puts the centroid over the point, if one does."""
+def _centred(skin: _Skin, values: Floats, along: Floats) -> Floats:
+    """The coefficients times the linear function that puts the centroid over the point, if one does."""
     dim = len(along)
     weighted = values[..., None] * skin.moments
     normal = _unit(along @ weighted[..., dim + 1 :].sum(axis=(0, 1)))
     sizes, axes = np.linalg.eigh(along - np.outer(normal, normal))
     axes = axes[:, sizes > 0.5]
-    moments, places = weighted[..., 1 : dim + 1] @ axes, skin.corners @ axes
+    places = bernstein_basis(dim - 1, DEGREE[dim])[0] / DEGREE[dim] @ skin.corners @ axes
+    moments = weighted[..., 1 : dim + 1] @ axes
     matrix = np.einsum("fvi,fvj->ij", moments, places)
     slope = np.linalg.lstsq(matrix, -moments.sum(axis=(0, 1)))[0]
-    is_mild = np.linalg.norm(slope) * balls.CORE * radius <= _TILT
+    is_mild = np.abs(places @ slope)[values > 0].max() <= _TILT
     return values * (1 + places @ slope) if is_mild else values

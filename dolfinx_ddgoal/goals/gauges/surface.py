@@ -18,6 +18,7 @@ from dolfinx_ddgoal.enclosure.piecewise import Formula, Piecewise
 from dolfinx_ddgoal.errors import UnsupportedError
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.axis import HOOP
+from dolfinx_ddgoal.fem.bernstein import bernstein
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.goals.gauges import traces
 from dolfinx_ddgoal.goals.gauges.patches import SurfaceWeight
@@ -84,7 +85,9 @@ class Rosette:
         self._sizes = sides.fine.sizes(sides.rows, True)
         self._length = float(np.hypot.reduce(weight.normal))
         self._moments = moments = (
-            self._sizes[:, None] * values @ polynomials.mass(cells.dim - 1, 1, 1)
+            self._sizes[:, None]
+            * values
+            @ polynomials.mass(cells.dim - 1, *[traces.DEGREE[cells.dim]] * 2)
         )
         self._shares = np.sum(moments * on.stretch[own], axis=1)
         hooke = total(self._comm, np.tensordot(moments, on.hooke[own], 2))
@@ -97,7 +100,7 @@ class Rosette:
         forces = [self.force(load) for load in range(cells.num_loads)]
         self._forces, self._force_errors = map(np.array, zip(*forces, strict=True))
         self._has_springs = self._comm.allreduce(bool(on.has_spring[own].any()), MPI.LOR)
-        self._degree = cells.order - (cells.axis is None)
+        self._degree = cells.order + traces.DEGREE[cells.dim] - 1 - (cells.axis is None)
         self._stokes = self._stokes_field()
 
     def force(self, load: int) -> tuple[Floats, float]:
@@ -193,7 +196,7 @@ class Rosette:
         """Bounds on the errors of the weighted integrals of a load, the material, the springs."""
         sides, on, own = self._weighting.entities, self._weight.traces, self._weight.index
         # What the reader truncated on a coarse side lies, at worst, where the weight is highest.
-        highest = self._weight.values.max(axis=1, initial=0.0)
+        highest = bernstein(self._weight.values, self._cells.dim - 1).max(axis=1)
         first = np.unique(sides.parents(True)[0], return_index=True)[1]
         lost = traces.truncated(sides, self._cells, self._cells.columns.loads[load])[:, first].sum(
             axis=1
@@ -231,7 +234,8 @@ class Rosette:
         places = np.take_along_axis(pieces.maps.local, nodes[..., None], axis=1)
         table = polynomials.lagrange_gradient(order, points)
         tangents = polynomials.apply(table, places - places[:, :1])
-        rise = (values[:, 1:] - values[:, :1])[:, None] * sides.radius_at(points)[..., None]
+        table = polynomials.lagrange_gradient(traces.DEGREE[dim], points)
+        rise = polynomials.apply(table, values) * sides.radius_at(points)[..., None]
         if (axis := self._cells.axis) is not None:
             rise += (values @ points.T)[..., None] * tangents[..., axis.radial]
         slope = np.einsum("snie,sne->sni", np.linalg.pinv(tangents), rise)
@@ -275,7 +279,9 @@ class Rosette:
         on_traction = sum(own.traction_error for own in readings)
         size = on_traction + sum(float(np.linalg.norm(own.on_traction)) for own in readings)
         density = self._shares / self._sizes / sides.radius.mean(axis=1)
-        force = on_gradient * np.abs(self._stokes).sum(axis=2).max(axis=1, initial=0.0)
+        force = on_gradient * np.abs(bernstein(self._stokes, cells.dim - 1)).sum(axis=2).max(
+            axis=1, initial=0.0
+        )
         constant = force * np.abs(self._weight.rest).sum()
         force += density * size * self._spring_error
         for own, formulas in self._springs():
@@ -291,12 +297,20 @@ class Rosette:
     def _with_work(self, found: Functional, on_gradient: Floats, on_traction: Floats) -> Functional:
         """With the tractions that stand for these factors of G and of F."""
         sides, dim, terms = self._weighting.entities, self._cells.dim, list(found.terms)
-        degree = max(found.load.degrees[2], self._degree)
-        traction = polynomials.elevate(found.load.traction, dim - 1, degree, 2).copy()
-        stokes = polynomials.elevate(self._stokes, dim - 1, degree) @ on_gradient.T
+        stokes, traction = self._stokes @ on_gradient.T, found.load.traction
         if (axis := self._cells.axis) is not None and not axis.is_scalar:
             stokes[..., axis.radial] += stokes[..., HOOP]
-        traction[sides.cell, sides.facet] += stokes[..., : traction.shape[-1]]
+        stokes = stokes[..., : traction.shape[-1]]
+        if dim == 2 or self._cells.order == 1:
+            degree = max(found.load.degrees[2], self._degree)
+            traction = polynomials.elevate(traction, dim - 1, degree, 2).copy()
+            traction[sides.cell, sides.facet] += polynomials.elevate(stokes, dim - 1, degree)
+        elif len(stokes):
+            # As a polynomial load, its small last terms would raise the degree of all stresses.
+            parts = [Piecewise.of(Domain(2, 3), own).formula for own in np.moveaxis(stokes, 2, 0)]
+            terms.append(
+                smooth.Term(smooth.TRACTION, sides.rows, {(j,): f for j, f in enumerate(parts)})
+            )
         for own, formulas in self._springs():
             sums: dict[tuple[int, ...], list[Formula]] = {}
             for (i, j), formula in formulas.items():

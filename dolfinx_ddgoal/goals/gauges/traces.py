@@ -1,6 +1,6 @@
 """What the load, the springs and the material are on some boundary sides of a gauge's cells.
 
-A gauge's weight is linear on each side, so it sees only the nearest linear functions.
+A gauge's weight is a polynomial on each side, so it sees only the nearest ones of its degree.
 """
 
 from collections.abc import Sequence
@@ -21,15 +21,19 @@ from dolfinx_ddgoal.reader.materials.tensors import Tensor
 from dolfinx_ddgoal.reader.materials.varying import VaryingTerms
 from dolfinx_ddgoal.reader.ufl.forms import Part
 
+# By dimension: the degree of a surface gauge's weight on each side, and the power of its bump. The
+# adjoint's traction jumps where the weight kinks, and only the plane can afford to resolve that.
+DEGREE = {2: 1, 3: 3}
+
 
 @dataclass(frozen=True)
 class Traces:
-    """Values at the vertices of each side, per unit straight area. Errors bound their means.
+    """Values at the nodes of each side, per unit straight area. Errors bound their means.
 
     Attributes:
-        stretch: `(sides, dim)` the true area, with the weight r if there is an axis.
-        hooke: `(sides, dim, strains, strains)` the material times the true area.
-        traction: `(loads, sides, dim, components)` t + s n, for the traction t and prestress s.
+        stretch: `(sides, nodes)` the true area, with the weight r if there is an axis.
+        hooke: `(sides, nodes, strains, strains)` the material times the true area.
+        traction: `(loads, sides, nodes, components)` t + s n, for the traction t and prestress s.
         gross: `(loads, sides)` the size of the terms that were added to get it.
         has_spring: `(sides,)`.
     """
@@ -45,9 +49,11 @@ class Traces:
     @classmethod
     def of(cls, sides: Entities, cells: Cells) -> "Traces":
         """On some sides of the fine `cells`."""
-        stretch: Floats = np.zeros((len(sides.rows), cells.dim))
+        stretch: Floats = np.zeros(
+            (len(sides.rows), polynomials.count(cells.dim - 1, DEGREE[cells.dim]))
+        )
         if len(sides.rows):
-            stretch = _linear(
+            stretch = _nearest(
                 sides, np.arange(len(stretch)), [_stretch(sides, np.arange(len(stretch)))]
             )[0]
             stretch = stretch[..., 0]
@@ -101,11 +107,11 @@ def _stretch(sides: Entities, own: Ints) -> Formula:
     return stretch * Piecewise.of(Domain(1, 2), sides.radius[own]).formula
 
 
-def _linear(sides: Entities, own: Ints, formulas: Sequence[Formula]) -> tuple[Floats, Floats]:
-    """`(own, dim, formulas)` the nearest linear functions, and `(own,)` their errors' sum."""
+def _nearest(sides: Entities, own: Ints, formulas: Sequence[Formula]) -> tuple[Floats, Floats]:
+    """`(own, nodes, formulas)` the nearest polynomials, and `(own,)` their errors' sum."""
     dim, sizes = sides.fine.dim, sides.fine.sizes(sides.rows[own], True)
     whole = np.broadcast_to(np.eye(dim), (len(own), dim, dim))
-    found = kinks.project(formulas, np.arange(len(own)), whole, sizes, 1)
+    found = kinks.project(formulas, np.arange(len(own)), whole, sizes, DEGREE[dim])
     return found.values, np.where(found.failed, np.inf, found.error.sum(axis=1))
 
 
@@ -113,13 +119,13 @@ def _material(sides: Entities, cells: Cells, stretch: Floats) -> tuple[Floats, F
     hooke = stretch[:, :, None, None] * cells.hooke[sides.cell, None]
     error = np.zeros(len(hooke))
     if cells.hooke_truncation.shape[1]:
-        error += cells.hooke_truncation[sides.cell, 1] * stretch.mean(axis=1)
+        error += cells.hooke_truncation[sides.cell, 1] * np.abs(stretch).max(axis=1, initial=0.0)
     for term in cells.varying.gradings if isinstance(cells.varying, VaryingTerms) else ():
         own, restricted = sides.inside(term.rows, False)
         if len(own):
             scale, root = _stretch(sides, own), term.root[restricted.rows, None]
             formulas = [restricted.formula(f) * scale for f in term.matrix.entries.values()]
-            values, lost = _linear(sides, own, formulas)
+            values, lost = _nearest(sides, own, formulas)
             hooke[own] = root @ term.matrix.dense(values) @ root.swapaxes(2, 3)
             error[own] += 2 * lost * _norm(root[:, 0]) ** 2
     return hooke, error
@@ -131,7 +137,7 @@ def _load(sides: Entities, cells: Cells, column: int) -> tuple[Floats, Floats, F
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
 
     def nearest(values: Floats, degree: int) -> Floats:
-        masses = polynomials.mass(dim - 1, 1, 1), polynomials.mass(dim - 1, 1, degree)
+        masses = (polynomials.mass(dim - 1, DEGREE[dim], own) for own in (DEGREE[dim], degree))
         return polynomials.apply(np.linalg.solve(*masses), values)
 
     degree = max(1, load.degrees[1])
@@ -148,7 +154,7 @@ def _load(sides: Entities, cells: Cells, column: int) -> tuple[Floats, Floats, F
         own, restricted = sides.inside(term.rows, term.kind == smooth.TRACTION)
         if term.kind == smooth.FORCE or not len(own):
             continue
-        values, lost = _linear(sides, own, [*map(restricted.formula, term.formulas.values())])
+        values, lost = _nearest(sides, own, [*map(restricted.formula, term.formulas.values())])
         terms.append(np.zeros(terms[0].shape))
         for k, (component, *axis) in enumerate(term.formulas):
             terms[-1][own, :, component] += values[..., k] * (normals[own][:, axis] if axis else 1)
