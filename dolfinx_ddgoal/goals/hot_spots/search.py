@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_ddgoal.goals.gauges.balls import CORE
+from dolfinx_ddgoal.goals.gauges.traces import DEGREE
 from dolfinx_ddgoal.goals.hot_spots.survey import Samples, Survey
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats
 from dolfinx_ddgoal.mesh.singularities import SHARP
@@ -170,8 +171,8 @@ class _Fit:
         falls = falls / (abs(self._factors[0]) or 1.0) + self._curvatures**2 / 2
         offsets = offset * self._shares * self._curvatures.clip(None, 0) ** 2
         net = np.maximum(falls - offsets, _LEFT * falls).sum()
-        # Under the weight, the mean square of a coordinate is (CORE × radius)² / (dim + 4).
-        loss = net * (CORE / self.window) ** 2 / (dim + 4)
+        # Under the weight, the mean square of a coordinate is (CORE × radius)² / (dim + 2 + 2 k).
+        loss = net * (CORE / self.window) ** 2 / (dim + 2 + 2 * DEGREE[dim + 1])
         return min(self._width or self.window, np.sqrt(drift / loss) if loss else np.inf)
 
     def _terms(self, x: Floats) -> Floats:
