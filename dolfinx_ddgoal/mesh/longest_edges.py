@@ -8,12 +8,19 @@ import numpy as np
 
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats
-from dolfinx_ddgoal.mesh.edge_splits import edge_ends
+from dolfinx_ddgoal.mesh.edge_splits import edge_ends, split_edges
+from dolfinx_ddgoal.mesh.refinement import Lineage
 from dolfinx_ddgoal.parallel.exchanges import Sharing
 
 
+def halved(comm: MPI.Comm, cells: Cells, marked: Bools) -> tuple[Cells, Lineage]:
+    """Halve the marked edges, `(cells, edges)`, and those that keep the shapes. Collective."""
+    urgency = longest_first(comm, cells, marked)
+    return split_edges(comm, cells, urgency, np.full(urgency.shape, 0.5))
+
+
 def longest_first(comm: MPI.Comm, cells: Cells, marked: Bools) -> Floats:
-    """The urgency that halves all edges of the marked cells, and keeps shapes. Collective.
+    """The urgency that halves the marked edges, `(cells, edges)`, and keeps shapes. Collective.
 
     As in Plaza and Carey's refinement, a triangle that has any edge cut has its longest cut first.
     """
@@ -26,7 +33,7 @@ def longest_first(comm: MPI.Comm, cells: Cells, marked: Bools) -> Floats:
     number = edges.number.reshape(length.shape)
     order = np.lexsort((number[:, sides], -length[:, sides]), axis=2)
     longest = sides[np.arange(len(sides)), order[..., 0]]
-    is_cut = np.repeat(marked[:, None], len(ends), axis=1)
+    is_cut = np.broadcast_to(marked, length.shape)
     while True:
         is_cut = edges.reduce(is_cut.ravel(), np.maximum).reshape(length.shape)
         lacks = is_cut[:, sides].any(axis=2) & ~np.take_along_axis(is_cut, longest, axis=1)

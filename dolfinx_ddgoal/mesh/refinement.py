@@ -115,7 +115,7 @@ def refine(comm: MPI.Comm, cells: Cells, marked: Bools) -> tuple[Cells, Lineage]
         from dolfinx_ddgoal.mesh.longest_edges import longest_first
 
         cells, turned = renumbered(cells, cells.vertices)
-        urgency = longest_first(comm, cells, marked)
+        urgency = longest_first(comm, cells, marked[:, None])
         cells, lineage = split_edges(comm, cells, urgency, np.full(urgency.shape, 0.5))
         return cells, turned.then(lineage)
     dim = cells.dim

@@ -14,6 +14,8 @@ from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.fem.maps import Maps
 from dolfinx_ddgoal.goals.gauges import crossings
 from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints
+from dolfinx_ddgoal.mesh.edge_splits import edge_ends, edge_lengths
+from dolfinx_ddgoal.mesh.longest_edges import halved
 from dolfinx_ddgoal.mesh.proximity import Nearby
 from dolfinx_ddgoal.mesh.refinement import Lineage, refine
 from dolfinx_ddgoal.parallel.exchanges import total
@@ -23,6 +25,8 @@ from dolfinx_ddgoal.reader.mesh.simplices import Simplices
 # As shares of the radius: the reach of the bump, the size of the cells that it meets, and the reach
 # of those that carry it, with room for round-off. A wide weight has an easy adjoint problem.
 CORE, CELL_SIZE, REACH = 0.7, 0.5, 0.99
+# Likewise the size of the facets in a solid's surface gauge, and of the cells under them.
+_FACET_SIZE, _DEPTH = 0.4, 0.6
 # The centre may be this share of the radius outside the mesh, which only approaches a true surface.
 OUTSIDE = 0.25
 # Below this share of the part's size, the round-off of the mesh could use up the room above.
@@ -87,6 +91,8 @@ def refined_for(
     is_outer = ~simplices.facets.inner
     while True:
         marked = np.zeros(len(cells), dtype=bool)
+        lengths = edge_lengths(cells.x)
+        edges = np.zeros(lengths.shape, dtype=bool)
         for gauge, centre in centres.items():
             if isinstance(gauge, SurfaceGauge):
                 sides, near = boundary_near(cells, lineage, is_outer, centre, CORE * gauge.radius)
@@ -100,10 +106,22 @@ def refined_for(
                 raise misplaced(gauge, comm.allreduce(bool(is_close.any()), MPI.LOR))
             carries = bump(near.corners, gauge).any(axis=1)
             sticks_out = carries & (near.reach > REACH * gauge.radius)
-            marked[cell[counts & (sticks_out | (near.diameter > CELL_SIZE * gauge.radius))]] = True
-        if not comm.allreduce(bool(marked.any()), MPI.LOR):
+            if isinstance(gauge, SurfaceGauge) and cells.dim == 3 and cells.to_image is None:
+                # To halve whole cells would double a coarse solid's mesh.
+                own = counts & (sticks_out | (near.diameter > _FACET_SIZE * gauge.radius))
+                on_facet = (edge_ends(3) != facet[own, None, None]).all(axis=2)
+                edges[cell[own], (lengths[cell[own]] * on_facet).argmax(axis=1)] = True
+                edges[cell[counts]] |= lengths[cell[counts]] > _DEPTH * gauge.radius
+            else:
+                marked[cell[counts & (sticks_out | (near.diameter > CELL_SIZE * gauge.radius))]] = (
+                    True
+                )
+        if comm.allreduce(bool(marked.any()), MPI.LOR):
+            cells, step = refine(comm, cells, marked)
+        elif comm.allreduce(bool(edges.any()), MPI.LOR):
+            cells, step = halved(comm, cells, edges)
+        else:
             return cells, lineage, centres
-        cells, step = refine(comm, cells, marked)
         lineage = lineage.then(step)
 
 
