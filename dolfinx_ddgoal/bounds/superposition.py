@@ -45,7 +45,7 @@ class Superposition:
         check = EquilibriumCheck(mesh, fields, stress.recovered.degree)
         improvement = None
         if mesh.cells.columns.goals and stress.recovered.is_strict:
-            improvement = Improvement(stress, correction(mesh, fields, np.zeros(len(u_D), bool)))
+            improvement = Improvement(stress, correction(mesh, fields))
         products, remainders = cell_products(stress, check, improvement)
         closed = closure(mesh.comm, mesh.integrals, u_D)
         self._delta = remainders.delta + closed.norms

@@ -23,16 +23,16 @@ from dolfinx_ddgoal.solvers.fields import Fields
 _LEAST_GAIN, _MOST_ITERATIONS = 2e-3, 40
 
 
-def correction(mesh: GluedMesh, fields: Fields, is_frozen: Bools) -> Floats:
+def correction(mesh: GluedMesh, fields: Fields) -> Floats:
     """`(cells, columns, components, nodes)`, from a few conjugate gradients. Collective.
 
-    It vanishes on supports, springs and cut interfaces, in graded cells, and in those marked.
+    It vanishes on supports, springs and cut interfaces, and in graded cells.
     Only on a sliding side whose directions are constant does it slide.
     """
     cells, moments = mesh.cells, mesh.moments
     if isinstance(rings := mesh.integrals, RingIntegrals) and rings.has_hoop and fields.hoop:
         fields = replace(fields, hoop=replace(fields.hoop, stress=rings.hoop_force(fields.u_D)))
-    space, work = _RicherSpace(mesh, _still(mesh, fields, is_frozen)), moments.work(mesh.degree + 1)
+    space, work = _RicherSpace(mesh, _still(mesh, fields)), moments.work(mesh.degree + 1)
     found = np.empty((len(cells), len(cells.loads), *space.dofs.shape[1:]))
     for part in mesh.chunks(moments.degree):
         internal = moments.of_stress(mesh.geometry[part], fields.sigma_D[part], cells.physics)
@@ -42,7 +42,7 @@ def correction(mesh: GluedMesh, fields: Fields, is_frozen: Bools) -> Floats:
     return found
 
 
-def _still(mesh: GluedMesh, fields: Fields, is_frozen: Bools) -> Bools:
+def _still(mesh: GluedMesh, fields: Fields) -> Bools:
     """`(cells, components, nodes)` where the correction vanishes."""
     cells, moduli, degree = mesh.cells, mesh.integrals.moduli, mesh.degree + 1
     is_still = np.zeros(
@@ -58,7 +58,6 @@ def _still(mesh: GluedMesh, fields: Fields, is_frozen: Bools) -> Bools:
         is_still[springs.cell[:, None], :, springs.nodes(degree)] = True
     if (graded := mesh.integrals.material.graded) is not None:
         is_still[graded.rows] = True
-    is_still[is_frozen] = True
     return is_still
 
 

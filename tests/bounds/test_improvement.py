@@ -66,8 +66,8 @@ def test_it_narrows_a_smooth_problem_and_leaves_the_papers_figures(options):
 
 
 def test_a_correction_that_jumps_withdraws_the_guarantee(monkeypatch):
-    def broken(mesh, fields, is_frozen):
-        w = displacement.correction(mesh, fields, is_frozen)
+    def broken(mesh, fields):
+        w = displacement.correction(mesh, fields)
         w[::2] *= 0.5
         return w
 

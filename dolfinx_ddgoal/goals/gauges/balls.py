@@ -113,9 +113,8 @@ def refined_for(
                 edges[cell[own], (lengths[cell[own]] * on_facet).argmax(axis=1)] = True
                 edges[cell[counts]] |= lengths[cell[counts]] > _DEPTH * gauge.radius
             else:
-                marked[cell[counts & (sticks_out | (near.diameter > CELL_SIZE * gauge.radius))]] = (
-                    True
-                )
+                own = counts & (sticks_out | (near.diameter > CELL_SIZE * gauge.radius))
+                marked[cell[own]] = True
         if comm.allreduce(bool(marked.any()), MPI.LOR):
             cells, step = refine(comm, cells, marked)
         elif comm.allreduce(bool(edges.any()), MPI.LOR):

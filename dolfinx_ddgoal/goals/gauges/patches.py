@@ -288,7 +288,7 @@ def _height(skin: _Skin, other: Ints, is_mirrored: Bools, mirror: Floats) -> flo
 
 
 def _centred(skin: _Skin, values: Floats, along: Floats) -> Floats:
-    """The coefficients times the linear function that puts the centroid over the point, if one does."""
+    """The weight times the linear function that puts the centroid over the point, if one does."""
     dim = len(along)
     weighted = values[..., None] * skin.moments
     normal = _unit(along @ weighted[..., dim + 1 :].sum(axis=(0, 1)))
