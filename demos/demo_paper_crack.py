@@ -10,7 +10,7 @@
 #
 # Section 4.2 of Rey, Gosselet and Rey (2015): linear triangles by Gmsh, FETI, and the mean of σ_xx
 # just ahead of the crack. The paper's flux-free recovery, which is not strict, runs beside our star
-# patches, which are. `docs/paper.md` sets the figures beside the paper's.
+# patches, which are. `docs/theory/paper.md` sets the figures beside the paper's.
 #
 #     python demos/demo_paper_crack.py [folder] [--levels 4]
 

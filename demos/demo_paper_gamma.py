@@ -10,7 +10,7 @@
 #
 # Section 4.1 of Rey, Gosselet and Rey (2015): linear triangles, BDD, and the mean of ε_yy on a
 # small square in the arm. The paper's flux-free recovery, which is not strict, runs beside our star
-# patches, which are. `docs/paper.md` sets the figures beside the paper's.
+# patches, which are. `docs/theory/paper.md` sets the figures beside the paper's.
 #
 #     python demos/demo_paper_gamma.py [folder] [--levels 3]
 

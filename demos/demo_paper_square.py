@@ -10,7 +10,7 @@
 #
 # Sections 2.4 and 3.4 of Rey, Gosselet and Rey (2015): linear triangles, 3×3 subdomains, BDD and
 # element equilibration. The solution is a known polynomial, and the goal is the mean of ε_yy on a
-# small square at the centre. `docs/paper.md` sets the figures beside the paper's.
+# small square at the centre. `docs/theory/paper.md` sets the figures beside the paper's.
 #
 #     python demos/demo_paper_square.py [folder] [--cells 63]
 

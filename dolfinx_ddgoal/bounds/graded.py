@@ -1,4 +1,4 @@
-"""What a material that varies in a cell adds to its remainder. docs/coefficients.md derives it."""
+"""What a material that varies in a cell adds to its remainder. See docs/theory/coefficients.md."""
 
 import numpy as np
 

@@ -1,6 +1,6 @@
 """Bounds on the stress that would balance what σ̂ leaves of the load on each cell.
 
-docs/curved.md derives them. Curved cells and data that are not polynomial fill the same slot.
+See docs/theory/curved.md. Curved cells and data that are not polynomial fill the same slot.
 """
 
 from dataclasses import dataclass

@@ -1,6 +1,6 @@
 """What rounding, and the defects that the self-checks measure, can do to an interval.
 
-docs/method.md derives each term. They are estimates: a sum is taken to be off by `unit` times the
+See docs/theory/method.md. The terms are estimates: a sum is taken to be off by `unit` times the
 size of its terms, and a dual norm is judged from the fields at hand and from the softest motion.
 """
 

@@ -1,4 +1,4 @@
-"""What springs add to the energy products. docs/coefficients.md derives it."""
+"""What springs add to the energy products. docs/theory/coefficients.md derives it."""
 
 import numpy as np
 

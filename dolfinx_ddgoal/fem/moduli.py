@@ -1,7 +1,7 @@
 """Materials that vary inside a cell, and springs, as polynomials on one mesh.
 
 A *spring* is a term ∫ u·k v of the bilinear form: a Robin condition, a foundation or a mass.
-docs/coefficients.md derives the bounds that these figures enter.
+docs/theory/coefficients.md derives the bounds that these figures enter.
 """
 
 from dataclasses import dataclass

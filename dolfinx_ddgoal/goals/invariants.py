@@ -1,7 +1,7 @@
 """The von Mises stress and the principal stresses of a mean stress tensor.
 
 Each linear part of the tensor is certified, and the function is enclosed over the box that these
-intervals span. docs/goals.md derives the enclosures.
+intervals span. docs/theory/goals.md derives the enclosures.
 """
 
 from abc import abstractmethod

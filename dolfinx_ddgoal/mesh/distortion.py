@@ -1,6 +1,6 @@
 """How far curved cells are from a model simplex, and the constants that hold on that simplex.
 
-docs/curved.md derives the bound that these figures enter.
+docs/theory/curved.md derives the bound that these figures enter.
 """
 
 from dataclasses import dataclass

@@ -1,7 +1,7 @@
 """Chooses the force of stiff springs whose direction turns along a side. No communication.
 
 Any field w may give the force −k w, at the cost of (w − u_D)·k (w − u_D). With w = u_N, the force
-has k times the displacement's error, and its energy grows as k². See docs/coefficients.md.
+has k times the displacement's error, and its energy grows as k². See docs/theory/coefficients.md.
 """
 
 import numpy as np

@@ -109,12 +109,12 @@ def test_the_readme(tmp_path):
 
 def test_the_tutorial(plate, shared_folder):
     with contextlib.chdir(shared_folder):
-        names = run(blocks("docs/tutorial.md"))
+        names = run(blocks("docs/guide/tutorial.md"))
     assert_certifies(names["coarse"], plate["deflection"], 1e-2)
     assert_certifies(names["result"], plate["deflection"], 1e-5)
     for name, exact in plate.items():
         assert_certifies(names["results"][name], exact, 1e-3)
-    quoted = re.search(r"about −(\S+) mm, give or take (\S+)\.", read("docs/tutorial.md"))
+    quoted = re.search(r"about −(\S+) mm, give or take (\S+)\.", read("docs/guide/tutorial.md"))
     centre, radius = -float(quoted[1]), float(quoted[2])
     assert centre - radius <= names["coarse"].lower and names["coarse"].upper <= centre + radius
 
@@ -210,7 +210,7 @@ def test_the_docstrings_explain_every_keyword_of_solve_and_every_field():
 @pytest.fixture(scope="module")
 def tutorial():
     """The names that the examples take from the tutorial."""
-    names = run(blocks("docs/tutorial.md")[:2])
+    names = run(blocks("docs/guide/tutorial.md")[:2])
     return names | {"result": names["coarse"]}
 
 

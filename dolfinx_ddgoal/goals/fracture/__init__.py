@@ -1,1 +1,1 @@
-"""The stress intensity at the tip of a straight crack, as a load. docs/goals.md derives it."""
+"""The stress intensity at the tip of a straight crack, as a load. See docs/theory/goals.md."""

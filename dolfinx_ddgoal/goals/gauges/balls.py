@@ -1,4 +1,4 @@
-"""Gauges: weighted means in balls that the mesh need not know. docs/goals.md has the reasoning."""
+"""Gauges: weighted means in balls that the mesh need not know. See docs/theory/goals.md."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

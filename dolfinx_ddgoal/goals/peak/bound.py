@@ -1,4 +1,4 @@
-"""The mean stress over the most stressed share of a region. docs/goals.md derives the bound.
+"""The mean stress over the most stressed share of a region. docs/theory/goals.md derives the bound.
 
 That mean is a seminorm of the stress, and the exact stress lies within half the error bound of the
 middle of σ̂ and σ_D. So no adjoint problem is needed.
