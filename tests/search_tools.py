@@ -515,10 +515,14 @@ class SlidingProblem(Problem):
             self._across_directions(is_clamped=kind == "clamped")
         self.exact = ufl.as_vector(self._parts(ufl, self.x))
 
+    def _fields(self, count):
+        """In 3D, a polynomial times the directions would exceed the degree that can be read."""
+        return [self.dice.field() if self.dim == 2 else self.dice.smooth() for _ in range(count)]
+
     def _on_planes(self):
         """With the default directions, and some rollers that are a DirichletBC."""
         dice = self.dice
-        fields, self.bcs = [dice.field() for _ in range(self.dim)], self._rollers()
+        fields, self.bcs = self._fields(self.dim), self._rollers()
         for axis in [0, *(k for k in range(1, self.dim) if dice.chance(0.7))]:
             self.bcs[axis] = ddg.supports.sliding(self.side(axis))
             self._pushes.append((self.side(axis), self.n))
@@ -532,7 +536,7 @@ class SlidingProblem(Problem):
         degree = dice.one_of(0, 1, 1, 2)
         along = self._direction(degree)
         second = dice.one_of(None, None, "sliding", "DirichletBC") if dim == 3 else None
-        fields = [dice.field() for _ in range(3)]
+        fields = self._fields(3)
         # The values on the clamped face must be those of its polynomials.
         is_exact = degree == 0 or (degree == 1 and self.tags[1] == "order 1")
         is_exact &= degree == 0 or self.tags[0] != "quadrilateral"

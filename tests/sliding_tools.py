@@ -50,7 +50,7 @@ class Tube(Body):
         self.angle, self.wrap = angle, wrap
         self.sleeve, self.bore = (self.on(lambda x, r=r: np.hypot(*x[:2]) - r) for r in (2, 1))
         self.cuts = [self.on(lambda x, t=t: np.arctan2(x[1], x[0]) - 0.25 - t) for t in (0, angle)]
-        ends = [self.on(lambda x: x[2] * (1 - x[2]))] if dim == 3 else []
+        ends = [self.on(lambda x, z=z: x[2] - z) for z in (0, 1)[: 2 * (dim - 2)]]
         self.bcs = [sliding(face) for face in (self.sleeve, *self.cuts, *ends)]
         self.L = -ufl.dot(self.n, self.v) * self.bore
         lame, mu = float(self.material.lmbda), float(self.material.mu)

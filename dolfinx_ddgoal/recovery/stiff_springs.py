@@ -82,6 +82,8 @@ def _slack(
     inverse = ratio(1.0 * (values > 100 * _NULL * values[:, -1:]), values)
     free = free @ vectors
     slack = -free @ (inverse[..., None] * (free.swapaxes(1, 2) @ slope))
+    # The round-off of k z must stay like that of k u_N, which the bound allows for.
+    slack *= np.minimum(1, ratio(2 * np.abs(u_N).max(axis=1), np.abs(slack).max(axis=1)))[:, None]
     change = -pull[:, :kept] @ slack[:, None]
     change[:, polynomials.count(dim, highest) :] = 0.0
     straight = polynomials.count(dim, straight_degree(cells, degree))

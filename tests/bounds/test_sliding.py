@@ -188,3 +188,16 @@ def test_the_bracket_on_sliding_bolt_holes(tmp_path):
     assert result.guaranteed
     assert result.half_width < 0.03 * result.value
     assert result.upper > case.references["compliance"].value
+
+
+def test_a_given_temperature_on_sliding_supports():
+    """Between sliding walls, the stress of the heat pushes the free top up by (1 + ν) mean(T)."""
+    body = Body(mesh.create_unit_square(comm, 2, 2))
+    heat = Body(body.msh, scalar=True)
+    given = {heat.uh: (heat.a, 12 * heat.v * heat.dx, [support(heat.V, plane(1, 0))])}
+    L = ufl.inner(body.material.hooke(heat.uh * ufl.Identity(2)), ufl.grad(body.v)) * body.dx
+    walls = boundary_measure(body.msh, lambda x: np.abs(x[0] - 0.5) > 0.49)
+    rise = body.v[1] * boundary_measure(body.msh, plane(1, 1))
+    result = ddg.solve(body.a, L, rise, bcs=[sliding(walls), sliding(body.side(1))], given=given)
+    assert_holds(result, 1.3 * 4)
+    assert result.half_width < 0.01
