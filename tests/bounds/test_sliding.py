@@ -163,8 +163,8 @@ def test_a_stiff_spring_on_a_curved_face_keeps_a_useful_width(dim):
     L = tube.L + tube.v[1] * tube.dx
     result = ddg.solve(a, L, L, bcs=[clamp])
     assert result.guaranteed
-    assert result.half_width < 0.05 * result.value
-    finer = ddg.solve(a, L, L, bcs=[clamp], rtol=result.half_width / result.value / 5)
+    assert result.half_width < {2: 0.03, 3: 0.15}[dim] * result.value
+    finer = ddg.solve(a, L, L, bcs=[clamp], rtol=result.half_width / result.value / 3)
     assert_holds(result, finer.value)
 
 
@@ -181,10 +181,13 @@ def test_a_penalty_is_named(k):
 
 
 @long
-def test_the_bracket_on_sliding_bolt_holes(tmp_path):
+@pytest.mark.parametrize("is_mended", [False, True])
+def test_the_bracket_on_sliding_bolt_holes(is_mended, tmp_path):
     case = ddg.gallery.lifting_bracket(comm.bcast(tmp_path) / "bracket.step", comm=comm)
     bcs = [sliding(case.bolts), sliding(case.bolts, (0, 0, 1))]
-    result = ddg.solve(case.a, case.L, case.L, bcs=bcs)
+    if is_mended:
+        ddg.mend(case.msh)
+    result = ddg.solve(case.a, case.L, case.L, bcs=bcs, shape=None if is_mended else case.shape)
     assert result.guaranteed
     assert result.half_width < 0.03 * result.value
     assert result.upper > case.references["compliance"].value

@@ -64,6 +64,16 @@ def test_the_description_and_the_picture_show_the_supports():
         assert sum("sliding" in text.get_text() for text in legend.get_texts()) == 3
 
 
+def test_a_circle_is_recognised_after_mending_but_an_octagon_is_not():
+    tube = Tube(n=6, angle=np.pi)
+    x = tube.msh.geometry.x
+    x[np.linalg.norm(x.T[:2] - tube.wrap(np.array([[1.0], [1 / 12]])), axis=0) < 1e-9] *= 0.97
+    assert "radius from (0, 0)" in dict(read(tube, tube.bcs[0]).description)["supports"]
+    polygon = Tube(order=1, n=4, angle=np.pi)
+    with pytest.raises(ddg.InputError, match="no evident direction"):
+        read(polygon, polygon.bcs[0])
+
+
 def test_a_face_with_no_evident_direction_asks_for_one():
     tube = Tube()
     tube.msh.geometry.x[:, 0] *= 1.2

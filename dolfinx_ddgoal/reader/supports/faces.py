@@ -17,8 +17,9 @@ _EDGE = np.radians(75)
 # Nodes lie on a shape within this share of the face's size. They single it out if every other
 # quadric misses them by the second share.
 _ON_SHAPE, _OFF_OTHERS = 1e-9, 1e-6
-# How far the facets' normals may be from a radius: flat ones at ten to a turn, and curved ones.
-_FLAT_TILT, _CURVED_TILT = np.radians(20), np.radians(10)
+# How far the facets' normals may be from a radius: flat ones, less than an octagon's; curved ones;
+# and curved ones in a face that was mended, which has most of its other nodes on the shape too.
+_FLAT_TILT, _CURVED_TILT, _MENDED_TILT = np.radians([22, 10, 35])
 
 
 @dataclass(frozen=True)
@@ -90,13 +91,16 @@ def recognise(x: Floats, round_off: float) -> Shape | None:
     else:
         normals = _unit(np.cross(tangents[:, :, 0], tangents[:, :, 1])).reshape(-1, dim)
     is_flat = np.abs(nodes - lattice @ x[:, :dim]).max(axis=(1, 2)) <= slack
-    tilt = np.repeat(np.where(is_flat, _FLAT_TILT, _CURVED_TILT), len(lattice))
     # Meshers put all the nodes on the shape. Mending leaves only the vertices there.
     for points in (nodes.reshape(-1, dim), x[:, :dim].reshape(-1, dim)):
         shapes = [_ball(points, slack), _cylinder(points, normals, slack) if dim == 3 else None]
         for shape in filter(None, shapes):
-            radii = _unit((nodes.reshape(-1, dim) - shape.centre) @ shape.linear)
-            if np.all(np.abs(np.sum(radii * normals, axis=1)) >= np.cos(tilt)):
+            radii = (nodes - shape.centre) @ shape.linear
+            lengths, is_vertex = np.linalg.norm(radii, axis=2), lattice.max(axis=1) == 1
+            is_on = np.abs(lengths[:, ~is_vertex] - lengths[:, is_vertex].mean()) <= 2 * slack
+            curved = _MENDED_TILT if 2 * is_on.sum() > is_on.size else _CURVED_TILT
+            cosines = np.abs(np.sum(radii * normals.reshape(radii.shape), axis=2)) / lengths
+            if np.all(cosines.min(axis=1) >= np.cos(np.where(is_flat, _FLAT_TILT, curved))):
                 return Shape(shape.kind, origin + size * shape.centre, shape.axis)
     return None
 
