@@ -25,8 +25,8 @@ from dolfinx_ddgoal.reader.mesh.simplices import Simplices
 # As shares of the radius: the reach of the bump, the size of the cells that it meets, and the reach
 # of those that carry it, with room for round-off. A wide weight has an easy adjoint problem.
 CORE, CELL_SIZE, REACH = 0.7, 0.5, 0.99
-# Likewise the size of the facets in a solid's surface gauge, and of the cells under them.
-_FACET_SIZE, _DEPTH = 0.4, 0.6
+# Likewise the reach and the size of the cells under the middle of a solid's surface gauge.
+_MIDDLE, _MIDDLE_SIZE = 0.3, 0.45
 # The centre may be this share of the radius outside the mesh, which only approaches a true surface.
 OUTSIDE = 0.25
 # Below this share of the part's size, the round-off of the mesh could use up the room above.
@@ -106,14 +106,14 @@ def refined_for(
                 raise misplaced(gauge, comm.allreduce(bool(is_close.any()), MPI.LOR))
             carries = bump(near.corners, gauge).any(axis=1)
             sticks_out = carries & (near.reach > REACH * gauge.radius)
+            own = counts & (sticks_out | (near.diameter > CELL_SIZE * gauge.radius))
             if isinstance(gauge, SurfaceGauge) and cells.dim == 3 and cells.to_image is None:
                 # To halve whole cells would double a coarse solid's mesh.
-                own = counts & (sticks_out | (near.diameter > _FACET_SIZE * gauge.radius))
                 on_facet = (edge_ends(3) != facet[own, None, None]).all(axis=2)
                 edges[cell[own], (lengths[cell[own]] * on_facet).argmax(axis=1)] = True
-                edges[cell[counts]] |= lengths[cell[counts]] > _DEPTH * gauge.radius
+                below = Nearby.of(cells, centre, _MIDDLE * gauge.radius).rows
+                edges[below] |= lengths[below] > _MIDDLE_SIZE * gauge.radius
             else:
-                own = counts & (sticks_out | (near.diameter > CELL_SIZE * gauge.radius))
                 marked[cell[own]] = True
         if comm.allreduce(bool(marked.any()), MPI.LOR):
             cells, step = refine(comm, cells, marked)
