@@ -25,6 +25,8 @@ _DRIFT_SHARE, _DRIFTS = 0.2, (1e-6, 4e-3)
 _MOVES, _SHRINK = 4, 4
 # In radii: a shorter move is not made, and a given radius keeps so far from singular ridges.
 _SHORTEST, _CLEARANCE = 0.3, 1.5
+# A fit's gain up to this share of its largest misfit says more of the fit than of the stress.
+_NOISE_SHARE = 0.25
 # What is left out gets a note if its stress is higher by this factor.
 _HIGHER = 1.05
 
@@ -188,7 +190,7 @@ class HotSpot(Goal):
             return here, max(rivals, key=lambda own: own.value, default=None)
         shortest = _SHORTEST * min(old.radius, here.window / 2)
         is_far = np.linalg.norm(here.x - old.x) > max(shortest, here.rises_to / 2)
-        is_higher = is_far and here.gain > self.drift * here.value
+        is_higher = is_far and here.gain > self.drift * here.value + _NOISE_SHARE * here.noise
         return here, here if is_higher or here.radius < old.radius / 2 else None
 
     def _notes(self, search: Search, place: _Place) -> list[str]:
