@@ -170,15 +170,18 @@ class Problem(Body):
         return f"{', '.join(self.tags)}, {options}"
 
     def exact_values(self, degree):
-        rule = rule_on(self.msh, self.dim, self._owned(self.dim), degree)
+        rule = self._rule(self.dim, self._owned(self.dim), degree)
         u = self._at(rule.x)
         gradient = np.stack([slope(self._at, axis)(rule.x) for axis in range(self.dim)], axis=1)
         values = {"load": rule.integral(self._density(rule, gradient))}
         for dim, entities, _, density in self.springs:
-            own = rule_on(self.msh, dim, entities, degree)
+            own = self._rule(dim, entities, degree)
             values["load"] += own.integral(density(own, self._at(own.x)))
         values["weighted"] = rule.integral(self._goal_density(rule.x, u, gradient))
         return values
+
+    def _rule(self, dim, entities, degree):
+        return rule_on(self.msh, dim, entities, degree)
 
     def _mesh(self, cell, order, material):
         """The unit box, distorted so that the planes through the origin stay."""

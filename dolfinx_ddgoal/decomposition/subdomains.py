@@ -54,14 +54,15 @@ class Subdomains:
         highest = self.comm.allreduce(int(degrees.max(initial=degree)), MPI.MAX)
         self.remainders: tuple[Load, ...] = ()
         self.caveats: tuple[tuple[str, ...], ...] = ((),) * len(cells.loads)
+        # The weight r adds a degree to the data.
+        weighted = highest + (cells.axis is not None)
         if cells.smooth is not None:
-            projected = cells.smooth.project(cells, highest)
+            projected = cells.smooth.project(cells, weighted)
             cells = replace(cells, loads=projected.loads)
             self.remainders, self.caveats = projected.remainders, projected.caveats
         moduli = Moduli()
         if cells.varying is not None:
-            # With the weight r, a product of strains has one more degree.
-            cells, moduli = cells.varying.project(cells, highest + (cells.axis is not None))
+            cells, moduli = cells.varying.project(cells, weighted)
             self.caveats = (self.caveats[0] + moduli.caveats, *self.caveats[1:])
         self.space = space = TornSpace(cells, mesh.vertices, self.degrees, highest, moduli)
         self.interface = interface = Interface(mesh, degree)

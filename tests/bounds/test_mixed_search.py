@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from axisymmetric_search import RevolvedProblem
 from rod_tools import LinearisedProblem
 
 import dolfinx_ddgoal as ddg
@@ -164,6 +165,22 @@ def test_the_long_search_with_a_given_temperature(first):
     counts, faults = search(range(first, first + 60), ALL_KINDS, HeatedProblem)
     print(f"\nHeated, from seed {first}: {dict(counts)}\n{faults}", end="", flush=True)
     assert not faults
+
+
+@pytest.mark.mpi
+def test_no_axisymmetric_interval_misses():
+    assert not search(range(3), FEW_KINDS, RevolvedProblem)[1]
+
+
+@pytest.mark.skipif(not LONG, reason="run `make search`")
+@pytest.mark.mpi
+@pytest.mark.parametrize("first", range(0, 240 if comm.size == 1 and LONG else 60, 60))
+def test_the_long_axisymmetric_search(first):
+    kinds = {kind: odds for kind, odds in ALL_KINDS.items() if kind[0] != "tetrahedron"}
+    counts, faults = search(range(first, first + 60), kinds, RevolvedProblem)
+    print(f"\nAxisymmetric, from seed {first}: {dict(counts)}\n{faults}", end="", flush=True)
+    assert not faults
+    assert counts["missed if 50% narrower"] > 0
 
 
 def elastic(kinds):

@@ -194,7 +194,8 @@ def weight(
     drift = np.linalg.norm(centroid - _unit(normal) * (_unit(normal) @ centroid))
     if drift > _DRIFT * radius and np.any(at_rim > _TIE):
         notes = (
-            f"{messages.capital(str(gauge))} ends at an edge, a support or a change of material. "
+            f"{messages.capital(str(gauge))} ends at {'the axis, ' * (cells.axis is not None)}an "
+            "edge, a support or a change of material. "
             f"It keeps to one side, so it reads at {balls.rounded(centroid, gauge)}.",
         )
     found = sides.rows[index], values[index] / area, sentence, notes
