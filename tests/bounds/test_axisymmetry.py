@@ -1,12 +1,18 @@
 """Axisymmetric models against manufactured solutions and closed forms."""
 
+import re
+from itertools import pairwise
+from pathlib import Path
+
 import numpy as np
 import pytest
 import ufl
 from axisymmetry_tools import BORE, BOTTOM, LAME, MU, RIM, TOP, Revolved, domed, section
 from dolfinx import fem
+from shape_tools import assert_near, meshed
 
 import dolfinx_ddgoal as ddg
+from dolfinx_ddgoal.gallery.regions import boundary_facets, boundary_measure, plane
 
 NU = LAME / (2 * (LAME + MU))
 
@@ -152,3 +158,51 @@ def test_the_admissible_stress_has_the_hoop_stress_of_the_tube():
     # The factor 2π is a part of the material.
     hoop = stress.x.array.reshape(-1, 3, 3)[:, 2, 2] / (2 * np.pi)
     assert np.allclose(hoop, (1 + 4 / r**2) / 3, atol=0.02)
+
+
+def test_the_guide():
+    b, page = tube(), Path(__file__).parents[2] / "docs/guide/vessels.md"
+    names = vars(b) | {"ufl": ufl, "ddg": ddg, "lame": LAME, "mu": MU, "pressure": 1, "BORE": BORE}
+    exec(re.search(r"```python\n(.*?)```", page.read_text(), re.S)[1], names)
+    assert_contains(names["result"], 5 / 3)
+
+
+def pressed(build, folder, is_loaded, size):
+    """A part from Gmsh, on rollers at z = 0."""
+    msh, path, _ = meshed(build, folder, order=2, size=size, per_arc=3)
+    b = Revolved(msh, None, factor=2 * np.pi)
+    b.L = -ufl.dot(b.n, b.v) * b.w * boundary_measure(msh, is_loaded)
+    dofs = fem.locate_dofs_topological(b.V.sub(1), 1, boundary_facets(msh, plane(1, 0)))
+    b.bcs = [fem.dirichletbc(0.0, dofs, b.V.sub(1))]
+    return b, path
+
+
+@pytest.mark.mpi
+def test_lames_sphere_on_its_true_shape(tmp_path):
+    def quarter(occ):
+        ring, _ = occ.cut(*([(2, occ.addDisk(0, 0, 0, size, size))] for size in (2, 1)))
+        occ.intersect(ring, [(2, occ.addRectangle(0, 0, 0, 3, 3))])
+
+    b, path = pressed(quarter, tmp_path, lambda x: np.hypot(x[0], x[1]) < 1.01, 0.5)
+    result = ddg.solve(b.a, b.L, b.L, bcs=b.bcs, shape=path, rtol=1e-4)
+    assert_near(result, 2 * np.pi * (1 / (3 * LAME + 2 * MU) + 2 / MU) / 7)
+    assert result.converged
+
+
+def test_a_filleted_shaft_takes_few_unknowns(tmp_path):
+    def shaft(occ):
+        corners = (10, 32), (10, 70), (0, 70), (0, 0), (20, 0), (20, 30), (12, 30), (12, 32)
+        *points, centre = (occ.addPoint(*x, 0) for x in corners)
+        curves = [occ.addLine(*ends) for ends in pairwise(points)]
+        curves.append(occ.addCircleArc(points[-1], centre, points[0]))
+        occ.addPlaneSurface([occ.addCurveLoop(curves)])
+        occ.remove([(0, centre)])
+
+    b, _ = pressed(shaft, tmp_path, plane(1, 70), 5.0)
+    result = ddg.solve(b.a, b.L, b.L, bcs=b.bcs, rtol=1e-6)
+    assert result.guaranteed and result.converged
+    assert result.num_dofs < 30_000
+    # Any conforming solution has less compliance, and a fine one hardly less.
+    uh = result.u
+    fine = Revolved(uh.function_space.mesh, None, factor=2 * np.pi)
+    assert 0 < result.upper - fine.integral(fine.work(uh, uh) * fine.dx) < 1e-5 * result.upper
