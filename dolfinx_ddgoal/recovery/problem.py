@@ -39,8 +39,9 @@ class GluedMesh:
             self.vertices = mesh.glued_vertices(cut)
             self.facets = Facets(self.comm, self.vertices)
         needed = [max(f + 1, s, t) for f, s, t in (load.degrees for load in self.cells.loads)]
-        needed += [degree + 1 for own in self.integrals.moduli.springs if own.facet is None]
-        needed += [degree + 1] * (self.cells.axis is not None)
+        # Springs on cells and a hoop stress are body forces of the displacement's degree.
+        if self.cells.axis or any(own.facet is None for own in self.integrals.moduli.springs):
+            needed.append(self.integrals.degree + 1)
         self.moments = Moments(self.cells.dim, max(degree, *needed))
 
     @property

@@ -38,7 +38,12 @@ class Recoverer:
     ) -> None:
         self._options, self._space, self._checkpoint = options, subdomains.space, checkpoint
         cut = subdomains.nested | (options.recovery not in ("star", "ufl"))
-        self.mesh = GluedMesh(subdomains, cut, subdomains.space.degree)
+        degree = subdomains.space.degree
+        if subdomains.space.rings is not None and options.recovery == "star":
+            degree = max(
+                degree, 2
+            )  # A linear traction that vanishes at the axis has little freedom.
+        self.mesh = GluedMesh(subdomains, cut, degree)
         sides = self.mesh.integrals.sliding
         self._sliding = None if sides is None else SlidingTractions(self.mesh, sides)
 

@@ -49,7 +49,7 @@ def _slack(
     mesh: GluedMesh, springs: Springs, own: Ints, u_N: Floats, unbalanced: Floats, softness: Floats
 ) -> tuple[Floats, Floats]:
     """z = w − u_N on some sides, and the moments of −k z: `(sides, any, components, columns)`."""
-    cells, dim, degree = mesh.cells, springs.dim, mesh.degree
+    cells, dim, degree = mesh.cells, springs.dim, mesh.integrals.degree
     count, nodes, width, columns = u_N.shape
     highest = curved_degree(cells, degree)
     whole = max(springs.degree + degree, highest, mesh.moments.degree)
@@ -95,7 +95,8 @@ def _modes(mesh: GluedMesh, springs: Springs, own: Ints) -> Floats:
     """Rigid motions of size about one on some sides, `(sides, unknowns, modes)`."""
     assert springs.facet is not None
     cells, cell = mesh.cells, springs.cell[own]
-    points = polynomials.on_facets(polynomials.nodes(springs.dim, mesh.degree))[springs.facet[own]]
+    nodes = polynomials.nodes(springs.dim, mesh.integrals.degree)
+    points = polynomials.on_facets(nodes)[springs.facet[own]]
     x = cells.places(cell, points, cells.x[cell, :1])
     x -= x.mean(axis=1, keepdims=True)
     modes = cells.physics.rigid_modes(x / np.abs(x).max(axis=(1, 2), keepdims=True))

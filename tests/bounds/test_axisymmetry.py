@@ -53,13 +53,29 @@ def test_manufactured_solutions_are_contained_after_no_iteration(inner, scalar):
     ("inner", "degree", "order", "radial"), [(0, 1, 1, 0), (1e-6, 2, 1, 1), (0, 2, 2, 1)]
 )
 def test_the_error_bound_is_sharp(inner, degree, order, radial):
-    b = manufactured(4, inner, degree, order=order, radial=radial)
+    b = manufactured(2, inner, degree, order=order, radial=radial)
     uh = fem.Function(b.V)
     result = ddg.solve(b.a, b.L, b.L, bcs=b.bcs, u=uh)
     error = np.sqrt(b.integral(b.work(b.exact - uh, b.exact - uh) * b.dx))
     assert result.guaranteed
     assert error <= result.forward_error.total <= 1.4 * error
     assert error <= ddg.energy_error(b.a, b.L, uh, bcs=b.bcs).bound <= 1.4 * error
+
+
+@pytest.mark.parametrize(
+    "bend",
+    [
+        pytest.param(lambda r, z: (r + z / 2, z), id="a tip on the axis"),
+        pytest.param(lambda r, z: (r + 1e-15 * np.sin(9 * z), z), id="a mesher's round-off"),
+    ],
+)
+def test_awkward_ways_to_reach_the_axis(bend):
+    b = Revolved(*section(2, 0.0, bend=bend))
+    exact = b.vector(b.r * b.z * (1 - b.r * b.z), b.z * (b.r**2 + b.z**2))
+    L = b.load_of(exact)
+    result = ddg.solve(b.a, L, L, bcs=[b.fixed(BOTTOM)], rtol=1e-5)
+    assert_contains(result, b.integral(b.work(exact, exact) * b.dx))
+    assert result.converged
 
 
 def tube(n=2):
