@@ -66,9 +66,11 @@ def ring_rules(
         over r w; and `(some,)` η.
     """
     orders = [polynomials.degree_of(2, own.shape[1]) for own in (radius, density)]
-    is_zero = radius[:, :3] == 0
-    count = is_zero.sum(axis=1)
-    apex = np.where(count == 1, is_zero.argmax(axis=1), is_zero.argmin(axis=1))
+    corners = radius[:, :3]
+    count, (low, middle, high) = np.sum(corners == 0, axis=1), np.sort(corners, axis=1).T
+    # Off the axis too, r is then least along a side of the square, and few halvings resolve it.
+    apex = np.where(middle**2 > low * high, corners.argmin(axis=1), corners.argmax(axis=1))
+    apex[low > high / 2] = 0
     kinds = np.unique(np.column_stack([apex, count]), axis=0).tolist()
     pending = [(_Patch(a, n), np.flatnonzero((apex == a) & (count == n)), 0) for a, n in kinds]
 

@@ -13,16 +13,15 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_ddgoal.fem import polynomials
-from dolfinx_ddgoal.fem.axis import touches
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.fem.integrals import CellIntegrals
 from dolfinx_ddgoal.fem.maps import points_last
 from dolfinx_ddgoal.fem.moduli import Graded, Material, Moduli
-from dolfinx_ddgoal.kernels.arrays import Floats, Ints, chunks, largest
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints, chunks, largest
 from dolfinx_ddgoal.kernels.small import applied, positive_inverse
 
-# For estimates of round-off alone, a cell's radius is at least this share of its mean.
+# A cell is near the axis below this share of its mean radius. Estimates of round-off stop there.
 _NEAREST = 0.1
 
 
@@ -85,9 +84,9 @@ class RingIntegrals(CellIntegrals):
         return Material(self.hooke, self.true_compliance, self.graded, self.truncation)
 
     @cached_property
-    def at_axis(self) -> Ints:
-        """The cells that have a vertex on the axis."""
-        return np.flatnonzero(touches(self.radius))
+    def is_near(self) -> Bools:
+        """`(cells,)` whether a vertex is on the axis, or nearly so for the cell's size."""
+        return np.asarray(self.radius[:, :3].min(axis=1) < _NEAREST * self.mean_radius)
 
     def r(self, rows: Ints, points: Floats) -> Floats:
         """`(rows, points)`."""

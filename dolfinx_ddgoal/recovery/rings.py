@@ -65,19 +65,19 @@ class RevolvedStress(AdmissibleStress):
     def batches(self) -> list[Ints]:
         """All cells, a few of one kind at a time."""
         rings, is_curved = self.rings, self.mesh.cells.is_curved
-        is_near = np.isin(np.arange(len(is_curved)), rings.at_axis)
+        is_near, near = rings.is_near, np.flatnonzero(rings.is_near)
         found = self.curved_chunks(np.flatnonzero(is_curved & ~is_near))
         for part in self.mesh.chunks(self.recovered.degree):
             found.append(part.start + np.flatnonzero(~(is_curved | is_near)[part]))
         kinds = sides_on_axis(rings.radius[is_near]) @ [2, 4, 6] + is_curved[is_near]
-        for own in (rings.at_axis[kinds == kind] for kind in np.unique(kinds)):
+        for own in (near[kinds == kind] for kind in np.unique(kinds)):
             found += [own[part] for part in chunks(len(own), self.mesh.moments.degree**4, 2**13)]
         return [rows for rows in found if len(rows)]
 
     def chosen(self, rows: Ints) -> Floats:
         """Those tractions, made to vanish at the axis."""
         sources = super().chosen(rows)
-        if self._is_near(rows):
+        if self.rings.is_near[rows].any():
             tractions = self.mesh.moments.on_facets(sources)
             order = self.mesh.cells.order
             tractions[:] = vanishing_at_axis(tractions, self.rings.radius[rows], order)
@@ -92,7 +92,7 @@ class RevolvedStress(AdmissibleStress):
     def on_rings(self, rows: Ints) -> RingStress:
         """σ̂ on one of the `batches`, or on a part of one."""
         mesh, is_curved = self.mesh, bool(self.mesh.cells.is_curved[rows[0]])
-        if self._is_near(rows):
+        if self.rings.is_near[rows[0]]:
             # On curved cells, a spring's traction has a higher degree than the other sources.
             finer = [own.loads[0].degrees[2] * is_curved for own in self.fields.support_forces]
             moments, u = Moments(2, max([mesh.moments.degree, *finer])), self.fields.u_D[rows]
@@ -137,6 +137,3 @@ class RevolvedStress(AdmissibleStress):
             weight = self.rings.r(rows, inside) * self.rings.maps[rows].density(inside)
             values = self.ring_values(rows, self.on_rings(rows), points) / weight[:, None, None]
             yield rows, np.moveaxis(by_part(values, onto.T), 3, 1)
-
-    def _is_near(self, rows: Ints) -> bool:
-        return not self.rings.radius[rows, :3].all()

@@ -50,7 +50,7 @@ def test_manufactured_solutions_are_contained_after_no_iteration(inner, scalar):
 
 
 @pytest.mark.parametrize(
-    ("inner", "degree", "order", "radial"), [(0, 1, 1, 0), (1e-6, 2, 1, 1), (0, 2, 2, 1)]
+    ("inner", "degree", "order", "radial"), [(0, 1, 1, 0), (1e-3, 2, 1, 1), (0, 2, 2, 1)]
 )
 def test_the_error_bound_is_sharp(inner, degree, order, radial):
     b = manufactured(2, inner, degree, order=order, radial=radial)

@@ -1,4 +1,4 @@
-"""The stress in the cells that touch the axis, where the weight r is far from constant.
+"""The stress in the cells at or near the axis, where the weight r is far from constant.
 
 Each cell minimises its true energy, with a penalty on what it leaves unbalanced. That is bounded
 afterwards, as on a curved cell. docs/theory/axisymmetry.md has the reasoning. Nothing communicates.
