@@ -99,6 +99,23 @@ def test_a_large_settlement_is_exact(k, method):
         assert result.half_width < 1e-8 / k
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize("k", [(1.0, 1e-8), (1e-8, 1e-8), (1e-12, 1e-12)], ids=str)
+def test_feti_is_as_sharp_as_bdd_on_weak_springs(k):
+    """The springs carry the whole load in each direction, which gives the mean displacement."""
+    body = Body(mesh.create_unit_square(comm, 6, 6))
+    u, v, dx = body.u, body.v, body.dx
+    a = body.a + sum(constant(body.msh, k[i]) * u[i] * v[i] for i in range(2)) * dx
+    L = (body.x[1] * v[0] + constant(body.msh, k[1]) * v[1]) * dx
+    bdd, feti = (
+        ddg.solve(a, L, (v[0] + v[1]) * dx, subdomains=6, method=method, solver_rtol=1e-9)
+        for method in ("bdd", "feti")
+    )
+    assert_contains(feti, 0.5 / k[0] + 1)
+    assert feti.converged and feti.iterations < 25
+    assert feti.half_width < 2 * bdd.half_width < 1e-4 * feti.value
+
+
 @pytest.mark.parametrize(
     "options",
     [

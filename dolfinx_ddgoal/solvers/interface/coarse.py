@@ -1,6 +1,6 @@
 """The distributed coarse problems, with one unknown per rigid mode of each subdomain."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 
 from mpi4py import MPI
@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from dolfinx_ddgoal.decomposition.subdomains import Subdomains
-from dolfinx_ddgoal.kernels.arrays import EPS, Floats, sum_by
-from dolfinx_ddgoal.parallel.exchanges import Route, offset
+from dolfinx_ddgoal.kernels.arrays import EPS, Floats, ratio, sum_by
+from dolfinx_ddgoal.parallel.exchanges import Route, offset, total
 from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.solvers.interface.multigrid import MultigridSolver
 from dolfinx_ddgoal.solvers.local.spring_modes import SpringModes
@@ -23,6 +23,7 @@ _DIAGONAL_SHARE = 1e-3
 MOST_DIRECT = {2: 1_000_000, 3: 100_000}
 # Modes are of size one, but may be dependent on a small interface.
 _RIDGE = 1e-8
+_MOST_CORRECTIONS = 30
 
 
 class CoarseSpace:
@@ -165,29 +166,69 @@ class RigidModeProjector:
         if schur is not None:
             self._weighted = sp.csr_array(schur(jumps) + _DIAGONAL_SHARE * self._weighted)
         matrix = jumps.T @ self._weighted + self._root @ self._root.T
-        shift = None
-        if space.comm.allreduce(self._root.nnz):
+        shift, self._has_springs = None, bool(space.comm.allreduce(self._root.nnz))
+        if self._has_springs:
             # Springs that vanish in round-off leave it singular, and a pivot to chance.
             shift = 8 * EPS * space.collect(np.abs(matrix.diagonal()))
         self._solve = CoarseProblem(stack, space, matrix, prefix, shift)
 
     def aligned(self, traces: Floats) -> Floats:
         """Add the rigid motions that best close the jumps between subdomains."""
-        own, ground = np.split(traces, [self._size])
-        amplitudes = self._solve(self._weighted.T @ self._scaling.jump(own) - self._root @ ground)
-        return np.vstack([own - self._space.modes @ amplitudes, ground + self._root.T @ amplitudes])
+        own, ground = np.split(traces.copy(), [self._size])
+
+        def misfit() -> Floats:
+            return self._weighted.T @ self._scaling.jump(own) - self._root @ ground
+
+        for amplitudes in self._corrections(misfit):
+            own -= self._space.modes @ amplitudes
+            ground += self._root.T @ amplitudes
+        return np.vstack([own, ground])
+
+    def gaps(self, traces: Floats) -> Floats:
+        """The jumps that `aligned` leaves."""
+        # On weak springs the motions are huge, and their round-off in the jumps is aligned too.
+        for _ in range(1 + self._has_springs):
+            traces = self.aligned(traces)
+            traces[: self._size] = self._scaling.jump(traces[: self._size])
+        return traces
 
     def equilibrated(self, reactions: Floats, forces: Floats | None = None) -> Floats:
         """Change balanced reactions so that, with `forces`, they hold each subdomain still."""
-        own, ground = np.split(reactions, [self._size])
-        work = self._space.modes.T @ own - self._root @ ground
-        if forces is not None:
-            work[self._space.own] += self._modes.T @ forces
-        amplitudes = self._solve(work)
-        own = own - self._scaling.balanced(self._weighted @ amplitudes)
-        return np.vstack([own, ground + self._root.T @ amplitudes])
+        own, ground = np.split(reactions.copy(), [self._size])
+        of_forces = 0.0 if forces is None else self._modes.T @ forces
+
+        def work() -> Floats:
+            unbalanced = self._space.modes.T @ own - self._root @ ground
+            unbalanced[self._space.own] += of_forces
+            return unbalanced
+
+        for amplitudes in self._corrections(work):
+            own -= self._scaling.balanced(self._weighted @ amplitudes)
+            ground += self._root.T @ amplitudes
+        return np.vstack([own, ground])
 
     def at_rest(self, reactions: Floats, forces: Floats) -> Floats:
         """`equilibrated` to round-off, from an interface vector."""
         extended = np.pad(reactions, [(0, self._root.shape[1]), (0, 0)])
         return self.equilibrated(self.equilibrated(extended, forces), forces)
+
+    def _corrections(self, residual: Callable[[], Floats]) -> Iterator[Floats]:
+        """Iterative refinement: amplitudes for the caller to apply, until `residual` is round-off.
+
+        The matrix has a weak spring only to the digits that the stiffness beside it leaves. The
+        residual keeps the two apart.
+        """
+        energies: list[Floats] = []
+        for _ in range(_MOST_CORRECTIONS):
+            work = residual()
+            yield (amplitudes := self._solve(work))
+            if not self._has_springs:
+                return
+            energies.append(np.abs(total(self._space.comm, np.sum(work * amplitudes, axis=0))))
+            if len(energies) > 1:
+                first, before, last = energies[0], *energies[-2:]
+                # At this rate, the next correction would be round-off; or the last one was.
+                if np.all(
+                    (ratio(last, first) * ratio(last, before) < EPS**2) | (last > before / 2)
+                ):
+                    return

@@ -44,7 +44,7 @@ class FETI:
         neumann = self._solve(reactions, local.forces)
         energy = local.energy(displacement) + local.energy(neumann)
         energy += np.sum(reactions[self._size :] ** 2, axis=0)
-        residual = -self._jump(self._aligned(neumann, reactions))
+        residual = -self.projector.gaps(self._traces_of(neumann, reactions))
         flexibility = ShellOperator(stack, subdomains.comm, len(reactions), self._flexibility)
         self.cg = BlockCG(
             subdomains.comm, flexibility, self._precondition, reactions, residual, energy
@@ -53,7 +53,8 @@ class FETI:
     def traces(self) -> Floats:
         """The interface values of u_D: the average of those of u_N."""
         neumann = self._solve(self.cg.solution, self.local.forces)
-        return self._scaling.average(self._aligned(neumann, self.cg.solution)[: self._size])
+        aligned = self.projector.aligned(self._traces_of(neumann, self.cg.solution))
+        return self._scaling.average(aligned[: self._size])
 
     def balanced_reactions(self, dirichlet_reactions: Floats) -> Floats:
         """λ_N, which FETI has without λ_D."""
@@ -66,22 +67,19 @@ class FETI:
     def _solve(self, reactions: Floats, loads: Floats | float) -> Floats:
         return self._pinned(loads + self.local.from_master(reactions[: self._size]))
 
-    def _aligned(self, displacement: Floats, reactions: Floats) -> Floats:
+    def _traces_of(self, displacement: Floats, reactions: Floats) -> Floats:
         traces = self.local.transfer.M_transpose(displacement[self.local.transfer.boundary])
-        return self.projector.aligned(self._extended(traces, reactions))
+        return self._extended(traces, reactions)
 
     def _extended(self, vector: Floats, other: Floats) -> Floats:
         """An interface vector with the springs' rows of another, whose flexibility is one."""
         return np.vstack([vector, other[self._size :]])
 
-    def _jump(self, traces: Floats) -> Floats:
-        return self._extended(self._scaling.jump(traces[: self._size]), traces)
-
     def _flexibility(self, reactions: Floats) -> Floats:
         if self._is_tied:
-            return self._jump(self._aligned(self._solve(reactions, 0.0), reactions))
+            return self.projector.gaps(self._traces_of(self._solve(reactions, 0.0), reactions))
         traces = self.local.flexibility(reactions[: self._size])
-        return self._jump(self.projector.aligned(self._extended(traces, reactions)))
+        return self.projector.gaps(self._extended(traces, reactions))
 
     def _precondition(self, residual: Floats) -> tuple[Floats, Floats]:
         forces = self._scaling.balanced(self.local.schur(residual[: self._size]))
