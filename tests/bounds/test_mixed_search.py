@@ -216,6 +216,16 @@ def test_hard_problems_of_the_long_search(seed):
     assert set(verdicts(Problem(seed, ALL_KINDS))) - set(NARROWER) == {"guaranteed"}
 
 
+@pytest.mark.parametrize("factor", [1.0, 1.1])
+def test_a_motion_that_a_stiff_spring_resists_by_less_than_its_round_off(factor):
+    """Whether the noise in that motion's energy is positive changes with the factor."""
+    p = Problem(1021, ALL_KINDS)
+    results = ddg.solve_goals(factor * p.a, p.L, p.goals, bcs=p.bcs, **p.options)
+    assert all(r.guaranteed and r.checks.equilibrium < 1e-12 for r in results.values())
+    if factor == 1:
+        assert not misses(results, p.exact_values(RULES[2][0]))
+
+
 def solved(seed):
     p = Problem(seed, FEW_KINDS)
     results = ddg.solve_goals(p.a, p.L, p.goals, bcs=p.bcs, **p.options)

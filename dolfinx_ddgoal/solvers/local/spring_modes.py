@@ -31,7 +31,7 @@ class SpringModes:
         self._pinned, space = pinned, subdomains.space
         self.modes, self.interface_modes = subdomains.modes, subdomains.interface_modes
         self.root = sp.csr_array((self.modes.shape[1], 0))
-        self._inverse: sp.csr_array | None = None
+        self._unit: sp.csr_array | None = None
         if space.springs is None or not self.modes.shape[1]:
             return
         kernels, piece, springs = subdomains.kernels, subdomains.dof_piece, space.springs
@@ -41,8 +41,7 @@ class SpringModes:
             return np.stack(own, axis=2)
 
         rigid = kernels.packed(self.modes)
-        pull = springs @ rigid
-        change = -pinned(pull)
+        change = -pinned(springs @ rigid)
         relaxed, transfer = rigid + change, subdomains.transfer
         self.modes = kernels.matrix(piece, relaxed)
         on_interface = kernels.packed(self.interface_modes)
@@ -55,32 +54,30 @@ class SpringModes:
         stiffness = (stiffness + stiffness.swapaxes(1, 2)) / 2
         width = space.cells.num_components
         traces = np.repeat(springs.diagonal().reshape(-1, width).sum(axis=1), width)
-        gross = sum_by(piece, np.abs(rigid) * (abs(springs) @ np.abs(rigid)), len(kernels.count))
-        whole = sum_by(piece, traces[:, None] * rigid**2, len(kernels.count))
-        vectors, seen = resisted(products(rigid, pull), gross, whole)
+        # A stiff spring relaxes, and may leave of a motion's energy less than its own round-off.
+        gross = np.abs(relaxed) * (abs(springs) @ np.abs(relaxed))
+        gross = sum_by(piece, gross, len(kernels.count)) + np.abs(stiffness.diagonal(0, 1, 2))
+        whole = sum_by(piece, traces[:, None] * relaxed**2, len(kernels.count))
+        vectors, seen = resisted(stiffness, gross, whole)
 
-        # Scaled to a unit diagonal, C keeps a weak mode's digits beside a strong one.
-        vectors = vectors * seen[:, None]
-        scale = np.sqrt(np.abs(np.einsum("pim,pij,pjm->pm", vectors, stiffness, vectors)))
+        energy = np.abs(np.einsum("pim,pij,pjm->pm", vectors, stiffness, vectors))
         diagonal = space.stiffness.diagonal()[:, None] * rigid**2
         typical = sum_by(piece, diagonal, len(kernels.count))
         typical /= np.bincount(piece, minlength=len(typical)).clip(1)[:, None]
-        scale *= scale**2 > _FADED * np.einsum("pi,pim->pm", typical, vectors**2)
-        vectors = ratio(vectors, scale[:, None])
-        values, turn = np.linalg.eigh(vectors.swapaxes(1, 2) @ stiffness @ vectors)
-        kept = values > 1e-15
-        unit = vectors @ turn * ratio(1.0 * kept, np.sqrt(np.abs(values)))[:, None]
-        self._inverse = kernels.blocks(unit @ unit.swapaxes(1, 2))
+        seen &= energy > _FADED * np.einsum("pi,pim->pm", typical, vectors**2)
+        unit = vectors * ratio(1.0 * seen, np.sqrt(energy))[:, None]
         # The modes' own columns come first, and eigh puts the ones that are kept last.
+        self._unit = kernels.blocks(unit[:, :, ::-1])
         self.root = kernels.blocks((stiffness @ unit)[:, :, ::-1])
 
     def __call__(self, forces: Floats) -> Floats:
         """The displacement, up to the free modes, under forces that do no work on those."""
         displacement = self._pinned(forces)
-        return displacement if self._inverse is None else displacement + self.settlement(forces)
+        return displacement if self._unit is None else displacement + self.settlement(forces)
 
     def settlement(self, forces: Floats) -> Floats:
         """R̃α."""
-        if self._inverse is None:
+        if self._unit is None:
             return np.zeros(forces.shape)
-        return self.modes @ (self._inverse @ (self.modes.T @ forces))
+        # C⁻¹ stays in factors. Multiplied out, a weak mode's round-off would move the strong ones.
+        return self.modes @ (self._unit @ (self._unit.T @ (self.modes.T @ forces)))
