@@ -1,10 +1,11 @@
 """Ordinary dolfinx habits that the reader follows, and messages that must not mislead."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from reading_tools import Block, at, box, eps, sigma, tags
+from reading_tools import Block, assembled, at, box, eps, sigma, tags
 
 import dolfinx_ddgoal as ddg
 
@@ -101,3 +102,21 @@ def test_axisymmetry_is_named_only_for_a_stiffness_weighted_by_the_radius():
         with pytest.raises(ddg.DDGoalError) as error:
             ddg.solve(integrand * b.dx, b.L, b.goal, bcs=b.bcs)
         assert ("xisymmetr" in str(error.value)) == named
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("cell", "dim"), [("triangle", 2), ("tetrahedron", 3)])
+def test_data_in_an_enriched_vector_element(cell, dim):
+    b = Block(box(cell, 4 - dim), degree=2)
+    parts = ("Lagrange", cell, 1), ("Bubble", cell, dim + 1)
+    element = basix.ufl.enriched_element([basix.ufl.element(*p, shape=(dim,)) for p in parts])
+    f = fem.Function(fem.functionspace(b.msh, element))
+    f.interpolate(lambda x: np.exp(x[:dim]) + x[1] * np.arange(dim)[:, None])
+    # With no contraction, the adjoint solution of ∫ ∂u/∂x is (x, 0).
+    a, goal = ufl.inner(eps(b.u), eps(b.v)) * b.dx, b.v[0].dx(0) * b.dx
+    L = (f[dim - 1] + f[0]) * b.v[0] * b.dx + f[1].dx(0) * b.v[0] * b.ds(2)
+    exact = assembled(ufl.replace(L, {b.v: b.x}))
+    result = ddg.solve(a, L, goal, bcs=b.bcs, solver_rtol=1e-12)
+    assert result.guaranteed
+    assert result.value == pytest.approx(exact, rel=1e-11)
+    assert result.half_width < 1e-9

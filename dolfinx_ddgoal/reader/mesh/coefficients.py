@@ -50,7 +50,7 @@ def is_lagrange(space: fem.FunctionSpace) -> bool:
 def check_function(function: ufl.Coefficient, simplices: Simplices) -> None:
     """Refuse a coefficient that `enclosed` cannot read."""
     if not isinstance(function, fem.Function):
-        raise InputError(f"The coefficient {function} has no values. Use a dolfinx Function.")
+        raise InputError("A ufl.Coefficient has no values. Use a dolfinx Function.")
     space, name = function.function_space, f"The Function '{function.name}'"
     if space.mesh._cpp_object is not simplices.mesh._cpp_object:
         raise UnsupportedError(f"{name} is on another mesh. Interpolate it onto the mesh of `a`.")
@@ -98,8 +98,8 @@ def enclosed(element: Element, dofs: Floats, pieces: Pieces) -> tuple[Floats, Bo
     """A finite element function as a polynomial in the barycentric coordinates of each piece.
 
     Args:
-        element: the scalar element on the user's cells.
-        dofs: `(pieces, scalar dofs, block)`, those of the cell that holds each piece.
+        element: that of one entry of the block, on the user's cells.
+        dofs: `(pieces, element's dofs, block)`, those of the cell that holds each piece.
         pieces: simplices, or facets of them.
 
     Returns:
@@ -108,13 +108,12 @@ def enclosed(element: Element, dofs: Floats, pieces: Pieces) -> tuple[Floats, Bo
     """
     dim = pieces.x.shape[1] - 1
     degree = _degree_on(element, dim)
+    if (width := element.value_size) > 1:
+        # An enriched element is not blocked: each component of its basis acts as a scalar basis.
+        dofs = (dofs[..., None] * np.eye(width)).reshape(len(dofs), element.dim * width, width)
     inexact, truncation = np.zeros(len(pieces), dtype=bool), np.zeros(len(pieces))
     if degree == 0:
-        return (
-            dofs * _tabulate(element, np.zeros((1, pieces.x.shape[2])))[0, 0],
-            inexact,
-            truncation,
-        )
+        return _tabulate(element, np.zeros((1, pieces.x.shape[2]))) @ dofs, inexact, truncation
     # With the first dof taken out, a constant stays the same to the last bit.
     nodal = element.family == basix.ElementFamily.P and element.interpolation_is_identity
     base = dofs[:, :1] if nodal else np.zeros_like(dofs[:, :1])
@@ -172,7 +171,7 @@ def _degree_on(element: Element, dim: int) -> int:
 
 def _tabulate(element: Element, points: Floats) -> Floats:
     flat = np.ascontiguousarray(points.reshape(-1, points.shape[-1]))
-    table = np.asarray(element.tabulate(0, flat))[0, :, :, 0]
+    table = np.asarray(element.tabulate(0, flat))[0]
     return table.reshape(*points.shape[:-1], -1)
 
 
