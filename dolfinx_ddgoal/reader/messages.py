@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_ddgoal.kernels.arrays import Floats
+from dolfinx_ddgoal.reader.spelling import spelled
 
 AT_A_POINT = (
     "For the value at a point, take the mean over a small region: "
@@ -37,7 +38,7 @@ def first_point(comm: MPI.Comm, x: Floats) -> str:
 
 def term(expression: object, width: int = 120) -> str:
     """A UFL expression, cut to a readable length."""
-    text = " ".join(str(expression).split())
+    text = spelled(expression)
     return text if len(text) <= width else text[: width - 3] + "..."
 
 

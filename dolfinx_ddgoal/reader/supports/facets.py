@@ -30,6 +30,7 @@ class Pins:
         x: `(pins, dim)` shifted coordinates.
         flat: the same in the straight simplices.
         component, value: `(pins,)`.
+        spans_facet: `(pins,)` whether the pin is on a facet that is fixed at all its vertices.
     """
 
     cell: Ints
@@ -37,6 +38,7 @@ class Pins:
     flat: Floats
     component: Ints
     value: Floats
+    spans_facet: Bools
 
 
 @dataclass(frozen=True)
@@ -142,7 +144,9 @@ def read_supports(
     on_support = marked(dofs, supported)
     left = constrained & ~on_support & ~marked(dofmap[cells], solid)
     cut = left[dofs].any(axis=1) & on_support[dofs].any(axis=1)
-    pins = _pins(simplices, space, cells, left & ~marked(dofs, cut), values)
+    at_vertices = np.isin(closure[0], np.concatenate(element.entity_dofs[0]))
+    spanned = marked(dofs, constrained[dofs[:, at_vertices]].all(axis=1) & ~covered)
+    pins = _pins(simplices, space, cells, left & ~marked(dofs, cut), values, spanned)
 
     clash = supported & by_one.any(axis=1) & ~kept[dofs].all(axis=1).any(axis=1)
 
@@ -182,7 +186,12 @@ def _a_side_of(simplices: Simplices, parent: Ints, facet: Ints) -> tuple[Ints, I
 
 
 def _pins(
-    simplices: Simplices, space: fem.FunctionSpace, cells: Ints, pinned: Bools, values: Floats
+    simplices: Simplices,
+    space: fem.FunctionSpace,
+    cells: Ints,
+    pinned: Bools,
+    values: Floats,
+    spanned: Bools,
 ) -> Pins:
     dofs, first = np.unique(space.dofmap.list[cells], return_index=True)
     owned = dofs < space.dofmap.index_map.size_local
@@ -190,7 +199,8 @@ def _pins(
     cell, local = np.divmod(first[row], space.dofmap.list.shape[1])
     simplex = cells[cell] * simplices.per_parent
     flat, x = simplices.places(cells[cell], space.element.interpolation_points[local][:, None])
-    return Pins(simplex, x[:, 0], flat[:, 0], component, values[dofs[row], component])
+    own = dofs[row], component
+    return Pins(simplex, x[:, 0], flat[:, 0], component, values[own], spanned[own])
 
 
 def _prescribed(

@@ -26,6 +26,12 @@ _BARELY_SUPPORTED = (
     "too slight to compute with, so that motion was left free. Align the supports with the axes, "
     "or add one that stops the motion."
 )
+_ONLY_VERTICES = (
+    "The conditions fix the vertices of a facet at {}, but not all the nodes between them, and "
+    "points alone cannot carry load. A test of coordinates, such as a radius, misses those nodes "
+    "where they lie off the true curve. Find the facets with `locate_entities_boundary` or from "
+    "tags, and their dofs with `locate_dofs_topological`."
+)
 
 
 @dataclass(frozen=True)
@@ -129,7 +135,11 @@ def check_pins(
 ) -> tuple[BodyPins, ...]:
     """Each free body's pins, if every pin removes a free motion of its own. Collective."""
 
+    spanning = messages.first_point(comm, pins.x[pins.spans_facet] + shift)
+
     def refusal(x: Floats) -> UnsupportedError:
+        if spanning:
+            return UnsupportedError(_ONLY_VERTICES.format(spanning))
         return UnsupportedError(
             f"A condition fixes the point {messages.point(x + shift)} but no facet around it, and "
             "does more than remove a rigid motion. Such a pin or line support carries load, under "

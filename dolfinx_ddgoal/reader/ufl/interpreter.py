@@ -284,7 +284,7 @@ def _literal(node: Any) -> np.ndarray:
         entries = [float(node[index]) for index in np.ndindex(node.ufl_shape)]
         return np.reshape(entries, node.ufl_shape)
     if not hasattr(node, "value"):
-        raise InputError(f"The constant {node} has no value. Use dolfinx.fem.Constant.")
+        raise InputError("A ufl.Constant has no value. Use dolfinx.fem.Constant.")
     value = np.asarray(node.value() if isinstance(node, uc.ScalarValue) else node.value)
     if np.iscomplexobj(value):
         raise UnsupportedError("It has complex scalars. Only real problems are supported.")
