@@ -226,15 +226,27 @@ def test_what_reaches_the_tip_is_refused_by_name():
     ("tip", "words"),
     [
         ((0.01, 0), r"nearest vertex of the boundary is \(0, 0\)"),
-        ((-0.5, 0), "4 edges"),
-        ((1, 0), "boundary is straight"),
-        ((1, 1), "corner of 90°"),
+        ((-0.5, 0), r"4 edges.*nearest crack tip is \(0, 0\)"),
+        ((1, 0), r"boundary is straight.*nearest crack tip is \(0, 0\)"),
+        ((1, 1), r"corner of 90°.*nearest crack tip is \(0, 0\)"),
     ],
 )
 def test_a_point_that_is_no_tip_is_refused(tip, words):
     plate = Plate(partial(triangles, 2))
     with pytest.raises(ddg.InputError, match=words):
         ddg.solve(plate.a, 0, stress_intensity(plate.a, tip))
+
+
+@mpi
+@pytest.mark.parametrize(("axis", "start"), [(1, 0.375), (0, 0.125)])
+def test_a_support_that_starts_a_facet_from_the_tip_is_named(axis, start):
+    order = slice(None, None, 1 if axis else -1)
+    V, u, v = displacements(mesh.create_unit_square(comm, 8, 8), 2)
+    a = Isotropic.of(V.mesh).work(u, v) * ufl.dx
+    bcs = [roller(V, axis, lambda x: plane(axis, 0)(x) & (x[1 - axis] > start - 0.01))]
+    with pytest.raises(ddg.InputError) as refusal:
+        ddg.solve(a, 0, stress_intensity(a, (0.25, 0)[order]), bcs=bcs)
+    assert f"where the support starts, which is {(start, 0)[order]}" in str(refusal.value)
 
 
 def test_wrong_arguments_are_refused():

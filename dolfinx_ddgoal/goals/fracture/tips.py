@@ -78,10 +78,14 @@ def find_tip(comm: MPI.Comm, cells: Cells, is_outer: Bools, point: complex, shif
         comm, [np.abs(boundary + by).max(initial=0.0) for by in (-place, shift)], MPI.MAX
     )
     tip = Tip(place, shift, 1 + 0j, 0, float(_ROUNDED * largest))
+
+    def elsewhere() -> str:
+        return _nearest_tip(comm, cells, is_outer, ends, tip)
+
     if abs(place + shift - point) > _TYPED * extent:
         raise InputError(
             f"There is no crack tip at {messages.point([point.real, point.imag])}: the nearest "
-            f"vertex of the boundary is {tip.named()}. {_HOW}"
+            f"vertex of the boundary is {tip.named()}. {elsewhere() or _HOW}"
         )
 
     at_tip = np.abs(corners - place) <= tip.rounding
@@ -104,12 +108,14 @@ def find_tip(comm: MPI.Comm, cells: Cells, is_outer: Bools, point: complex, shif
     if len(edges) != 2:
         raise InputError(
             f"{len(edges)} edges of the boundary meet at {tip.named()}, so it is not a crack tip. "
-            "Give the point where the crack ends inside the body."
+            + (elsewhere() or "Give the point where the crack ends inside the body.")
         )
-    (face, inside, _), (other, _, fixed) = edges
+    (face, inside, behind), (other, _, fixed) = edges
     slack = 4 * tip.rounding / min(abs(face), abs(other))
     if abs(angle - 2 * np.pi) <= slack:
         return _aligned(comm, replace(tip, ahead=-face / abs(face)), ends[is_outer], abs(face))
+    if abs(angle - np.pi) <= slack and behind == fixed and (advice := elsewhere()):
+        raise InputError(f"The boundary is straight at {tip.named()}, with no crack tip. {advice}")
     if abs(angle - np.pi) <= slack and sum(fixed) == 1:
         axis = 1 if fixed[1] else 1j
         ahead = axis * np.sign((other / axis).real)
@@ -123,7 +129,35 @@ def find_tip(comm: MPI.Comm, cells: Cells, is_outer: Bools, point: complex, shif
         )
     raise InputError(
         f"The body has a corner of {np.degrees(angle):.12g}° at {tip.named()}, and a crack tip has "
-        f"360°. {_HOW}"
+        f"360°. {_HOW} {elsewhere()}".rstrip()
+    )
+
+
+def _nearest_tip(comm: MPI.Comm, cells: Cells, is_outer: Bools, ends: Complexes, tip: Tip) -> str:
+    """Sentences on the nearest vertex that looks like a tip, but for the one tried. Collective."""
+    own = side_ends(cells.vertices)[is_outer], ends[is_outer], cells.fixed[is_outer]
+    vertex, z, fixed = map(np.concatenate, zip(*comm.allgather(own), strict=True))
+    order = np.argsort(vertex.ravel(), kind="stable")
+    _, first, count = np.unique(vertex.ravel()[order], return_index=True, return_counts=True)
+    # The vertices at which two edges meet, as places in `z.ravel()`.
+    pairs = order[first[count == 2, None] + np.arange(2)]
+    arms, fixed = (z[:, ::-1] - z).ravel()[pairs], fixed[pairs // 2]
+    offset, turn = z.ravel()[pairs[:, 0]] - tip.place, arms[:, 0] / arms[:, 1]
+    is_in_line = np.abs(np.sin(np.angle(turn))) <= 4 * tip.rounding / np.abs(arms).min(axis=1)
+    along = np.abs(np.stack([arms.real, arms.imag], axis=2)) > 2 * tip.rounding
+    starts_roller = (fixed.sum(axis=(1, 2)) == 1) & ~(fixed & along).any(axis=(1, 2))
+    found = np.flatnonzero(
+        is_in_line & ((turn.real > 0) | starts_roller) & (np.abs(offset) > tip.rounding)
+    )
+    if not len(found):
+        return ""
+    best = found[np.abs(offset[found]).argmin()]
+    if turn[best].real > 0:
+        return f"The nearest crack tip is {tip.named(offset[best])}."
+    return (
+        f"In a half model the tip is where the support starts, which is {tip.named(offset[best])}. "
+        "If it should start elsewhere, mind that a facet is located only if both its ends pass "
+        "the test: `x[0] > tip` leaves out the first facet, and `x[0] > tip - 1e-9` does not."
     )
 
 
