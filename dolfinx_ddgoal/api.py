@@ -69,7 +69,7 @@ def solve(
         rtol, atol: refine until `half_width <= max(atol, rtol * abs(value))`. With neither, the
             mesh stays as given.
         max_dofs: stop refining before this size; by default 1,000,000 in 2D and 1,500,000 in 3D.
-        time_limit: stop refining after that many seconds. The first mesh is always finished.
+        time_limit: seconds within which to end. The first mesh is always finished.
         shape: the true shape, which the cells then follow: the path of a STEP or BREP file, or a
             function that projects points `(3, n)` onto the surface. The interval is for the last
             mesh. `Result.shape_error` estimates the rest, and is added to `half_width` for the

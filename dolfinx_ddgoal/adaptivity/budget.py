@@ -14,6 +14,8 @@ from dolfinx_ddgoal.runtime.memory import is_out_of_memory
 T = TypeVar("T")
 _NONE, _TIME, _INTERRUPT = range(3)
 _INTERRUPTED = "The run was interrupted before the tolerance was met."
+# Factorisations grow faster than their meshes, and the result is still to be built.
+_SPARE = 1.25
 
 
 class Stopped(Exception):
@@ -63,6 +65,15 @@ class Budget:
             raise Stopped(
                 f"The time_limit of {self._seconds:g} s passed before the tolerance was met."
             )
+
+    def lateness(self, seconds: float) -> str | None:
+        """A note if a step that is forecast to take so long would end too late. Collective."""
+        if self._seconds is None or (left := self._seconds - self.elapsed) >= _SPARE * seconds:
+            return None
+        return (
+            f"The next step would take about {_SPARE * seconds:,.1f} s, and the time_limit of "
+            f"{self._seconds:g} s left {max(left, 0.0):,.1f} s. Raise it to go on."
+        )
 
     def within(self, step: Callable[[], T]) -> T:
         """Take a step. A signal to the whole job may break it, by killing a form's compiler."""

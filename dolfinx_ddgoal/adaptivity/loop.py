@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby, repeat
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_ddgoal.adaptivity.budget import Budget, Stopped, reason_to_stop
@@ -28,6 +30,7 @@ from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.given.outcome import GivenOutcome, with_given
 from dolfinx_ddgoal.goals.protocol import Goal, PlacedGoal
 from dolfinx_ddgoal.options import Options
+from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader import Model
 from dolfinx_ddgoal.recovery import flux_free
@@ -38,6 +41,8 @@ from dolfinx_ddgoal.runtime.timing import stage
 DEFAULT_MAX_DOFS = {2: 1_000_000, 3: 1_500_000}
 # Of the memory of a solve, what is kept back during the next one, to build a result with.
 _RESULT_SHARE = 0.25
+# The time of a smaller step is mostly that of compiling, and says nothing of the next one.
+_FEWEST_TIMED_DOFS = 5000
 
 
 @dataclass(frozen=True)
@@ -148,7 +153,7 @@ class Run:
                 # One that has yet to move is not done, however narrow its interval is.
                 if self._state.moved and not any(own.given is new for new in self._state.moved):
                     goal.is_open, goal.converged = True, False
-                goal.give_up(options, reason)
+                goal.give_up(reason)
 
     def _first_solve(self, model: Model, has_hot_spot: bool) -> tuple[Layout, Subdomains, Outcome]:
         """If a degree that the run chose does not fit after all, the user's gets its turn."""
@@ -192,6 +197,8 @@ class Run:
             raise Stopped(self._state.cut_short_by)
         if is_hopeless(self.layout, self.outcome.certificate):
             raise Stopped("The mesh was not refined, since distorted cells swamp the bound.")
+        if lateness := self._lateness(self.layout):
+            raise Stopped(lateness)
         if self._state.moved:
             return self._with_moved(self._state.moved)
         model, certificate = self.model, self.outcome.with_cases()
@@ -236,6 +243,8 @@ class Run:
                 obstacle = too_many
             elif lack := shortage(model.comm, self._forecast(layout.least_bytes), "about"):
                 obstacle = f"A finer mesh would not fit. {lack} Give the job more to go on."
+            elif lateness := self._lateness(layout):
+                obstacle = lateness
             elif (state := self._solved_on(reading, layout)) is None:
                 obstacle = too_many
             else:
@@ -266,7 +275,15 @@ class Run:
         reading, layout = self._laid_out(*higher)
         if shortage(model.comm, self._forecast(layout.least_bytes), "about"):
             return None
-        return self._solved_on(reading, layout)
+        return None if self._lateness(layout) else self._solved_on(reading, layout)
+
+    def _lateness(self, layout: Layout) -> str | None:
+        """A note if a step on that layout would end too late, at the pace of the last one."""
+        if self._options.time_limit is None or self.num_dofs < _FEWEST_TIMED_DOFS:
+            return None
+        *_, begun, ended = 0.0, *(step.seconds for step in self.goals[0].steps)
+        new, old = total(self._comm, [layout.least_bytes, self.layout.least_bytes], MPI.MAX)
+        return self._budget.lateness((ended - begun) * new / old)
 
     def _laid_out(
         self, layout: Layout, cells: Cells | None, goals: list[Goal] | None = None
@@ -356,6 +373,10 @@ class Run:
                 goal.settle(outcome)
         u_D = outcome.certificate.stress.fields.u_D
         moved = reading.moved(layout.mesh.cells, u_D) if self._options.is_adaptive else None
+        # Enclosing and moving the goals may take as long as the solve.
+        seconds = self._budget.elapsed
+        for goal in goals:
+            goal.steps[-1] = replace(goal.steps[-1], seconds=seconds)
         return _State(reading, layout, outcome, subdomains.num_dofs, goals, moved)
 
 

@@ -17,6 +17,12 @@ _NEGLIGIBLE = (
     "The whole interval is below rtol times the goal's value in another load case, so it was not "
     "narrowed further."
 )
+_BELOW_ROUND_OFF = (
+    "The tolerance is below round-off, which is about {:.1e} for this goal, so the run aimed at "
+    "twice that. Ask for less, with atol if the goal is near zero."
+)
+# Once round-off is half of the width, no finer mesh can so much as halve the interval.
+_NEAR_ROUND_OFF = 2
 
 
 @dataclass
@@ -85,17 +91,21 @@ class Progress:
     def judge(self, options: Options, cases: Sequence["Progress"]) -> None:
         """Decide whether the goal needs more refinement, given its progress in all load cases."""
         self.largest = max(max(own.lower, -own.upper, 0.0) for own in cases)
-        self.converged = self.excess(options) <= 1
-        loosest = options.tolerance(max(-self.lower, self.upper, self.largest))
-        reachable = self.converged or loosest >= self.round_off
-        if not reachable and not self.notes:
-            self.notes.append(
-                f"The tolerance is below round-off, which is about {self.round_off:.1e} for this "
-                "goal. Ask for less, with atol if the goal is near zero."
-            )
-        self.is_open = reachable and not self.converged
+        self.converged = self._excess_as_asked(options) <= 1
+        self.is_open = self.excess(options) > 1
 
     def excess(self, options: Options) -> float:
+        """By what factor refinement is still to narrow the interval."""
+        excess = self._excess_as_asked(options)
+        if not self._is_below_round_off(options):
+            return excess
+        half_width = (self.upper - self.lower) / 2 + self.shape_error
+        return min(excess, half_width / (_NEAR_ROUND_OFF * self.round_off))
+
+    def _is_below_round_off(self, options: Options) -> bool:
+        return options.tolerance(max(-self.lower, self.upper, self.largest)) < self.round_off
+
+    def _excess_as_asked(self, options: Options) -> float:
         """The half-width and the shape error over the tolerance, unless another case dwarfs it."""
         negligible = (options.rtol or 0.0) * self.largest
         size = max(-self.lower, self.upper) + self.shape_error
@@ -110,14 +120,15 @@ class Progress:
     def final_notes(self, options: Options) -> tuple[str, ...]:
         """All that the result says of this goal's run."""
         is_negligible = options.is_adaptive and self.converged and self._own_excess(options) > 1
-        return (*self.latest.notes, *self.notes, *[_NEGLIGIBLE] * is_negligible)
+        notes = [*self.notes, *[_NEGLIGIBLE] * is_negligible]
+        if options.is_adaptive and not self.converged and self._is_below_round_off(options):
+            notes.insert(0, _BELOW_ROUND_OFF.format(self.round_off))
+        return (*self.latest.notes, *notes)
 
-    def give_up(self, options: Options, reason: str) -> None:
+    def give_up(self, reason: str) -> None:
         """Note why an open goal stays so."""
         if self.is_open:
             self.notes.append(reason)
-            if self.lower <= 0 <= self.upper and not options.atol:
-                self.notes.append("The goal may be zero, which rtol alone cannot meet. Set atol.")
 
     def settle(self, outcome: Outcome) -> None:
         """End a run without a tolerance."""

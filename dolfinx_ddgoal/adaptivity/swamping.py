@@ -1,4 +1,4 @@
-"""Notices when the remainder of distorted cells, not the mesh's size, makes an interval wide."""
+"""Notices when a remainder, not the mesh's size, makes an interval wide."""
 
 from collections.abc import Sequence
 
@@ -14,15 +14,25 @@ from dolfinx_ddgoal.parallel.exchanges import total
 # A remainder swamps a bound if it is this share of it, and most of that lies in cells that come
 # this near their limit. An interval gets a note only if it is wider than this share of its value.
 _SWAMPING, _DISTORTED, _WIDE = 0.75, 0.5, 0.1
+_REMAINDER = (
+    "The interval still contains zero, and most of its width comes from curved cells, or from "
+    "loads or materials that vary too much within a cell. Start from a mesh that is finer there."
+)
+_MAY_BE_ZERO = "The goal may be zero, which rtol alone cannot meet. Set atol."
 
 
-def swamping_notes(layout: Layout, certificate: Certificate, goal: Progress) -> tuple[str, ...]:
-    """One note if the goal's interval is wide for that reason. Collective."""
+def width_notes(layout: Layout, certificate: Certificate, goal: Progress) -> tuple[str, ...]:
+    """One note if the goal's interval is wide, and the reason can be told. Collective."""
     if goal.upper - goal.lower <= _WIDE * abs(goal.upper + goal.lower):
         return ()
-    if (place := _swamped_at(layout, certificate, [0, *goal.columns])) is None:
+    if (place := _swamped_at(layout, certificate, [0, *goal.columns])) is not None:
+        return (f"Thin or strongly curved cells near ({place}) make up most of the width. {CURES}",)
+    if not (goal.is_open and layout.options.is_adaptive and goal.lower <= 0 <= goal.upper):
         return ()
-    return (f"Thin or strongly curved cells near ({place}) make up most of the width. {CURES}",)
+    errors = (certificate.errors[k] for k in (0, *goal.columns))
+    if any(2 * error.remainder > error.total for error in errors):
+        return (_REMAINDER,)
+    return () if layout.options.atol else (_MAY_BE_ZERO,)
 
 
 def is_hopeless(layout: Layout, certificate: Certificate) -> bool:

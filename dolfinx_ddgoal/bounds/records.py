@@ -68,7 +68,7 @@ class Step:
         num_dofs, iterations, fe_value: as in a result.
         num_subdomains: how many there are, counting the parts of a heavy one that was split.
         lower, upper: this step's own interval, before it is intersected with the others.
-        seconds: the time since the call began.
+        seconds: the time from the start of the call to the end of this step.
         shape_error: as in a result.
     """
 

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from dolfinx_ddgoal.adaptivity.loop import Run
 from dolfinx_ddgoal.adaptivity.progress import Progress
-from dolfinx_ddgoal.adaptivity.swamping import swamping_notes
+from dolfinx_ddgoal.adaptivity.swamping import width_notes
 from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.bounds.records import ErrorSplit
 from dolfinx_ddgoal.bounds.stopping import Outcome
@@ -86,7 +86,7 @@ class _Assembly:
             return scene.output.admissible_stress(stress, own if adjoint else scene.factors)
 
         is_met = options.is_adaptive and goal.converged
-        swamping = () if is_met else swamping_notes(self._run.layout, certificate, goal)
+        on_width = () if is_met else width_notes(self._run.layout, certificate, goal)
         return Result(
             name=name,
             lower=goal.lower,
@@ -98,7 +98,7 @@ class _Assembly:
             guaranteed=not goal.caveats,
             caveats=goal.caveats,
             converged=goal.converged,
-            notes=(*model.notes, *goal.final_notes(options), *swamping),
+            notes=(*model.notes, *goal.final_notes(options), *on_width),
             description=(*goal.goal.describe(goal.lower, goal.upper), *case, *model.description),
             steps=tuple(goal.steps),
             checks=certificate.checks(column),

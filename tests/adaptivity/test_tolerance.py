@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +11,11 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_ddgoal as ddg
+from dolfinx_ddgoal.adaptivity import loop
 from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.decomposition.partition import partition
 from dolfinx_ddgoal.fem.geometry import Geometry
+from dolfinx_ddgoal.goals.protocol import LinearGoal
 from dolfinx_ddgoal.mesh.refinement import refine
 from dolfinx_ddgoal.parallel.shares import largest_share
 from dolfinx_ddgoal.reader import read_model
@@ -177,6 +180,39 @@ def test_the_time_limit_leaves_the_first_interval():
     assert len(result.steps) == 1
 
 
+def slow_down(monkeypatch, owner, name, seconds):
+    """Move the clock on by `seconds(*arguments)` after each call."""
+    clock, intact, spent = time.perf_counter, getattr(owner, name), []
+
+    def slow(*arguments):
+        returned = intact(*arguments)
+        spent.append(seconds(*arguments))
+        return returned
+
+    monkeypatch.setattr(owner, name, slow)
+    monkeypatch.setattr(time, "perf_counter", lambda: clock() + sum(spent))
+    return spent
+
+
+def test_no_step_starts_that_would_end_after_the_time_limit(monkeypatch):
+    spent = slow_down(monkeypatch, loop, "solve_and_certify", lambda own, *_: own.num_dofs)
+    result = solve_one(case_of("gamma", n=12), "uy", rtol=1e-9, degree=2, time_limit=27_000)
+    assert_stopped(result, "time_limit of 27000 s left")
+    assert len(spent) == len(result.steps) > 1
+    assert 27_000 - 2 * spent[-1] < sum(spent) < 27_000
+
+
+def test_the_seconds_of_a_step_include_the_enclosure_of_its_goal(monkeypatch):
+    slow_down(monkeypatch, LinearGoal, "enclose", lambda *_: 1e6)
+    late, started = [], time.perf_counter()
+
+    def compare(step):
+        late.append(time.perf_counter() - started - step.seconds)
+
+    solve_one(case_of("gamma"), "uy", rtol=1e-2, callback=compare)
+    assert late and max(map(abs, late)) < 1e3
+
+
 @pytest.mark.parametrize("how", ["signal", "signal after gmsh", "exception"])
 def test_ctrl_c_on_one_rank_leaves_the_best_interval(how):
     seen = []
@@ -207,7 +243,24 @@ def test_a_failing_callback_ends_every_rank():
 
 
 def test_a_tolerance_below_round_off_is_said_to_be_so():
-    assert_stopped(solve_one(case_of("gamma"), "uy", rtol=1e-17), "below round-off")
+    result = solve_one(case_of("gamma"), "uy", rtol=1e-17, max_dofs=2500)
+    assert_stopped(result, "below round-off")
+    assert result.num_dofs > 1800
+
+
+def test_a_tolerance_below_round_off_refines_until_round_off_is_half_of_the_width():
+    """A large offset makes round-off coarse. The solution is that plus sin x."""
+    msh = mesh.create_unit_square(comm, 1, 1)
+    V = fem.functionspace(msh, ("Lagrange", 1))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    bcs = [fem.dirichletbc(1e7, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)]
+    a, L = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, ufl.cos(x[0]) * v.dx(0) * ufl.dx
+    result = ddg.solve(a, L, x[0] ** 4 * v * ufl.dx, bcs=bcs, rtol=1e-17, degree=2, max_dofs=5000)
+    assert_encloses(result, 2e6 + 24 - 13 * np.cos(1) - 20 * np.sin(1))
+    (note,) = result.notes
+    round_off = float(note.split("which is about ")[1].split()[0])
+    assert not result.converged
+    assert result.half_width < 2.1 * round_off < result.steps[0].half_width / 100
 
 
 @pytest.mark.parametrize(("offset", "weight"), [(293.15, 0.0), (1e11, 1.0)])
@@ -235,6 +288,16 @@ def test_a_goal_that_is_zero_asks_for_atol():
     assert "Set atol" in result.notes[-1]
     assert_encloses(result, 0.0)
     assert solve_one(antisymmetric, v[0] * ufl.dx, rtol=1e-3, atol=1e-3).converged
+
+
+def test_a_wide_remainder_is_not_blamed_on_a_zero_goal():
+    case = block(2, degree=2)
+    v, x = ufl.TestFunction(case.V), ufl.SpatialCoordinate(case.msh)
+    rippled = replace(case, L=(0.01 + ufl.sin(16 * np.pi * x[1])) * v[0] * ufl.dx)
+    result = solve_one(rippled, v[0] * ufl.dx, rtol=1e-3, time_limit=0)
+    assert result.lower < 0 < result.upper
+    assert "vary too much within a cell" in result.notes[-1]
+    assert "atol" not in " ".join(result.notes)
 
 
 def test_intervals_that_do_not_meet_are_a_fault(monkeypatch):
