@@ -3,9 +3,11 @@
 import dataclasses
 import json
 import math
+import os
 import re
 import resource
 import signal
+import subprocess
 import sys
 from fractions import Fraction
 from functools import cache
@@ -28,7 +30,7 @@ import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal import compat, gallery
 from dolfinx_ddgoal.bounds.records import Checks, ErrorSplit, Iteration, Step
 from dolfinx_ddgoal.presentation import rounding, text
-from dolfinx_ddgoal.presentation.io import vtk_files
+from dolfinx_ddgoal.presentation.io import drafts, vtk_files
 
 comm = MPI.COMM_WORLD
 FORMAT_1 = Path(__file__).parents[1] / "data" / "result_format_1.json"
@@ -410,6 +412,33 @@ def test_saving_again_replaces_only_our_files(result, shared_folder):
     assert [found.pop(path) for path in mine] == [b"earlier"] * len(mine)
     assert {path.name for path in found} == {*ours, "result.json", "result_fields", "old"}
     assert read_record(shared_folder)["name"] == "second"
+
+
+KILLED_WHILE_SAVING = """
+import os, pathlib, runpy, signal, sys
+draft_in, folder = runpy.run_path(sys.argv[1])["draft_in"], pathlib.Path(sys.argv[2])
+with draft_in(folder), draft_in(folder / "result_fields") as fields:
+    (fields / "earlier").mkdir()
+    (fields / "earlier" / "fields.pvd").write_text("set aside")
+    os.kill(os.getpid(), signal.SIGKILL)
+"""
+
+
+def test_a_save_clears_what_a_killed_one_left(result, tmp_path):
+    def hidden():
+        return set(tmp_path.rglob(".saving-*"))
+
+    subprocess.run([sys.executable, "-c", KILLED_WHILE_SAVING, drafts.__file__, tmp_path])
+    assert len(hidden()) == 2
+    # Earlier releases took no lock.
+    unlocked, mine = tmp_path / ".saving-a1b2c3_4", tmp_path / ".saving-notes"
+    for folder in unlocked, mine:
+        folder.mkdir()
+        os.utime(folder, (0, 0))
+    with drafts.draft_in(tmp_path / "result_fields") as under_way:
+        assert list(tmp_path.rglob("earlier/fields.pvd")), "the only copy must stay until now"
+        result.save(tmp_path)
+        assert hidden() == {mine, under_way}
 
 
 def test_the_folder_of_the_fields_may_be_a_link(result, tmp_path):

@@ -2,9 +2,8 @@
 
 import os
 import shutil
-import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from mpi4py import MPI
@@ -13,10 +12,10 @@ from dolfinx_ddgoal.errors import DDGoalError, InputError
 from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.parallel.failures import checked, together
 from dolfinx_ddgoal.presentation.io import nodal, record_file, vtk_files
+from dolfinx_ddgoal.presentation.io.drafts import EARLIER, clear_abandoned, draft_in
 from dolfinx_ddgoal.presentation.record import RecordWithFields
 
 _FIELD_FOLDER = "result_fields"
-_EARLIER = "earlier"
 
 
 def save(result: RecordWithFields, stress: Floats, folder: str | os.PathLike[str]) -> None:
@@ -38,7 +37,7 @@ def save(result: RecordWithFields, stress: Floats, folder: str | os.PathLike[str
                 target.mkdir(parents=True, exist_ok=True)
                 # One draft in each, since the folder of the fields may be a link to another disk.
                 places = target, target / _FIELD_FOLDER
-                drafts = [cleanup.enter_context(_draft_in(place)) for place in places]
+                drafts = [cleanup.enter_context(draft_in(place)) for place in places]
         record_draft, field_draft = comm.bcast(drafts)
         with _writing(comm, target):
             vtk_files.write(field_draft, nodal.piece_of(result, stress), comm.rank, comm.size)
@@ -50,6 +49,7 @@ def save(result: RecordWithFields, stress: Floats, folder: str | os.PathLike[str
         with _writing(comm, target):
             if comm.rank == 0:
                 _publish(record_draft, field_draft, comm.size)
+                clear_abandoned(field_draft.parent, is_superseded=True)
     comm.barrier()
 
 
@@ -61,7 +61,7 @@ def replace_text(comm: MPI.Comm, path: str | os.PathLike[str], text: Callable[[]
             if target.exists() and not target.is_file():
                 raise InputError(f"{path} is not a file. Give a name such as report.html.")
             target.parent.mkdir(parents=True, exist_ok=True)
-            with _draft_in(target.parent) as folder:
+            with draft_in(target.parent) as folder:
                 draft = folder / "draft"
                 draft.write_text(text(), encoding="utf-8")
                 if target.exists():
@@ -83,37 +83,20 @@ def _writing(comm: MPI.Comm, folder: Path) -> Iterator[None]:
             ) from error
 
 
-@contextmanager
-def _draft_in(place: Path) -> Iterator[Path]:
-    """A hidden folder, from which files reach `place` by renaming."""
-    is_new = not place.exists()
-    place.mkdir(exist_ok=True)
-    draft = Path(tempfile.mkdtemp(prefix=".saving-", dir=place))
-    try:
-        yield draft
-    finally:
-        # Earlier files that could not be put back are the only copy.
-        if not any(draft.glob(f"{_EARLIER}/*")):
-            shutil.rmtree(draft, ignore_errors=True)
-        if is_new:
-            with suppress(OSError):
-                place.rmdir()  # succeeds only if nothing was saved
-
-
 def _publish(record_draft: Path, field_draft: Path, ranks: int) -> None:
     """Move our earlier files aside, and then the drafts into their place."""
     fields = sorted(path for path in field_draft.parent.iterdir() if vtk_files.is_ours(path.name))
     record = record_draft.parent / record_file.FILE_NAME
-    moves = [(path, field_draft / _EARLIER / path.name) for path in fields]
+    moves = [(path, field_draft / EARLIER / path.name) for path in fields]
     for path in (*fields, record):
         if path.is_dir():
             raise IsADirectoryError(f"{path} is a folder, but a saved file takes that name")
     moves += [(field_draft / n, field_draft.parent / n) for n in vtk_files.file_names(ranks)]
     # The last move replaces the earlier record in one step, so there is always one.
     moves.append((record_draft / record.name, record))
-    (field_draft / _EARLIER).mkdir()
-    _move_all(moves, field_draft / _EARLIER)
-    shutil.rmtree(field_draft / _EARLIER, ignore_errors=True)
+    (field_draft / EARLIER).mkdir()
+    _move_all(moves, field_draft / EARLIER)
+    shutil.rmtree(field_draft / EARLIER, ignore_errors=True)
 
 
 def _move_all(moves: list[tuple[Path, Path]], aside: Path) -> None:

@@ -14,6 +14,7 @@ import ufl
 from petsc4py import PETSc
 
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
+from dolfinx_ddgoal.presentation.io import digits
 from dolfinx_ddgoal.presentation.io.json_types import from_json, to_json
 from dolfinx_ddgoal.presentation.record import Record, numbers_of
 from dolfinx_ddgoal.version import __version__
@@ -74,11 +75,12 @@ def read_record(location: str | os.PathLike[str]) -> Record:
     try:
         record = from_json(Record, content)
         _check_consistent(record, content)
+        kept = _digits_kept(record, content)
     except (ValueError, OverflowError) as error:
         raise InputError(
             f"{path} is damaged: {error}. Restore it from a copy, or solve and save again."
         ) from error
-    return record
+    return digits.widened(record, kept)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -112,14 +114,32 @@ def _check_consistent(record: Record, content: dict[str, Any]) -> None:
         record.guaranteed and math.isnan(record.upper - record.lower)
     ):
         raise ValueError(f"[{record.lower!r}, {record.upper!r}] is not an interval")
-    for name in _DERIVED:
-        if name not in content:
-            raise ValueError(f"the key {name} is missing")
-        stored = from_json(float, content[name], name)
-        if not np.array_equal(stored, getattr(record, name), equal_nan=True):
-            raise ValueError(f"{name} does not agree with lower and upper")
     for name in ("steps", "history", "eta"):
         if not getattr(record, name):
             raise ValueError(f"{name} is empty")
     if record.eta.keys() != record.adjoint_eta.keys():
         raise ValueError("eta and adjoint_eta list different subdomains")
+
+
+def _digits_kept(record: Record, content: dict[str, Any]) -> int:
+    """How many of those saved the file has. Raise `ValueError` if its interval was altered."""
+    longest, is_exact = digits.longest(content), True
+    checked = max(longest, digits.LEAST)
+    ends = record.lower, record.upper
+    for name in _DERIVED:
+        if name not in content:
+            raise ValueError(f"the key {name} is missing")
+        stored, derived = from_json(float, content[name], name), getattr(record, name)
+        if np.array_equal(stored, derived, equal_nan=True):
+            continue
+        is_exact = False
+        # Each number is off by half a unit, and each end counts half. Doubles add their own steps.
+        slack = digits.unit(stored, checked) / 2 + sum(digits.unit(x, checked) for x in ends) / 4
+        slack += 2 * math.ulp(max(map(abs, ends)))
+        if checked == digits.ALL or not abs(stored - derived) <= slack < math.inf:
+            cause = f", and its numbers have only {longest} of the {digits.LEAST} digits needed"
+            raise ValueError(
+                f"{name} does not agree with lower and upper" + cause * (longest < digits.LEAST)
+            )
+    # By chance, no number of an untouched file may need the last digit; but hardly the last two.
+    return digits.ALL if is_exact and longest > digits.LEAST else longest
