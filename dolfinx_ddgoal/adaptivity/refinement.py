@@ -13,7 +13,8 @@ from dolfinx_ddgoal.decomposition.tearing import TornMesh
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, chunks, ranges, ratio, sum_by
-from dolfinx_ddgoal.mesh.refinement import Lineage, refine
+from dolfinx_ddgoal.mesh.lineage import Lineage
+from dolfinx_ddgoal.mesh.refinement import refine
 from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.parallel.shares import largest_share
 

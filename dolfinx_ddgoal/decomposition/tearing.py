@@ -8,7 +8,8 @@ import numpy as np
 
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.kernels.arrays import Bools, Ints
-from dolfinx_ddgoal.mesh.refinement import Lineage, refine
+from dolfinx_ddgoal.mesh.lineage import Lineage
+from dolfinx_ddgoal.mesh.refinement import refine
 from dolfinx_ddgoal.mesh.splitting import split_distorted
 from dolfinx_ddgoal.mesh.topology import Facets, fans, linked_cells
 from dolfinx_ddgoal.parallel.exchanges import offset

@@ -20,7 +20,7 @@ from dolfinx_ddgoal.goals.gauges.balls import SurfaceGauge
 from dolfinx_ddgoal.goals.gauges.reading import ON_TRACTION, InGauge
 from dolfinx_ddgoal.goals.gauges.weighting import Entities, Weighting
 from dolfinx_ddgoal.kernels.arrays import Floats
-from dolfinx_ddgoal.mesh.refinement import Lineage, restrict
+from dolfinx_ddgoal.mesh.lineage import Lineage, restrict
 from dolfinx_ddgoal.parallel.failures import checked, together
 from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.loads import functionals

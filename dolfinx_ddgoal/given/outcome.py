@@ -19,7 +19,7 @@ from dolfinx_ddgoal.given.error import GivenError, Work, energy_error, softest
 from dolfinx_ddgoal.given.problems import GivenProblems, as_read, as_solved
 from dolfinx_ddgoal.goals.protocol import Enclosure, Goal, PlacedGoal
 from dolfinx_ddgoal.kernels.arrays import Floats, ratio
-from dolfinx_ddgoal.mesh.refinement import Lineage, restrict
+from dolfinx_ddgoal.mesh.lineage import Lineage, restrict
 from dolfinx_ddgoal.parallel.exchanges import Route
 from dolfinx_ddgoal.reader import Model
 from dolfinx_ddgoal.reader.model import simplices_of

@@ -10,8 +10,8 @@ import numpy as np
 
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
+from dolfinx_ddgoal.mesh.lineage import Lineage, inherit
 from dolfinx_ddgoal.mesh.numbering import one_per_fan
-from dolfinx_ddgoal.mesh.refinement import Lineage, inherit
 from dolfinx_ddgoal.parallel.exchanges import Sharing
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats
 from dolfinx_ddgoal.mesh.edge_splits import edge_ends, split_edges
-from dolfinx_ddgoal.mesh.refinement import Lineage
+from dolfinx_ddgoal.mesh.lineage import Lineage
 from dolfinx_ddgoal.parallel.exchanges import Sharing
 
 

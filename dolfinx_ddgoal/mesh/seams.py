@@ -15,7 +15,7 @@ from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints
 from dolfinx_ddgoal.mesh.edge_splits import edge_ends, split_edges
-from dolfinx_ddgoal.mesh.refinement import renumbered
+from dolfinx_ddgoal.mesh.lineage import renumbered
 from dolfinx_ddgoal.mesh.topology import Facets, facet_keys
 from dolfinx_ddgoal.parallel.exchanges import Sharing
 

@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints
 from dolfinx_ddgoal.mesh.edge_splits import edge_ends, edge_lengths
-from dolfinx_ddgoal.mesh.refinement import Lineage, inherit
+from dolfinx_ddgoal.mesh.lineage import Lineage, inherit
 from dolfinx_ddgoal.parallel.exchanges import Sharing
 
 

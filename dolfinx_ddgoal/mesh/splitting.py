@@ -22,8 +22,9 @@ from dolfinx_ddgoal.fem.physics import Physics
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.mesh.distortion import CURES, Distortion, excess, refuse_inverted
 from dolfinx_ddgoal.mesh.edge_splits import edge_ends, edge_lengths, split_edges
+from dolfinx_ddgoal.mesh.lineage import Lineage
 from dolfinx_ddgoal.mesh.near_axis import axis_excess
-from dolfinx_ddgoal.mesh.refinement import Lineage, refine
+from dolfinx_ddgoal.mesh.refinement import refine
 from dolfinx_ddgoal.mesh.slices import slice_triangles
 from dolfinx_ddgoal.parallel.exchanges import Sharing
 from dolfinx_ddgoal.parallel.failures import together

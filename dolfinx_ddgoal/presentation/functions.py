@@ -15,8 +15,9 @@ from dolfinx_ddgoal.decomposition.tearing import TornMesh
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints
+from dolfinx_ddgoal.mesh.lineage import restrict
 from dolfinx_ddgoal.mesh.numbering import opened
-from dolfinx_ddgoal.mesh.refinement import build_curved_mesh, restrict
+from dolfinx_ddgoal.mesh.refinement import build_curved_mesh
 from dolfinx_ddgoal.parallel.exchanges import Route, offset
 from dolfinx_ddgoal.parallel.failures import checked, library_call
 from dolfinx_ddgoal.presentation.io.nodal import node_positions

@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.kernels.arrays import Floats
-from dolfinx_ddgoal.mesh.refinement import restrict
+from dolfinx_ddgoal.mesh.lineage import restrict
 from dolfinx_ddgoal.parallel.exchanges import Route
 from dolfinx_ddgoal.reader import Model
 from dolfinx_ddgoal.reader.ufl import forms, revolved

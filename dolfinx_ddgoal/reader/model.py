@@ -17,8 +17,8 @@ from dolfinx_ddgoal.fem.cells import Cells, FreeBody
 from dolfinx_ddgoal.fem.columns import Cases, Columns
 from dolfinx_ddgoal.fem.sliding import SlidingSides
 from dolfinx_ddgoal.kernels.arrays import Floats
+from dolfinx_ddgoal.mesh.lineage import Lineage, inherit, restrict
 from dolfinx_ddgoal.mesh.numbering import opened
-from dolfinx_ddgoal.mesh.refinement import Lineage, inherit, restrict
 from dolfinx_ddgoal.parallel.exchanges import Route
 from dolfinx_ddgoal.reader import axisymmetry, description, user_fields
 from dolfinx_ddgoal.reader.loads import functionals, wording

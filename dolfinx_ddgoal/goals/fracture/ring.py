@@ -15,8 +15,9 @@ from dolfinx_ddgoal.goals.fracture.load_work import gradient_of, load_work, trun
 from dolfinx_ddgoal.goals.fracture.tips import Complexes, Tip
 from dolfinx_ddgoal.goals.gauges.weighting import as_simplices
 from dolfinx_ddgoal.kernels.arrays import EPS, Floats, Ints
+from dolfinx_ddgoal.mesh.lineage import Lineage
 from dolfinx_ddgoal.mesh.proximity import Nearby
-from dolfinx_ddgoal.mesh.refinement import Lineage, refine
+from dolfinx_ddgoal.mesh.refinement import refine
 from dolfinx_ddgoal.parallel.exchanges import Route, total
 from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.loads import smooth

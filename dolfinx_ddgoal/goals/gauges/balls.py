@@ -15,9 +15,10 @@ from dolfinx_ddgoal.fem.maps import Maps
 from dolfinx_ddgoal.goals.gauges import crossings
 from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints
 from dolfinx_ddgoal.mesh.edge_splits import edge_ends, edge_lengths
+from dolfinx_ddgoal.mesh.lineage import Lineage
 from dolfinx_ddgoal.mesh.longest_edges import halved
 from dolfinx_ddgoal.mesh.proximity import Nearby
-from dolfinx_ddgoal.mesh.refinement import Lineage, refine
+from dolfinx_ddgoal.mesh.refinement import refine
 from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices

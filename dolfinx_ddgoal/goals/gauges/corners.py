@@ -12,8 +12,8 @@ from dolfinx_ddgoal.goals.gauges.balls import CORE, OUTSIDE, Gauge, Weight, boun
 from dolfinx_ddgoal.goals.gauges.reading import InGauge
 from dolfinx_ddgoal.goals.gauges.rods import Rod
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints
+from dolfinx_ddgoal.mesh.lineage import Lineage
 from dolfinx_ddgoal.mesh.proximity import Nearby
-from dolfinx_ddgoal.mesh.refinement import Lineage
 from dolfinx_ddgoal.mesh.singularities import Singularities
 from dolfinx_ddgoal.reader import Model, messages
 

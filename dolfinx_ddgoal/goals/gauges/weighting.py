@@ -14,8 +14,8 @@ from dolfinx_ddgoal.fem.axis import HOOP
 from dolfinx_ddgoal.fem.cells import Cells, Projected
 from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.kernels.arrays import EPS, Floats, Ints
+from dolfinx_ddgoal.mesh.lineage import Lineage
 from dolfinx_ddgoal.mesh.numbering import opened
-from dolfinx_ddgoal.mesh.refinement import Lineage
 from dolfinx_ddgoal.mesh.topology import Facets
 from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader.loads.functionals import Functional, of_parts

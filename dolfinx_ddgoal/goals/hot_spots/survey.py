@@ -17,7 +17,7 @@ from dolfinx_ddgoal.fem.maps import Maps
 from dolfinx_ddgoal.goals.gauges.corners import widths
 from dolfinx_ddgoal.goals.peak.stress_map import unknowns_in
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
-from dolfinx_ddgoal.mesh.refinement import Lineage
+from dolfinx_ddgoal.mesh.lineage import Lineage
 from dolfinx_ddgoal.mesh.singularities import NAMES, Singularities
 from dolfinx_ddgoal.parallel.exchanges import Route, total
 from dolfinx_ddgoal.parallel.failures import together

@@ -20,7 +20,7 @@ from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.fem.physics import Physics
 from dolfinx_ddgoal.goals.peak.graded_stress import in_stresses
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats
-from dolfinx_ddgoal.mesh.refinement import restrict
+from dolfinx_ddgoal.mesh.lineage import restrict
 from dolfinx_ddgoal.parallel.exchanges import Route
 from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader import Model, messages

@@ -16,7 +16,7 @@ from dolfinx_ddgoal.enclosure.slivers import NEGLIGIBLE
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells, Load, Projected
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints
-from dolfinx_ddgoal.mesh.refinement import Lineage
+from dolfinx_ddgoal.mesh.lineage import Lineage
 from dolfinx_ddgoal.parallel.exchanges import Route, total
 from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices

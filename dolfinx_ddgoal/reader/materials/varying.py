@@ -18,7 +18,7 @@ from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.fem.moduli import Graded, Moduli, Springs
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats
-from dolfinx_ddgoal.mesh.refinement import Lineage
+from dolfinx_ddgoal.mesh.lineage import Lineage
 from dolfinx_ddgoal.parallel.exchanges import Route
 from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader import messages

@@ -20,7 +20,7 @@ from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.fem.maps import Maps
 from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints
 from dolfinx_ddgoal.mesh.distortion import refuse_inverted
-from dolfinx_ddgoal.mesh.refinement import Lineage
+from dolfinx_ddgoal.mesh.lineage import Lineage
 from dolfinx_ddgoal.mesh.seams import OBLIQUE
 from dolfinx_ddgoal.mesh.topology import Facets
 from dolfinx_ddgoal.parallel.exchanges import total

@@ -18,7 +18,7 @@ from dolfinx_ddgoal.errors import UnsupportedError
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.kernels.arrays import EPS, Floats, Ints
-from dolfinx_ddgoal.mesh.refinement import restrict
+from dolfinx_ddgoal.mesh.lineage import restrict
 from dolfinx_ddgoal.parallel.exchanges import Route
 from dolfinx_ddgoal.reader.mesh import coefficients
 from dolfinx_ddgoal.reader.mesh.simplices import Pieces, Simplices
