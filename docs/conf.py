@@ -48,9 +48,9 @@ def prepare_page(app, name, source):
     elif name == root_doc:
         pages = re.findall(r"^\| \[.*?\]\((\S+)\.md\)", source[0], re.MULTILINE)
         menu = {
-            "Guide": "docs/guide/*",
-            "Manual": "\n".join(pages),
-            "Theory": "docs/theory/*",
+            "Guide": "\n".join(page for page in pages if "/guide/" in page) + "\ndocs/guide/*",
+            "Theory": "docs/theory/guarantee\ndocs/theory/method\ndocs/theory/*",
+            "Reference": "\n".join(page for page in pages if page.count("/") < 2),
             "Demos": "demos/*",
         }
         for caption, entries in menu.items():

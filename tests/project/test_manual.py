@@ -1,9 +1,12 @@
 """The manual's code runs as written and is right, its links resolve, and no public name is lost."""
 
+import ast
 import contextlib
 import dataclasses
+import functools
 import inspect
 import json
+import os
 import re
 import textwrap
 from pathlib import Path
@@ -17,6 +20,7 @@ from dolfinx.fem.petsc import LinearProblem
 from shape_tools import holed, meshed, pulled
 
 import dolfinx_ddgoal as ddg
+from dolfinx_ddgoal.gallery.regions import boundary_measure
 
 from api_tools import parameters, walk
 from solver_tools import comm, integral, plain_solution
@@ -28,6 +32,7 @@ PAGES = [
     "CONTRIBUTING.md",
     *sorted(str(page.relative_to(ROOT)) for page in (ROOT / "docs").rglob("*.md")),
 ]
+GUIDE = [page for page in PAGES if page.startswith("docs/guide/")]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 
 
@@ -97,14 +102,29 @@ def assert_certifies(result, exact, rtol):
     assert result.half_width <= rtol * abs(result.value)
 
 
-def test_the_readme(tmp_path):
-    body, L, bcs = pulled(meshed(holed, tmp_path, suffix="step")[0])
+def holed_plate(folder):
+    """The names of a script for the plate with a hole, whose shape is in part.step."""
+    body, L, bcs = pulled(meshed(holed, folder, suffix="step")[0])
+    return {"a": body.a, "L": L, "bcs": bcs, "sigma": body.stress, "v": body.v}
+
+
+def test_the_readme(tmp_path, monkeypatch):
+    """The plate stands in for the bracket, with a tolerance at which its gauge reads the top."""
+    solve = ddg.solve
+    monkeypatch.setattr(ddg, "solve", lambda *a, **k: solve(*a, **k | {"rtol": 1e-3}))
+    names = holed_plate(tmp_path)
+    (tmp_path / "part.step").rename(tmp_path / "bracket.step")
+    msh = names["v"].ufl_function_space().mesh
+    hole = boundary_measure(msh, lambda x: np.hypot(x[0], x[1]) < 1.01)
+    plane_stress = ufl.as_matrix([[1, 0], [0, 1], [0, 0]])
+    stress = plane_stress * names["sigma"](names["v"]) * plane_stress.T
+    names |= {"sigma": lambda v: stress, "ds": lambda tag: hole, "FILLETS": 1}
     with contextlib.chdir(tmp_path):
-        names = run(blocks("README.md"), a=body.a, L=L, bcs=bcs, sigma=body.stress, v=body.v)
+        result = run(blocks("README.md"), **names)["result"]
     quoted = re.search(r"lies in \[(\S+), (\S+)\]", read("README.md"))
-    assert float(quoted[1]) <= 4.3728616 <= float(quoted[2])
-    assert_certifies(names["result"], 4.3728616, 1e-3)
-    assert "goal lies in [" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert float(quoted[1]) <= 29.90 <= float(quoted[2])
+    assert_certifies(result, 4.3728616, 1e-3)
+    assert "passes" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_the_tutorial(plate, shared_folder):
@@ -181,6 +201,22 @@ def test_the_readme_lists_every_page():
         assert f"]({page})" in table or page.count("/") > 1, page
 
 
+def test_the_readme_and_the_guide_are_short():
+    assert sum(len(read(page).split()) for page in ["README.md", *GUIDE]) <= 9000
+
+
+def test_the_guide_quotes_real_messages():
+    texts = [
+        node.value
+        for file in (ROOT / "dolfinx_ddgoal").rglob("*.py")
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    ]
+    quotes = re.findall(r'"(.*?)"', FENCE.sub("", read("docs/guide/messages.md")))
+    assert len(quotes) > 20
+    assert not [quote for quote in quotes if not any(quote in text for text in texts)]
+
+
 def test_the_files_that_the_architecture_names_exist():
     for path in re.findall(r"`([\w/]+\.py)`", read("docs/architecture.md") + read(PAGES[1])):
         assert (ROOT / path).exists() or (ROOT / "dolfinx_ddgoal" / path).exists(), path
@@ -214,9 +250,86 @@ def tutorial():
     return names | {"result": names["coarse"]}
 
 
-def test_the_guide_to_heat(tutorial):
-    result = run(blocks("docs/guide/heat.md"), **tutorial | {"uh": tutorial["uh"].copy()})["result"]
-    assert result.guaranteed and result.converged and 0 < result.given_share < 1
+def results_in(item):
+    if isinstance(item, dict):
+        return [result for own in item.values() for result in results_in(own)]
+    return [item] if isinstance(item, ddg.Result) else []
+
+
+def contains(result, exact):
+    return result.lower <= exact <= result.upper
+
+
+# What a page's names must meet beside the guarantee, by statics or a closed form.
+EXPECTED = {
+    "goals": lambda n: (
+        contains(n["results"]["shear"], 10 * 50) and contains(n["results"]["moment"], 500 * 200)
+    ),
+    "heat": lambda n: n["result"].converged and 0 < n["result"].given_share < 1,
+    # The harmonic mean of the moduli, and up to 1 / (1 − ν²) times that if the halves constrain.
+    "periodic": lambda n: 1 < n["result"].lower / 315e3 < n["result"].upper / 315e3 < 1 / 0.91,
+    "vessels": lambda n: contains(n["result"], 10 * (120**2 + 100**2) / (120**2 - 100**2)),
+    "wide_intervals": lambda n: not n["result"].converged and "max_dofs" in str(n["result"].notes),
+}
+WITH_OWN_TESTS = "tutorial", "step_to_verdict", "shape", "meshes", "messages"
+
+
+@pytest.mark.parametrize(
+    "topic", [Path(p).stem for p in GUIDE if Path(p).stem not in WITH_OWN_TESTS]
+)
+def test_a_page_of_the_guide(topic, tutorial, tmp_path):
+    start = {name: item for name, item in tutorial.items() if not results_in(item)}
+    start["uh"] = tutorial["uh"].copy()
+    with contextlib.chdir(tmp_path):
+        names = run(blocks(f"docs/guide/{topic}.md"), **start)
+    results = results_in({name: item for name, item in names.items() if name[0] != "_"})
+    assert results and all(result.guaranteed for result in results)
+    assert topic not in EXPECTED or EXPECTED[topic](names)
+
+
+def test_the_guide_from_a_step_file(tmp_path, monkeypatch):
+    """Unless the run is long, it keeps to the first mesh, with a gauge that this resolves."""
+    pytest.importorskip("gmsh")
+    is_long, solve_cases = bool(os.environ.get("DDGOAL_LONG")), ddg.solve_cases
+    if not is_long:
+        once = {"rtol": None, "shape": None}
+        monkeypatch.setattr(ddg, "solve_cases", lambda *a, **k: solve_cases(*a, **k | once))
+        monkeypatch.setattr(ddg.goals, "hot_spot", functools.partial(ddg.goals.hot_spot, radius=20))
+    with contextlib.chdir(tmp_path):
+        results = run(blocks("docs/guide/step_to_verdict.md"))["results"]
+    assert list(results) == ["lift", "side", "ultimate"]
+    assert all(result.guaranteed for result in results_in(results))
+    assert contains(results["lift"]["sway"], 0) and results["side"]["sway"].lower > 0
+    assert not is_long or all(result.converged for result in results_in(results))
+    assert "Lug" in (tmp_path / "lug.html").read_text(encoding="utf-8")
+
+
+def test_the_guide_to_the_shape(tmp_path):
+    with contextlib.chdir(tmp_path):
+        names = run(blocks("docs/guide/shape.md"), ddg=ddg, np=np, **holed_plate(tmp_path))
+    assert_certifies(names["result"], 4.3728616, 1e-3)
+    assert_certifies(names["likewise"], 4.3728616, 1e-3)
+
+
+def test_the_guide_to_meshes(tutorial, tmp_path):
+    """The mesh is one tetrahedron, which the node on its first edge turns inside out."""
+    pytest.importorskip("gmsh")
+    corners = np.vstack([np.zeros(3), np.eye(3)])
+    x = np.vstack([corners, corners[[[0, 1], [1, 2], [0, 2], [0, 3], [2, 3], [1, 3]]].mean(axis=1)])
+    x[4, 1] = 0.6
+    nodes = "".join(f"{i} {a} {b} {c}\n" for i, (a, b, c) in enumerate(x, 1))
+    (tmp_path / "part.msh").write_text(
+        f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n10\n{nodes}$EndNodes\n"
+        "$Elements\n1\n1 11 2 1 1 1 2 3 4 5 6 7 8 9 10\n$EndElements\n"
+    )
+    with contextlib.chdir(tmp_path):
+        names = run(blocks("docs/guide/meshes.md"), **tutorial)
+    assert 0.35 < names["moved"].skin_distance <= 0.6
+
+
+def test_the_guide_to_messages(tutorial, capsys):
+    run(blocks("docs/guide/messages.md"), **tutorial)
+    assert "is free to move" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("name", [name for name in PUBLIC if inspect.isfunction(PUBLIC[name])])
