@@ -5,6 +5,7 @@ import dataclasses
 import json
 import math
 import pickle
+import random
 import tomllib
 from pathlib import Path
 
@@ -18,6 +19,8 @@ from solver_tools import case_of, comm, solve_one
 
 # Written by commit 9547b78 for the goal `uy` of gallery.gamma(), with rtol=3e-3 and subdomains=3.
 RELEASED = Path(__file__).parents[1] / "data" / "released" / "result.json"
+# Written by commit caa6e23 for `uy` and a peak of gallery.gamma(), with rtol=0.2 and subdomains=2.
+SECOND = RELEASED.parent / "second"
 
 
 @pytest.fixture(scope="module")
@@ -100,11 +103,64 @@ def test_numbers_say_that_they_have_no_fields():
         _ = numbers.lowr
 
 
-def test_a_file_of_the_first_release_loads_whole():
-    stored, loaded = json.loads(RELEASED.read_text()), ddg.load(RELEASED.parent)
+def loaded_whole(path):
+    stored, loaded = json.loads(path.read_text()), ddg.load(path)
     for key in ("format", "ranks", "fields", "versions"):
         del stored[key]
+    # Options are plain JSON, whose lists do not become tuples.
+    assert loaded.options == stored.pop("options")
     assert_holds(loaded, stored)
+    return loaded
+
+
+def test_files_of_the_second_release_load_whole():
+    linear, peak = (loaded_whole(SECOND / name) for name in ("linear.json", "peak.json"))
+    assert linear.lower <= case_of("gamma").references["uy"].value <= linear.upper
+    assert linear.includes_round_off and len(peak.location) == 2
+    for loaded in linear, peak:
+        assert loaded.description[0][0] in str(loaded)
+        plt.close(loaded.plot())
+
+
+def rewritten(folder, source, digits, **changes):
+    def rounded(text):
+        return float(f"{float(text):.{digits}g}")
+
+    text = json.dumps(json.loads(source.read_text()) | changes)
+    (folder / "result.json").write_text(json.dumps(json.loads(text, parse_float=rounded)))
+    return folder
+
+
+@pytest.mark.parametrize("source", [RELEASED, SECOND / "linear.json"], ids=["first", "second"])
+def test_numbers_rounded_to_15_digits_give_no_narrower_interval(tmp_path, source):
+    saved, loaded = ddg.load(source), ddg.load(rewritten(tmp_path, source, 15))
+    for old, new in [(saved, loaded), *zip(saved.steps, loaded.steps, strict=True)]:
+        assert old.lower - 2e-12 < new.lower < old.lower < old.upper < new.upper < old.upper + 2e-12
+    assert loaded.property_1[0] < saved.property_1[0] < saved.property_1[1] < loaded.property_1[1]
+
+
+def test_any_interval_survives_15_digits(tmp_path):
+    rng = random.Random(0)
+    for _ in range(300):
+        centre = rng.choice([0, 1, -1, rng.uniform(-9, 9)]) * 10.0 ** rng.randint(-30, 30)
+        radius = (abs(centre) or 1) * 10 ** rng.uniform(-16, 1)
+        lower, upper = centre - radius * rng.random(), centre + radius
+        derived = {"value": (lower + upper) / 2, "half_width": (upper - lower) / 2}
+        loaded = ddg.load(rewritten(tmp_path, RELEASED, 15, lower=lower, upper=upper, **derived))
+        assert loaded.lower <= lower <= upper <= loaded.upper
+
+
+def test_rounding_excuses_no_alteration(tmp_path):
+    lower = ddg.load(RELEASED).lower
+    for digits, changed in (15, lower + 3e-12), (17, math.nextafter(lower, math.inf)):
+        with pytest.raises(ddg.InputError, match="does not agree with lower and upper[.]"):
+            ddg.load(rewritten(tmp_path, RELEASED, digits, lower=changed))
+    with pytest.raises(ddg.InputError, match="only 10 of the 15 digits"):
+        ddg.load(rewritten(tmp_path, RELEASED, 10))
+
+
+def test_a_file_of_the_first_release_loads_whole():
+    loaded = loaded_whole(RELEASED)
     assert loaded.lower <= case_of("gamma").references["uy"].value <= loaded.upper
     assert "up to round-off" in str(loaded)  # that release did not widen its intervals
 
