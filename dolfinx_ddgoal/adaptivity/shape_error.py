@@ -4,8 +4,10 @@ docs/theory/shape.md derives the terms. Everything here is collective.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import ufl
 
 from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.bounds.stopping import Outcome
@@ -17,10 +19,12 @@ from dolfinx_ddgoal.given.outcome import GivenOutcome
 from dolfinx_ddgoal.goals.peak.goal import PeakStress
 from dolfinx_ddgoal.goals.protocol import Enclosure, Goal, LinearGoal
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints, chunks, ratio
-from dolfinx_ddgoal.parallel.exchanges import total
+from dolfinx_ddgoal.parallel.exchanges import Route, total
 from dolfinx_ddgoal.reader import Model
+from dolfinx_ddgoal.reader.loads import functionals
 from dolfinx_ddgoal.reader.shape.matching import HELD
 from dolfinx_ddgoal.reader.shape.skin import INSIDE
+from dolfinx_ddgoal.reader.ufl import forms, revolved
 
 # A facet counts in a peak by this power of its stress over the peak's.
 _HOTNESS = 4
@@ -79,18 +83,21 @@ def cell_shares(
     if not (columns := [column for column in found.weights if column]):
         return _without_adjoint(gaps, certificate, forward, goal, abs(found.fe_value))
     constants = model.cases.constants + certificate.load_factors @ model.cases.by_load
+    form_of = dict(zip(columns, goal.columns(), strict=False))
     for column in columns:
         # A column's share of the half-width, over its own width, is the goal's slope along it.
         width = float(np.ptp(certificate.interval(column)))
         slope = found.weights[column] * (found.upper - found.lower) / width if width else 1.0
         adjoint = _Field(integrals, u_D, np.eye(u_D.shape[1])[column])
         # A mean is divided by its region's size, and a reaction's constant is a part of the load.
-        value = abs(certificate.fe_value[column] - constants[column])
+        value = np.abs(certificate.fe_value[column] - [0.0, constants[column]]).max()
+        in_cells, on_sides = _data_terms(model, mesh.cells, form_of.get(column))
         of_goal = ratio(value, total(mesh.comm, adjoint.size))
         of_load = ratio(abs(constants[column]), total(mesh.comm, forward.size))
         for own in gaps:
             u, z = forward.on(own), adjoint.on(own)
             change = _first_order(own, u, z) + of_goal * z.change + of_load * u.change
+            change += (own.width * in_cells[own.cell] + own.growth * on_sides[own.cell])[:, None]
             shares[own.cell] += slope * np.sum(change * u.areas, axis=1)
     return shares
 
@@ -114,6 +121,24 @@ def shares_through_given(model: Model, outcome: Outcome, found: Enclosure) -> Fl
     return shares
 
 
+def _data_terms(model: Model, cells: Cells, form: Any) -> Floats:
+    """`(2, cells)` the sizes of a goal's terms without the solution, in cells and on sides."""
+    simplices, subject = model.simplices, "the goal"
+    if not (model.follows_shape and isinstance(form, ufl.Form)) or form.arguments():
+        return np.zeros((2, len(cells)))
+    unknowns = functionals.unknowns_of(model.space, form, model.solution, subject, simplices.fields)
+    integrals, sizes = forms.lowered(form, subject), np.zeros((len(simplices), 2))
+    for part in revolved.read_functional(simplices, integrals, subject, unknowns or {}, True):
+        if (factor := part.factors.get(())) is not None:
+            on_sides = part.kind != "cell"
+            rows = part.rows // (simplices.dim + 1) if on_sides else part.rows
+            size = part.weights * np.abs(factor.values).max(axis=1)
+            np.add.at(sizes[:, int(on_sides)], rows, size)
+    assert cells.root is not None
+    route = Route(model.comm, cells.origin[:, 0])
+    return route.backward(sizes[route.forward(cells.root)]).T
+
+
 @dataclass(frozen=True)
 class _Trace:
     """A field and its load at the quadrature points of some sides, `(sides, points, ...)`.
@@ -121,7 +146,9 @@ class _Trace:
     Attributes:
         areas: the weights.
         stress: Hε less the prestress, `(..., components, dim)` as `gradient` is.
-        flux, flux_slope: the size of the force that passes through the side, and of its gradient.
+        pull: k u, of the springs in the cell.
+        flux: the size of the force that passes through the side.
+        push, push_slope: that of its part that no cell beyond takes up, and of that one's gradient.
         change: how much of the load's size the gap adds or takes, per unit area.
         hoop: `(2, sides, points)` the hoop strain, and r times the hoop stress; or zeros.
     """
@@ -132,8 +159,10 @@ class _Trace:
     force: Floats
     prestress: Floats
     stress: Floats
+    pull: Floats
     flux: Floats
-    flux_slope: Floats
+    push: Floats
+    push_slope: Floats
     change: Floats
     hoop: Floats
 
@@ -197,6 +226,11 @@ class _Field:
             force += factor * at(load.force[rows])
             piola += factor * at(load.prestress[rows])
             traction += factor * at(load.traction[rows, facet], on_facet)
+        value, pull = at(u.swapaxes(1, 2)), np.zeros(force.shape)
+        for springs in integrals.moduli.springs:
+            if springs.facet is None:
+                _, own, theirs = np.intersect1d(rows, springs.cell, return_indices=True)
+                pull[own] += (springs.at(points, theirs) @ value[own, ..., None])[..., 0]
         scale = (straight.volume[:, None] / density)[..., None]
         force *= scale
         prestress = scale[..., None] * piola @ (jacobian @ straight.inverse[:, None]).swapaxes(2, 3)
@@ -205,29 +239,30 @@ class _Field:
         passing = (stress @ normal[..., None])[..., 0] / area[..., None]
         flux = np.where(is_loaded[:, None, None], passing, traction)
         places = integrals.cells.places(rows, points)
-        slope = _norm(np.ptp(flux, axis=1)) / _norm(np.ptp(places, axis=1)) * ~gaps.is_inner
+        push = np.where(gaps.is_inner[:, None, None], traction, flux)
+        slope = _norm(np.ptp(push, axis=1)) / _norm(np.ptp(places, axis=1))
         change = gaps.width[:, None] * (_norm(force) + _norm(prestress, 2))
         change += gaps.growth[:, None] * _norm(traction)
-        fields = at(u.swapaxes(1, 2)), gradient, force, prestress, stress
+        fields = value, gradient, force, prestress, stress, scale * pull
         hoop, widening = np.zeros((2, *area.shape)), np.zeros(area.shape)
         if isinstance(integrals, RingIntegrals):
             r, strain = integrals.r(rows, points), integrals.ring_strain(rows, u[:, None], points)
             widening = np.abs(normal[..., integrals.axis.radial]) / (area * r)
             if integrals.has_hoop:
                 hoop[:] = strain[:, 0, -1] / r, integrals.ring_law(rows, points, strain)[:, 0, -1]
-        sizes = _norm(flux), slope[:, None] + widening * _norm(flux)
+        sizes = _norm(flux), _norm(push), slope[:, None] + widening * _norm(flux)
         return _Trace(area * weights, *fields, *sizes, change, hoop / density)
 
 
 def _first_order(gaps: Gaps, u: _Trace, z: _Trace) -> Floats:
     """The sizes of the terms of the shape derivative, per unit area."""
-    inside = np.sum(u.force * z.value + z.force * u.value, axis=2)
+    inside = np.sum((u.force - u.pull) * z.value + z.force * u.value, axis=2)
     inside += np.sum(z.prestress * u.gradient - u.stress * z.gradient, axis=(2, 3))
     inside -= u.hoop[1] * z.hoop[0]
     moved, grown = np.abs(inside), np.zeros(inside.shape)
     for own, other in (u, z), (z, u):
-        moved += own.flux * _norm(other.gradient, 2) + own.flux_slope * _norm(other.value)
-        grown += own.flux * _norm(other.value) * ~gaps.is_inner[:, None]
+        moved += own.flux * _norm(other.gradient, 2) + own.push_slope * _norm(other.value)
+        grown += own.push * _norm(other.value)
     return gaps.width[:, None] * moved + gaps.growth[:, None] * grown
 
 

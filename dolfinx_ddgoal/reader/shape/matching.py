@@ -17,6 +17,7 @@ from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.mesh.faceting import faceted_at
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
 from dolfinx_ddgoal.reader.shape.surfaces import CadFile, Surface
+from dolfinx_ddgoal.reader.supports.sliding import taken_for_flat
 
 # The label of what lies on no curved face or curve, and so stays as it is.
 HELD = -1
@@ -29,6 +30,8 @@ _EXACT = 1e-10
 _FARTHEST, _ACROSS = 0.6, 0.2
 # Between these angles in degrees, two facets look like parts of one curved face.
 _SLIGHT_KINK = 0.01, 52.0
+# The normals of one flat face differ by less than this.
+_NO_KINK = 1e-9
 
 
 @dataclass(frozen=True)
@@ -174,12 +177,15 @@ def matched(ruler: Ruler, simplices: Simplices, seams: Bools, cells: Cells) -> M
     # A facet of a cut or of a flat face may have all its vertices on the rim.
     moves_along = (height(gaps) < _ACROSS * _longest(gaps)) & (_longest(gaps) > ruler.negligible)
     labels[moves_along & (is_roller | (not is_cad))] = HELD
+    ridges = vertices[:, polynomials.facet_vertices(dim - 1)]
+    is_plane = height(sides.bend) <= ruler.negligible
     if not is_cad:
+        rows = np.flatnonzero(is_outer & is_plane)
+        labels[rows[_in_plane_with(comm, ridges[rows], normals[rows], labels[rows] == HELD)]] = HELD
         labels[~is_outer & _beside(comm, vertices, is_outer & (labels != HELD))] = HELD
-    is_off, is_plane = labels == HELD, height(sides.bend) <= ruler.negligible
+    is_off = labels == HELD
     is_flat = is_plane & (is_off | (_longest(gaps) <= ruler.negligible))
 
-    ridges = vertices[:, polynomials.facet_vertices(dim - 1)]
     stray = is_off & is_outer
     wrong = stray & (~is_roller if is_cad else False)
     wrong[stray] |= ~is_plane[stray] | _is_kinked(comm, ridges[stray], normals[stray])
@@ -201,12 +207,42 @@ def matched(ruler: Ruler, simplices: Simplices, seams: Bools, cells: Cells) -> M
         )
 
     faces, curves = np.where(is_flat, HELD, labels), np.full(vertices.shape, HELD)
+    rows = np.flatnonzero(taken_for_flat(cells)[cell, facet] & (faces != HELD))
+    _check_flat(comm, ruler, faces[rows], sides.x[rows])
     if is_cad and dim == 3:
         rows = is_outer | ~is_off
         ends = sides.x[rows][:, polynomials.facet_vertices(2)].reshape(-1, 2, 3)
         curves[rows] = _curves(comm, ruler, ridges[rows], ends, labels[rows], faces[rows])
     stays_flat = is_flat & (is_outer | ~is_off | is_supported)
     return Matched(cell, facet, faces, curves, normals * stays_flat[:, None], notes)
+
+
+def _in_plane_with(comm: MPI.Comm, ridges: Ints, normals: Floats, chosen: Bools) -> Bools:
+    """Some chosen facets, and those that join them without a kink. Collective."""
+    dim = normals.shape[1]
+    sharing = Sharing(comm, ridges.reshape(-1, dim - 1))
+    while True:
+        beyond = sharing.sum(np.repeat(normals * chosen[:, None], dim, axis=0))
+        turns = np.abs(beyond.reshape(-1, dim, dim) - normals[:, None]).max(axis=2)
+        joins = ~chosen & (turns <= _NO_KINK).any(axis=1)
+        if not comm.allreduce(bool(joins.any()), MPI.LOR):
+            return chosen
+        chosen = chosen | joins
+
+
+def _check_flat(comm: MPI.Comm, ruler: Ruler, labels: Ints, corners: Floats) -> None:
+    """Refuse sliding facets that took a plane's normal, if their true face is none. Collective."""
+    centres = corners.mean(axis=1, keepdims=True)
+    with together(comm):
+        gaps = ruler.gaps(labels, np.concatenate([centres, corners], axis=1))
+    bulges = _longest(gaps[:, :1] - gaps[:, 1:].mean(axis=1, keepdims=True)) > ruler.negligible
+    places = ruler.lifted(centres[bulges, 0])[:, : corners.shape[2]]
+    if where := messages.first_point(comm, places):
+        raise InputError(
+            f"The sliding face near {where} is flat in the mesh but curved in "
+            f"{ruler.surface.name}, so it has no evident direction. Pass `direction`, such as "
+            "x - centre, or use a finer mesh."
+        )
 
 
 def _beside(comm: MPI.Comm, vertices: Ints, chosen: Bools) -> Bools:

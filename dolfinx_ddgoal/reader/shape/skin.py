@@ -181,7 +181,9 @@ def read_skin(
     if not is_curved and isinstance(surface, Projection):
         notes += ("The function given as shape moves no point of the mesh's surface.",)
     varies = np.ptp(cells.prescribed[found.cell, found.facet], axis=1).any(axis=1)
-    varies &= (found.faces > HELD) | (found.curves > HELD).any(axis=1)
+    # A flat face moves too, where its rim is curved.
+    of_side = ~has[:, found.facet].T & (has.sum(axis=1) > 1)
+    varies &= (of_side & (labels[found.cell] > HELD)).any(axis=1)
     if comm.allreduce(bool(varies.any()), MPI.LOR) or (has_fields and is_curved):
         notes += (
             "Functions and Dirichlet values move with the cells as those follow the shape, and "

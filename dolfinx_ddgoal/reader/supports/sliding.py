@@ -26,6 +26,7 @@ from dolfinx_ddgoal.reader.ufl.monomials import coefficients_of
 
 # The bound on `Frames.turning`. It grows without limit towards one.
 _MOST_TURNING = 0.9
+_OF_A_PLANE = "along the normal"
 
 # A direction's centre, coefficients and name.
 _Direction = tuple[Floats, Floats, str]
@@ -111,7 +112,7 @@ def _evident(x: Floats, shift: Floats) -> _Direction:
     # An axis is named by its point nearest to the origin, which no mesh changes.
     axis, centre = _rounded(shape.axis, 1.0), _rounded(shape.linear @ (shape.centre + shift), size)
     names = {
-        "plane": f"along the normal {axis}",
+        "plane": f"{_OF_A_PLANE} {axis}",
         "cylinder": f"along the radius from the axis {axis} through {centre}",
     }
     return shape.centre, coefficients, names.get(shape.kind, f"along the radius from {centre}")
@@ -137,6 +138,14 @@ def named_sides(cells: Cells) -> Iterator[tuple[str, Bools]]:
         names = np.array(cells.directions.names)
         for name in dict.fromkeys(cells.directions.names[1:]):
             yield f"sliding, with no motion {name}", (names == name)[cells.sliding].any(axis=2)
+
+
+def taken_for_flat(cells: Cells) -> Bools:
+    """`(cells, dim + 1)` the sides whose default direction is the normal of a plane."""
+    if cells.sliding is None or cells.directions is None:
+        return np.zeros(cells.vertices.shape, dtype=bool)
+    is_plane = np.array([name.startswith(_OF_A_PLANE) for name in cells.directions.names])
+    return is_plane[cells.sliding].any(axis=2)
 
 
 def check_sides(comm: MPI.Comm, cells: Cells, sides: SlidingSides, shift: Floats) -> None:
