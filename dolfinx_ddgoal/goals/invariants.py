@@ -21,7 +21,7 @@ from dolfinx_ddgoal.goals.gauges.balls import Gauge, SurfaceGauge, Weight
 from dolfinx_ddgoal.goals.gauges.corners import weight_with_notes
 from dolfinx_ddgoal.goals.gauges.reading import InGauge, without
 from dolfinx_ddgoal.goals.means import ON_SURFACE, mean_columns
-from dolfinx_ddgoal.goals.protocol import Enclosure, Goal
+from dolfinx_ddgoal.goals.protocol import Enclosure, Goal, Stress
 from dolfinx_ddgoal.kernels.arrays import EPS, Floats
 from dolfinx_ddgoal.reader import Model
 
@@ -106,12 +106,14 @@ class _Parts:
     """Linear combinations of the entries of the mean tensor.
 
     Attributes:
-        combine: from the six entries to the parts.
+        entries: the six, as given.
+        combine: from those to the parts.
         known: the entries that are numbers or Constants, and 0 for the others.
         varying: the parts that have any other entry.
         columns: for each of those, the mean of these other entries.
     """
 
+    entries: list[Any]
     combine: _Combine
     known: tuple[Any, ...]
     varying: list[int]
@@ -136,7 +138,7 @@ class _Parts:
         if isinstance(first := columns[0], InGauge):
             along = None if along is None else along[varying]
             columns = replace(first, parts=len(columns), along=along), *columns[1:]
-        return cls(combine, known, varying, columns, region)
+        return cls(entries, combine, known, varying, columns, region)
 
 
 _KNOWN = (Real, ufl.classes.Zero, ufl.classes.RealValue, fem.Constant)
@@ -166,6 +168,11 @@ class _Invariant(Goal):
     @abstractmethod
     def _range(self, centre: Floats, basis: Floats, radius: Floats) -> tuple[float, float]:
         """An enclosure of the function over the parts `centre + basis @ z`, for |z| ≤ `radius`."""
+
+    @property
+    def stress_read(self) -> Stress:
+        """The user's own."""
+        return Stress(self.parts.entries, self.parts.region, self.parts.combine is deviator_of)
 
     def columns(self) -> tuple[Any, ...]:
         """The means of the parts."""

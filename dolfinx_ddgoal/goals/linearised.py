@@ -11,7 +11,7 @@ from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.goals.arguments import as_point, checked_radius
 from dolfinx_ddgoal.goals.gauges.rods import Rod
 from dolfinx_ddgoal.goals.invariants import entries_of, von_mises_of
-from dolfinx_ddgoal.goals.protocol import Enclosure, Goal
+from dolfinx_ddgoal.goals.protocol import Enclosure, Goal, Stress
 from dolfinx_ddgoal.reader import Model, messages
 
 
@@ -76,6 +76,11 @@ class LinearisedStress(Goal):
 
     def __repr__(self) -> str:
         return f"<the linearised stress in {self.rod}>"
+
+    @property
+    def stress_read(self) -> Stress | None:
+        """The user's own."""
+        return self.readings[0].stress_read
 
     def columns(self) -> tuple[Any, ...]:
         """Those of each reading in turn."""

@@ -15,7 +15,7 @@ from dolfinx_ddgoal.goals.arguments import as_point, checked_radius, index_in, u
 from dolfinx_ddgoal.goals.gauges.balls import Gauge, SurfaceGauge, Weight
 from dolfinx_ddgoal.goals.gauges.corners import weight_with_notes
 from dolfinx_ddgoal.goals.gauges.reading import InGauge
-from dolfinx_ddgoal.goals.protocol import Enclosure, Goal, LinearGoal
+from dolfinx_ddgoal.goals.protocol import Enclosure, Goal, LinearGoal, Stress, StressMark
 from dolfinx_ddgoal.goals.virtual_work import measure_of, revolved_measure
 from dolfinx_ddgoal.reader import Model
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices, read_roughly
@@ -142,7 +142,12 @@ def mean_stress(
     """
     if not isinstance(stress, ufl.core.expr.Expr):
         raise InputError("The stress is not a UFL expression. Pass `sigma(v)`, not `sigma`.")
-    return mean(stress[index_in(component, stress.ufl_shape)], region)
+    entry = stress[index_in(component, stress.ufl_shape)]
+    if (domain := ufl.domain.extract_unique_domain(entry)) is not None:
+        mark = StressMark(domain, 1.0)
+        mark.stress = Stress([entry], region, is_deviator=False)
+        entry = mark * entry
+    return mean(entry, region)
 
 
 def mean_columns(expressions: Sequence[Any], region: Any) -> tuple[ufl.Form | InGauge, ...]:

@@ -1,9 +1,12 @@
 """What a run asks of a goal. A plain form is the simplest case."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import ufl
+from dolfinx import fem
 
 from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.errors import InputError
@@ -12,6 +15,7 @@ from dolfinx_ddgoal.goals.gauges.balls import Gauge
 from dolfinx_ddgoal.goals.peak.stress_map import StressMap
 from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.reader import Model
+from dolfinx_ddgoal.reader.loads.late import LateGoal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +53,21 @@ class Enclosure:
         return max((j for j in self.weights if j), key=self.weights.__getitem__, default=None)
 
 
+@dataclass(frozen=True)
+class Stress:
+    """The user's stress in a goal, for the notes on its thermal part.
+
+    Attributes:
+        entries: xx, yy, zz, xy, xz and yz, or one component.
+        region: cells, a gauge, or `None` for the whole part.
+        is_deviator: whether a pressure leaves the goal as it is.
+    """
+
+    entries: Sequence[Any]
+    region: Any
+    is_deviator: bool
+
+
 class Goal(ABC):
     """A frozen object that `solve` takes in place of a form. Its methods are collective."""
 
@@ -65,6 +84,11 @@ class Goal(ABC):
     @property
     def pointwise(self) -> tuple[list[Any], Any] | None:
         """For a goal that is a seminorm of a vector field, the vector's entries and its region."""
+        return None
+
+    @property
+    def stress_read(self) -> Stress | None:
+        """The stress that the goal reads, if it is known to read one."""
         return None
 
     @property
@@ -114,6 +138,12 @@ class Goal(ABC):
         return ()
 
 
+class StressMark(fem.Constant):
+    """The factor 1, by which a plain form says that it reads a stress."""
+
+    stress: Stress
+
+
 @dataclass(frozen=True, eq=False)
 class LinearGoal(Goal):
     """A form that is linear or affine in the solution."""
@@ -124,6 +154,13 @@ class LinearGoal(Goal):
     def is_linear(self) -> bool:
         """It is."""
         return True
+
+    @property
+    def stress_read(self) -> Stress | None:
+        """That which `mean_stress` has left on a Constant in the form."""
+        form = self.form.form if isinstance(self.form, LateGoal) else self.form
+        constants = form.constants() if isinstance(form, ufl.Form) else ()
+        return next((own.stress for own in constants if isinstance(own, StressMark)), None)
 
     def columns(self) -> tuple[Any, ...]:
         """The form itself."""

@@ -13,6 +13,7 @@ from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.bounds.records import ErrorSplit
 from dolfinx_ddgoal.bounds.stopping import Outcome
 from dolfinx_ddgoal.given.outcome import GivenOutcome
+from dolfinx_ddgoal.goals.thermal import ThermalNotes
 from dolfinx_ddgoal.kernels.arrays import ratio, sum_by
 from dolfinx_ddgoal.options import Options
 from dolfinx_ddgoal.parallel.exchanges import total
@@ -45,6 +46,7 @@ class _Assembly:
         is_users = not (model.is_split or is_refined or model.frame.skin)
         self._output = OutputMesh(model, layout.mesh, is_users=is_users)
         self._adjoints: dict[int, dict[str, Any]] = {}
+        self._thermal = ThermalNotes(model)
         self._shared = {
             "num_dofs": run.num_dofs,
             "iterations": run.outcome.iterations,
@@ -87,6 +89,7 @@ class _Assembly:
 
         is_met = options.is_adaptive and goal.converged
         on_width = () if is_met else width_notes(self._run.layout, certificate, goal)
+        thermal = self._thermal.of(goal.goal, goal.case)
         return Result(
             name=name,
             lower=goal.lower,
@@ -98,7 +101,7 @@ class _Assembly:
             guaranteed=not goal.caveats,
             caveats=goal.caveats,
             converged=goal.converged,
-            notes=(*model.notes, *goal.final_notes(options), *on_width),
+            notes=(*thermal, *model.notes, *goal.final_notes(options), *on_width),
             description=(*goal.goal.describe(goal.lower, goal.upper), *case, *model.description),
             steps=tuple(goal.steps),
             checks=certificate.checks(column),

@@ -13,6 +13,10 @@ AT_A_POINT = (
     "For the value at a point, take the mean over a small region: "
     "`ddg.goals.mean(expression, ddg.goals.near(point, radius))`."
 )
+WITH_A_FUNCTION = (
+    "For a thermal stress, make `uh = fem.Function(V)`, write `sigma(uh) - thermal`, and pass "
+    "`u=uh` to `solve`."
+)
 NONLINEAR_GOALS = (
     "For a von Mises stress, use `ddg.goals.von_mises(sigma(v), region)`; for a principal stress, "
     "`ddg.goals.principal_stress(sigma(v), region)`; for a maximum, "

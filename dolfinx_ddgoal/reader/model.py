@@ -31,6 +31,7 @@ from dolfinx_ddgoal.reader.materials.springs import SpringTerms, read_springs
 from dolfinx_ddgoal.reader.materials.varying import VaryingTerms
 from dolfinx_ddgoal.reader.mesh import contact, measures
 from dolfinx_ddgoal.reader.mesh.faceting import faceted_note
+from dolfinx_ddgoal.reader.mesh.mapped import needs_maps
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices, read_mesh, read_roughly
 from dolfinx_ddgoal.reader.shape.fitting import followed
 from dolfinx_ddgoal.reader.shape.skin import Skin, read_skin
@@ -85,6 +86,15 @@ class Problem:
         """Those of all the forms."""
         every = self.a, *self.loading.forms, *self.goal_forms
         return [integral for form in every for integral in forms.integrals_of(form, "a form")]
+
+    def data(self, comm: MPI.Comm) -> list[fem.Function]:
+        """The Functions in all the forms, but for those that stand for solutions. Collective."""
+        every = self.a, *self.loading.forms, *self.goal_forms
+        integrals = [i for own in every if isinstance(own, ufl.Form) for i in own.integrals()]
+        solutions = [self.u]
+        if self.given is not None:
+            integrals, solutions = integrals + self.given.integrals, [self.u, *self.given.functions]
+        return functionals.data_in(comm, integrals, solutions)
 
 
 @dataclass(frozen=True)
@@ -274,9 +284,10 @@ def read_model(
     problem = Problem(a, loading, goals, names, dirichlet.as_list(bcs), u, subdomains, others)
     space = forms.trial_space(a)
     is_periodic = bool(periodic.conditions(problem.bcs))
-    given = simplices = (read_mesh if shape is None else read_roughly)(
-        space.mesh, is_periodic=is_periodic
-    )
+    read_cells = read_mesh if shape is None else read_roughly
+    given = simplices = read_cells(space.mesh, is_periodic=is_periodic)
+    if simplices.per_parent > 1 and needs_maps(simplices, problem.data(simplices.comm)):
+        given = simplices = read_cells(space.mesh, is_periodic=is_periodic, with_maps=True)
     if shape is not None:
         # No form can be read on an inverted cell, and the frame needs only to know where they act.
         simplices = replace(given, pieces=replace(given.pieces, bend=given.pieces.bend[:, :0]))

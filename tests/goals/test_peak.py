@@ -170,7 +170,7 @@ def test_what_cannot_be_read_is_refused_by_name():
         (sigma + of_u, "mix"),
         (strain(other), "does not depend"),
         (of_u * of_u, "nonlinear"),
-        (of_u + ufl.exp(x[0]) * eye, "not polynomial"),
+        (of_u + ufl.ln(x[0]) * eye, "not polynomial"),
         (sigma * ufl.as_matrix([[1, 0], [0, 2]]), "not symmetric"),
     ]:
         with pytest.raises(ddg.DDGoalError, match=words):

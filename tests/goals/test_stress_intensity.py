@@ -211,8 +211,8 @@ def test_what_reaches_the_tip_is_refused_by_name():
         ({"a": plate.a + ufl.dot(u, v) * faces}, "a spring"),
         ({"a": (2 + plate.x[0]) * plate.law.work(u, v) * ufl.dx}, "a varying material"),
         ({"bcs": [support(plate.V, plane(1, 0))]}, "a support"),
-        ({"L": ufl.exp(plate.x[0]) * v[0] * ufl.dx, "bcs": far}, "not polynomial"),
-        ({"L": ufl.exp(plate.x[0]) * v[0] * faces, "bcs": far}, "not polynomial"),
+        ({"L": abs(plate.x[0] - 0.1) * v[0] * ufl.dx, "bcs": far}, "not polynomial"),
+        ({"L": abs(plate.x[0] + 0.1) * v[0] * faces, "bcs": far}, "not polynomial"),
     ]:
         with pytest.raises(ddg.UnsupportedError, match=words):
             found(plate, **given)

@@ -263,9 +263,14 @@ def test_functions_on_cells_that_are_not_affine(cell):
     b = Block(box(cell, 2, move=tapered))
     polynomial = field(b.msh, ("Lagrange", 2), lambda x: x[0] * x[1] * (1 + x[2] ** 2))
     other = field(b.msh, ("Lagrange", 1), lambda x: x[1] ** 2, name="T")
-    model = read_model(b.a, polynomial * b.v[0] * b.dx, [other * b.v[0] * b.dx], bcs=b.bcs)
-    assert model.caveats[0] == ()
-    assert "the Function 'T'" in model.caveats[1][0]
+    mapped = read(b, other * b.v[0] * b.dx)
+    assert mapped.caveats == ((),) and mapped.cells.order == b.dim
+    exact = comm.allreduce(fem.assemble_scalar(fem.form(other * b.dx(degree=4))))
+    force = mapped.cells.smooth.project(mapped.cells, 0).loads[0].force[:, 0, 0]
+    read_total = comm.allreduce(force @ mapped.simplices.geometry.volume)
+    assert read_total == pytest.approx(exact, rel=1e-12)
+    model = read(b, polynomial * b.v[0] * b.dx)
+    assert model.caveats == ((),) and model.cells.order == 1
     integral = (1 / 2 + 1 / 3 + 1 / 16) / 2 * (4 / 3 if b.dim == 3 else 1)
     assert resultant(model) == pytest.approx(integral, rel=1e-12)
     with pytest.raises(UnsupportedError, match="not polynomial"):

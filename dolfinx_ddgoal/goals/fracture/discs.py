@@ -26,7 +26,7 @@ _PERIODIC = ("a periodic facet", "Move the cell so that the tip is inside it.")
 _CURVED = ("a curved cell", "Keep the cells around the tip straight.")
 _NOT_PLAIN = ("a spring or a varying material", "Keep those out of the cells around the tip.")
 _MATERIAL = ("another material", "The tip must lie inside one material.")
-_SMOOTH = ("a load that is not polynomial", "Interpolate it into a Function.")
+_SMOOTH = ("a load that is not polynomial", "If it kinks or jumps, make it a Function.")
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ class Disc:
         limit: what keeps it from being larger, in words.
         shear, bulk: μ and λ + μ, of the law in the plane.
         misfit: how far the material and the faces are from ideal, relative. It is round-off.
+        has_formulas: whether it may hold loads that are not polynomial.
     """
 
     radius: float
@@ -44,6 +45,7 @@ class Disc:
     shear: float
     bulk: float
     misfit: float
+    has_formulas: bool
 
     @property
     def kappa(self) -> float:
@@ -51,8 +53,13 @@ class Disc:
         return 1 + 2 * self.shear / self.bulk
 
 
-def clear_disc(comm: MPI.Comm, cells: Cells, facets: Facets, tip: Tip, is_plain: Bools) -> Disc:
+def clear_disc(
+    comm: MPI.Comm, cells: Cells, facets: Facets, tip: Tip, is_plain: Bools, has_kinks: bool
+) -> Disc:
     """It ends at the nearest side beyond which anything is amiss. Collective.
+
+    Args:
+        has_kinks: whether a load kinks or jumps inside some cell of this rank.
 
     Raises:
         UnsupportedError: the material at the tip is not isotropic, or there is no such disc.
@@ -68,6 +75,11 @@ def clear_disc(comm: MPI.Comm, cells: Cells, facets: Facets, tip: Tip, is_plain:
             "stress intensity is supported only for one that is."
         )
     has_formula, has_traction_formula = _formulas(cells)
+    # Polynomials are cheaper and sharper, so the disc takes in other loads only if it must.
+    is_reached = np.any(at_tip & (has_formula | has_traction_formula.any(axis=1)))
+    is_reached, has_kinks = total(comm, [is_reached, has_kinks], MPI.LOR)
+    if is_smooth := bool(is_reached and not has_kinks):
+        has_formula[:] = has_traction_formula[:] = False
     flaws = {
         _CURVED: cells.is_curved,
         _NOT_PLAIN: ~is_plain,
@@ -113,7 +125,8 @@ def clear_disc(comm: MPI.Comm, cells: Cells, facets: Facets, tip: Tip, is_plain:
     misfits = [np.abs(line.imag / line.real), gap[inside] / min(shear, bulk)]
     misfits += [] if cells.offset is None else [cells.offset[inside]]
     misfit = total(comm, [own.max(initial=0.0) for own in misfits], MPI.MAX).sum()
-    return Disc(radius, f"{what} at {tip.named(point)}", shear, bulk, float(misfit + EPS))
+    limit = f"{what} at {tip.named(point)}"
+    return Disc(radius, limit, shear, bulk, float(misfit + EPS), is_smooth)
 
 
 def _isotropic_part(cells: Cells, hooke: Floats) -> tuple[float, float, Floats]:

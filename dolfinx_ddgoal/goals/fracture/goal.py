@@ -12,7 +12,7 @@ from dolfinx import fem
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.goals.arguments import as_point
 from dolfinx_ddgoal.goals.fracture.discs import Disc, clear_disc
-from dolfinx_ddgoal.goals.fracture.ring import with_ring
+from dolfinx_ddgoal.goals.fracture.ring import smooth_terms, with_ring
 from dolfinx_ddgoal.goals.fracture.tips import Tip, find_tip
 from dolfinx_ddgoal.goals.protocol import Goal, LinearGoal
 from dolfinx_ddgoal.mesh.refinement import refine
@@ -39,7 +39,7 @@ def stress_intensity(a: ufl.Form, tip: Sequence[float], *, mode: int = 1) -> Goa
     Raises:
         InputError: here or from `solve`, if there is no crack tip at that point.
         UnsupportedError: likewise, if the problem is not plane elasticity, or if a support, a
-            curved cell, another material or a load that is not polynomial reaches the tip.
+            curved cell, another material or a load with a kink reaches the tip.
 
     Example:
         case = ddg.gallery.edge_crack()
@@ -99,7 +99,9 @@ class StressIntensity(LinearGoal):
             cells = refine(comm, cells, crowded)[0]
             model, facets = replace(model, cells=cells), Facets(comm, cells.vertices)
             is_plain = model.varying.is_plain(cells)
-        disc = clear_disc(comm, cells, facets, tip, is_plain)
+        terms = [own for load in cells.columns.loads for own in smooth_terms(cells.smooth, load)]
+        has_kinks = any(own.switches for term in terms for own in term.formulas.values())
+        disc = clear_disc(comm, cells, facets, tip, is_plain, has_kinks)
         return with_ring(model, columns[0], tip, disc, self.mode), replace(self, _found=(tip, disc))
 
     def describe(self, lower: float, upper: float) -> tuple[tuple[str, str], ...]:

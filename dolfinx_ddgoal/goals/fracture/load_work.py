@@ -94,17 +94,35 @@ def truncated_work(
         reach: the disc's radius. Nothing is taken to be nearer to the tip than its round-off.
         q, slope: bounds on the weight and on its gradient.
     """
-    on_w, by_z, by_conjugate = (
-        sum(abs(c) for c, _, _ in field) for field in (dual.w, dual.by_z, dual.by_conjugate)
-    )
+    on_value, on_gradient = _growth(reach, q, slope, dual)
     distance = np.maximum(distance_to_origin(x), EPS * reach)
     force, prestress = truncation[:, [FORCE, PRESTRESS]].T * Geometry.of(x).volume
     # The integral of |s| r^(−3/2): its peak bounds that within any radius, and its mean beyond.
     peak = truncation[:, PEAK_PRESTRESS]
     radius = np.maximum(np.sqrt(ratio(prestress, peak)), distance)
     steep = 4 * np.pi * peak * np.sqrt(radius) * (radius > distance) + prestress / radius**1.5
-    on_gradient = np.sqrt(2) * (by_z + by_conjugate) * q + on_w * slope * reach
-    return on_w * q * force / np.sqrt(distance) + on_gradient * steep
+    return on_value * force / np.sqrt(distance) + on_gradient * steep
+
+
+def bounded_work(
+    bounds: Load, geometry: Geometry, reach: float, q: float, slope: float, dual: DualField
+) -> Floats:
+    """The same for any load whose components are everywhere within `bounds`, of degree 0."""
+    on_value, on_gradient = _growth(reach, q, slope, dual)
+    # A falling power of r has its largest integral on a disc, or a segment, centred at the tip.
+    radius = np.sqrt(geometry.volume / np.pi)
+    work = on_value * bounds.force.sum(axis=(1, 2)) * 4 / 3 * np.pi * radius**1.5
+    work += on_gradient * bounds.prestress.sum(axis=(1, 2, 3)) * 4 * np.pi * np.sqrt(radius)
+    on_sides = bounds.traction.sum(axis=(2, 3)) * np.sqrt(8 * geometry.areas)
+    return work + on_value * on_sides.sum(axis=1)
+
+
+def _growth(reach: float, q: float, slope: float, dual: DualField) -> tuple[float, float]:
+    """Bounds on |q w| r^(1/2) and on |∇(q w)| r^(3/2) in the disc."""
+    on_w, by_z, by_conjugate = (
+        sum(abs(c) for c, _, _ in field) for field in (dual.w, dual.by_z, dual.by_conjugate)
+    )
+    return on_w * q, np.sqrt(2) * (by_z + by_conjugate) * q + on_w * slope * reach
 
 
 def gradient_of(q: Floats, geometry: Geometry) -> Complexes:

@@ -1,5 +1,6 @@
 """Lays a ring of cells around a crack tip, and puts the stress intensity's load on it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from mpi4py import MPI
@@ -7,13 +8,20 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_ddgoal.enclosure import cubature
+from dolfinx_ddgoal.errors import UnsupportedError
 from dolfinx_ddgoal.fem.cells import Cells, Projected, SmoothLoads
 from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.goals.fracture.discs import Disc
 from dolfinx_ddgoal.goals.fracture.dual_field import DualField, Polar
-from dolfinx_ddgoal.goals.fracture.load_work import gradient_of, load_work, truncated_work
+from dolfinx_ddgoal.goals.fracture.load_work import (
+    bounded_work,
+    gradient_of,
+    load_work,
+    truncated_work,
+)
+from dolfinx_ddgoal.goals.fracture.smooth_loads import as_polynomials
 from dolfinx_ddgoal.goals.fracture.tips import Complexes, Tip
-from dolfinx_ddgoal.goals.gauges.weighting import as_simplices
+from dolfinx_ddgoal.goals.gauges.weighting import GaugedFormulas, as_simplices
 from dolfinx_ddgoal.kernels.arrays import EPS, Floats, Ints
 from dolfinx_ddgoal.mesh.lineage import Lineage
 from dolfinx_ddgoal.mesh.proximity import Nearby
@@ -52,14 +60,26 @@ def with_ring(model: Model, column: int, tip: Tip, disc: Disc, mode: int) -> Mod
     for k, own in enumerate(cells.columns.loads if len(rows) else ()):
         load = cells.loads[own].map(lambda array: array[rows])
         work, errors, failed = load_work(load, geometry, z, q, dual)
+        bounds = q.max(), np.abs(slope).max()
+        if disc.has_formulas and (formulas_of_load := smooth_terms(cells.smooth, own)):
+            within = Lineage(cells.root[rows], cells.within[rows])
+            nearest, gaps = as_polynomials(model.simplices, formulas_of_load, within)
+            more, lost, has_failed = load_work(nearest, geometry, z, q, dual)
+            errors += lost + bounded_work(gaps, geometry, disc.radius, *bounds, dual)
+            work, failed = work + more, failed | has_failed
         if load.truncation.any():
             # What was truncated may lie anywhere in the simplex as it was read.
             roots, first = np.unique(cells.root[rows], return_index=True)
-            x, bounds = model.simplices.pieces.x[roots] - centre, (q.max(), np.abs(slope).max())
+            x = model.simplices.pieces.x[roots] - centre
             errors[first] += truncated_work(load.truncation[first], x, disc.radius, *bounds, dual)
         by_load[:, k], is_enclosed = (work, errors.sum()), is_enclosed and not failed.any()
 
     subject = f"the stress intensity at {tip.named()}"
+    if disc.has_formulas and model.comm.allreduce(not np.isfinite(by_load).all(), MPI.LOR):
+        raise UnsupportedError(
+            f"{messages.capital(subject)} cannot be certified: a load that reaches the tip is not "
+            f"smooth within {disc.radius:.4g} of it. Interpolate it into a Function."
+        )
     caveat = f"{messages.capital(subject)} cannot be enclosed: the cells there are too thin."
     loads, works, caveats = list(cells.loads), list(model.by_load), list(model.caveats)
     loads[column] = replace(loads[column], truncation=truncation)
@@ -122,6 +142,15 @@ class RingFormulas:
             remainders=merged(others.remainders, own.remainders),
             caveats=merged(others.caveats, own.caveats),
         )
+
+
+def smooth_terms(loads: SmoothLoads | None, column: int) -> Sequence[smooth.Term]:
+    """This rank's formulas of one load, on the simplices as read."""
+    while isinstance(loads, RingFormulas):
+        loads = loads.others
+    loads = loads.plain if isinstance(loads, GaugedFormulas) else loads
+    assert isinstance(loads, smooth.Formulas | None)
+    return () if loads is None else loads.terms[column]
 
 
 def _refined(comm: MPI.Comm, cells: Cells, tip: Tip, radius: float) -> tuple[Cells, Lineage, Ints]:

@@ -14,7 +14,7 @@ from dolfinx_ddgoal.goals.gauges.balls import SurfaceGauge, rounded
 from dolfinx_ddgoal.goals.hot_spots.search import Search, Spot
 from dolfinx_ddgoal.goals.hot_spots.survey import Survey
 from dolfinx_ddgoal.goals.invariants import deviator_of, entries_of, von_mises_of
-from dolfinx_ddgoal.goals.protocol import Enclosure, Goal
+from dolfinx_ddgoal.goals.protocol import Enclosure, Goal, Stress
 from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.mesh.singularities import NAMES
 from dolfinx_ddgoal.reader import Model
@@ -87,6 +87,11 @@ class HotSpot(Goal):
     drift: float = _DRIFTS[1]
     _place: _Place | None = None
     _survey: Survey | None = None
+
+    @property
+    def stress_read(self) -> Stress:
+        """The search reads it beyond the gauge too."""
+        return Stress(self.entries, None, is_deviator=True)
 
     @property
     def has_place(self) -> bool:

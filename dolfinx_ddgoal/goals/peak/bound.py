@@ -13,6 +13,7 @@ import numpy as np
 
 from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.bounds.truncation import crowding, steepest
+from dolfinx_ddgoal.enclosure import degrees
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.bernstein import bernstein
 from dolfinx_ddgoal.goals.peak.stress_map import StressMap
@@ -20,6 +21,7 @@ from dolfinx_ddgoal.goals.peak.top_mean import Patches, top_mean
 from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints, chunks, ratio
 from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
+from dolfinx_ddgoal.recovery.problem import GluedMesh
 from dolfinx_ddgoal.recovery.rings import RevolvedStress
 from dolfinx_ddgoal.recovery.stress_space import split
 
@@ -67,7 +69,8 @@ class Peak:
 def enclose_peak(certificate: Certificate, as_read: StressMap, share: float) -> Peak:
     """Enclose the mean over that share of the region where the stress is highest. Collective."""
     stress, mesh = certificate.stress, certificate.stress.mesh
-    comm, dim, law = mesh.comm, mesh.cells.dim, as_read.on(mesh.comm, mesh.cells)
+    comm, dim = mesh.comm, mesh.cells.dim
+    law = as_read.on(comm, mesh.cells, max(2, stress.recovered.degree))
     material = mesh.integrals.material
     of_stress = law.slope @ material.compliance
     if (graded := material.graded) is not None:
@@ -102,6 +105,8 @@ def enclose_peak(certificate: Certificate, as_read: StressMap, share: float) -> 
     greatest, rounding = total(comm, [kappa.max(initial=0.0), rounding], MPI.MAX)
     factor = np.sqrt(greatest / volume)
     radius = factor * (certificate.errors[0].total + certificate.delta[0]) / 2
+    if law.remainder is not None:
+        radius += np.sqrt(total(comm, law.remainder**2 @ _largest_density(mesh)) / volume)
     round_off = rounding + factor * certificate.error_round_off[0]
     round_off += _truncation_effect(certificate, law, kappa, sizes, volume)
     gap = _GAP * (radius + round_off)
@@ -190,6 +195,16 @@ def _on_rings(
         weighted = np.tensordot(stress.ring_values(rows, own, nodes), certificate.factors, (1, 0))
         of_u = rings.ring_law(rows, points, rings.ring_strain(rows, u, points))[:, 0]
         yield rows, points, density, weighted.swapaxes(1, 2), of_u.swapaxes(1, 2)
+
+
+def _largest_density(mesh: GluedMesh) -> Floats:
+    """On each cell, a bound on the density w, with the factor r if there is an axis."""
+    found, rows = mesh.geometry.volume.copy(), np.flatnonzero(mesh.cells.is_curved)
+    if len(rows):
+        found[rows] = degrees.bound(mesh.integrals.maps[rows].nodal_density, mesh.cells.dim)
+    if (axis := mesh.cells.axis) is not None:
+        found *= degrees.bound(axis.nodal_radius(mesh.cells.x, mesh.cells.bend), 2)
+    return found
 
 
 def _by_degree(patches: list[Patches]) -> list[Patches]:

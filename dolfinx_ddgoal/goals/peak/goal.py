@@ -15,7 +15,7 @@ from dolfinx_ddgoal.goals.arguments import checked_zz
 from dolfinx_ddgoal.goals.invariants import deviator_of, entries_of
 from dolfinx_ddgoal.goals.peak.bound import enclose_peak
 from dolfinx_ddgoal.goals.peak.stress_map import StressMap, read_stress
-from dolfinx_ddgoal.goals.protocol import Enclosure, Goal
+from dolfinx_ddgoal.goals.protocol import Enclosure, Goal, Stress
 from dolfinx_ddgoal.kernels.arrays import EPS, Floats
 from dolfinx_ddgoal.mesh.singularities import Singularities
 from dolfinx_ddgoal.parallel.failures import together
@@ -91,6 +91,13 @@ class PeakStress(Goal):
     def stress_map(self) -> StressMap | None:
         """The user's own."""
         return self._reading.stress if self._reading else None
+
+    @property
+    def stress_read(self) -> Stress | None:
+        """The tensor."""
+        if self._is_vector:
+            return None
+        return Stress(entries_of(self.stress, self.out_of_plane), self.region, is_deviator=True)
 
     @property
     def pointwise(self) -> tuple[list[Any], Any]:
@@ -188,4 +195,4 @@ class PeakStress(Goal):
         # Its norm is below 1, so the truncation still holds.
         scale = root * np.eye(len(entries) + len(others))[[0, 1, *range(3, len(entries))]]
         scale[1, 1:3] = 0.5
-        return replace(read, slope=scale @ read.slope, initial=read.initial @ scale.T)
+        return read.mapped(scale)

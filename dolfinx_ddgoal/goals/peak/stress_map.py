@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients
 
-from dolfinx_ddgoal.enclosure import degrees
+from dolfinx_ddgoal.enclosure import degrees, kinks
 from dolfinx_ddgoal.enclosure.domains import anywhere
 from dolfinx_ddgoal.enclosure.nonlinear import NEARLY_CONSTANT
 from dolfinx_ddgoal.enclosure.piecewise import Piecewise
@@ -19,8 +19,9 @@ from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.fem.physics import Physics
 from dolfinx_ddgoal.goals.peak.graded_stress import in_stresses
-from dolfinx_ddgoal.kernels.arrays import Bools, Floats
-from dolfinx_ddgoal.mesh.lineage import restrict
+from dolfinx_ddgoal.goals.peak.smooth_initial import SmoothInitial
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
+from dolfinx_ddgoal.mesh.lineage import Lineage, restrict
 from dolfinx_ddgoal.parallel.exchanges import Route
 from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader import Model, messages
@@ -52,21 +53,42 @@ class StressMap:
         initial: `(cells, nodes, entries)`.
         truncation: `(cells, 3)` bounds on what the reader left out: the mean and the largest norm
             of the factor of the gradient, and the mean length of the initial part.
+        smooth: on the simplices as read, what `initial` lacks because it is not polynomial.
+        remainder: on their descendants, `(cells,)` a bound on the root mean square of what it
+            still lacks.
     """
 
     inside: Bools
     slope: Floats
     initial: Floats
     truncation: Floats
+    smooth: SmoothInitial | None = None
+    remainder: Floats | None = None
 
-    def on(self, comm: MPI.Comm, cells: Cells) -> "StressMap":
-        """From the simplices as read to any of their descendants. Collective."""
+    def mapped(self, matrix: Floats) -> "StressMap":
+        """With other entries, by a matrix whose norm is at most 1."""
+        slope, initial = matrix @ self.slope, self.initial @ matrix.T
+        smooth = self.smooth and self.smooth.mapped(matrix)
+        return replace(self, slope=slope, initial=initial, smooth=smooth)
+
+    def on(self, comm: MPI.Comm, cells: Cells, degree: int = 2) -> "StressMap":
+        """From the simplices as read to any of their descendants. Collective.
+
+        Args:
+            degree: the least on which `smooth` is projected.
+        """
         assert cells.root is not None and cells.within is not None
         route = Route(comm, cells.origin[:, 0])
         roots = route.forward(cells.root)
         arrays = self.inside, self.slope, self.initial, self.truncation
-        found = StressMap(*(route.backward(array[roots]) for array in arrays))
-        return replace(found, initial=restrict(found.initial, cells.within))
+        inside, slope, initial, truncation = (route.backward(array[roots]) for array in arrays)
+        initial, remainder = restrict(initial, cells.within), None
+        if self.smooth is not None:
+            degree = max(degree, polynomials.degree_of(cells.dim, initial.shape[1]))
+            asked = Lineage(roots, route.forward(cells.within))
+            values, remainder = map(route.backward, self.smooth.on(asked, degree))
+            initial = polynomials.elevate(initial, cells.dim, degree) + values
+        return StressMap(inside, slope, initial, truncation, remainder=remainder)
 
 
 def read_stress(
@@ -92,7 +114,12 @@ def read_stress(
     truncation, initials = np.zeros((count, 4)), []
     for k, component in enumerate(components):
         integrals = [] if component == 0 else forms.lowered(component * measure, SUBJECT)
-        parts = revolved.read_strains(simplices, integrals, SUBJECT, unknowns)
+        parts, unread = [], inside.copy()
+        # A region may name a cell twice, which does not double its stress.
+        for integral in integrals:
+            parts += revolved.read_strains(simplices, [integral], SUBJECT, unknowns, unread)
+            for part in parts:
+                unread[part.rows] = False
         truncations, has_functions = Truncations(simplices), bool(extract_coefficients(component))
         with together(comm):
             for part in parts:
@@ -108,18 +135,19 @@ def read_stress(
                         lost = _variation(simplices, part, factor, size)
                         truncation[part.rows[:, None], [PRESTRESS, PEAK_PRESTRESS]] += lost[:, None]
                         entry = k, symbols[0].component, symbols[0].axes[0]
-                        # A region may name a cell twice, which does not double its stress.
                         gradient[part.rows, *entry] = factor.values[:, 0]
                     elif unknowns or not (has_functions or extract_arguments(component)):
                         initials.append((k, part.rows, factor))
                     # A Function that vanishes may be a solution that is still zero.
                     elif has_functions or not factor.vanishes.all():
                         raise InputError(
-                            "The stress has a term without the test function, such as a thermal "
-                            "one. Write the stress with a Function, and pass that as `u=`."
+                            "The stress has a term without the test function, so it must be "
+                            f"written with the Function passed as `u=`. {messages.WITH_A_FUNCTION}"
                         )
         truncation += truncations.so_far
 
+    smooth = _smooth_part(simplices, [own for own in initials if own[2].doubts], combination)
+    initials = [own for own in initials if not own[2].doubts]
     degree = comm.allreduce(max((f.degree for _, _, f in initials), default=0), MPI.MAX)
     initial = np.zeros((count, polynomials.count(dim, degree), len(components)))
     for k, rows, factor in initials:
@@ -138,7 +166,18 @@ def read_stress(
         np.ascontiguousarray(slope[:, :, : physics.num_strains]),
         initial @ combination.T,
         truncation[:, [PRESTRESS, PEAK_PRESTRESS, CONSTANT]],
+        smooth,
     )
+
+
+def _smooth_part(
+    simplices: Simplices, terms: list[tuple[int, Ints, Piecewise]], combination: Floats
+) -> SmoothInitial | None:
+    """From the component, the rows and the factor of each initial term that is not polynomial."""
+    if not simplices.comm.allreduce(len(terms)):
+        return None
+    formulas = [(rows, factor.formula) for _, rows, factor in terms]
+    return SmoothInitial(simplices, formulas, combination.T[[k for k, _, _ in terms]])
 
 
 def unknowns_in(
@@ -187,9 +226,12 @@ def _check_term(
         raise InputError(
             f"The stress is NaN or infinite near {simplices.near(row)}. Check its data."
         )
-    if not symbols and factor.doubts:
+    if symbols or not factor.doubts:
+        return
+    sizes = simplices.sizes(part.rows, False)
+    if not factor.is_known or np.isinf(kinks.peaks([factor.formula], simplices.dim, sizes)).any():
         raise UnsupportedError(
-            "The initial stress is not polynomial on each cell, because of "
+            "The initial stress is not polynomial on each cell, and cannot be bounded, because of "
             f"{messages.listing(factor.doubts)}. Interpolate that term into a Function, and use "
             "the Function in `L` too."
         )

@@ -30,8 +30,10 @@ from dolfinx_ddgoal.reader.loads.truncation import (
     Truncations,
 )
 from dolfinx_ddgoal.reader.materials.hooke import OUT_OF_PLANE
+from dolfinx_ddgoal.reader.mesh.coefficients import LinearOnSimplices
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
 from dolfinx_ddgoal.reader.ufl import forms, revolved
+from dolfinx_ddgoal.reader.ufl.derived import is_derived
 from dolfinx_ddgoal.reader.ufl.forms import Part
 from dolfinx_ddgoal.reader.ufl.interpreter import Symbol, Unknown
 from dolfinx_ddgoal.reader.ufl.sides import check_sides
@@ -181,6 +183,18 @@ def views_of(u: fem.Function | None, among: Sequence[Any], comm: MPI.Comm) -> li
     ]
 
 
+def data_in(comm: MPI.Comm, integrals: Sequence[Any], solutions: Sequence[Any]) -> list[Any]:
+    """The user's Functions in some integrals, in the same order on all ranks."""
+    found = {f.count(): f for own in integrals for f in extract_coefficients(own.integrand())}
+    data = [found[count] for count in sorted(found)]
+    solution = {f.count() for u in solutions for f in views_of(u, data, comm)}
+    return [
+        f
+        for f in data
+        if not (f.count() in solution or is_derived(f) or isinstance(f, LinearOnSimplices))
+    ]
+
+
 def _read(
     simplices: Simplices,
     form: Any,
@@ -298,7 +312,8 @@ def check_term(
         if affine:
             return
         raise InputError(
-            f"{opening} has a term without the test function. Write every term with it."
+            f"{opening} has a term without the test function. Write every term with it. A goal may "
+            f"have such a term. {messages.WITH_A_FUNCTION}"
         )
     (symbol,) = symbols
     if symbol.component >= num_components:

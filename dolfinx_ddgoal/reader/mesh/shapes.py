@@ -57,13 +57,20 @@ def patterns(corner: Ints) -> list[Ints]:
 
 
 def read_shapes(
-    mesh: Mesh, x: Floats, shift: Floats, parent: Ints, corner: Ints, any_order: bool
+    mesh: Mesh,
+    x: Floats,
+    shift: Floats,
+    parent: Ints,
+    corner: Ints,
+    any_order: bool,
+    with_maps: bool,
 ) -> Shapes:
     """For simplices that join these corners of these cells. Collective.
 
     Args:
         x: `(cells, geometry nodes, dim)`, less `shift`.
         any_order: interpolate the maps whose order is above the limit, and do not refuse them.
+        with_maps: bend the simplices of straight cells too, so that they follow the cells' maps.
     """
     comm, dim = checked(mesh.comm), x.shape[-1]
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element
@@ -93,7 +100,7 @@ def read_shapes(
                     "the mesh; dolfinx takes the corners in tensor-product order, not around "
                     "the cell."
                 )
-    if not (is_curved or is_warped):
+    if not (is_curved or is_warped or with_maps):
         skew = 0 if is_simplex else largest(hull - reference @ hull[:, 1 << np.arange(dim)])
         offset = np.maximum(curve, warp)
         return Shapes(skew <= slack, straight, np.where(offset > counted, offset, 0.0)[parent])

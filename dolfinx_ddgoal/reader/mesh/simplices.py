@@ -230,14 +230,18 @@ _SIMPLICES_PER_CELL = {"triangle": 1, "tetrahedron": 1, "quadrilateral": 2, "hex
 
 
 def read_mesh(
-    mesh: Mesh, may_be_inverted: bool = False, is_periodic: bool = False, any_order: bool = False
+    mesh: Mesh,
+    may_be_inverted: bool = False,
+    is_periodic: bool = False,
+    any_order: bool = False,
+    with_maps: bool = False,
 ) -> Simplices:
     """Check the mesh and split it. Collective.
 
     Args:
         may_be_inverted: check only the straight simplices, since their bends are to be changed.
         is_periodic: split the faces of hexahedra by place, so that translated ones agree.
-        any_order: as for `read_shapes`.
+        any_order, with_maps: as for `read_shapes`.
     """
     comm, dim = checked(mesh.comm), mesh.topology.dim
     cell_type = _cell_type(mesh)
@@ -262,7 +266,8 @@ def read_mesh(
             )
     corner = _split(cell_type, numbers, np.sum(hull * OBLIQUE[:dim], 2) if is_periodic else numbers)
     parent = np.repeat(np.arange(owned), _SIMPLICES_PER_CELL[cell_type.name])
-    shapes, rows = read_shapes(mesh, x, shift[:dim], parent, corner, any_order), parent[:, None]
+    shapes = read_shapes(mesh, x, shift[:dim], parent, corner, any_order, with_maps)
+    rows = parent[:, None]
     pieces = Pieces(hull[rows, corner], corner, hull[parent], shapes.affine[parent], shapes.bend)
     is_bent = shapes.bend.shape[1] and not may_be_inverted
     with together(comm):
@@ -292,9 +297,11 @@ def read_mesh(
     )
 
 
-def read_roughly(mesh: Mesh, is_periodic: bool = False) -> Simplices:
+def read_roughly(mesh: Mesh, is_periodic: bool = False, with_maps: bool = False) -> Simplices:
     """Cells that `shape=` or `mend` may yet replace, so no map is refused. Collective."""
-    return read_mesh(mesh, may_be_inverted=True, is_periodic=is_periodic, any_order=True)
+    return read_mesh(
+        mesh, may_be_inverted=True, is_periodic=is_periodic, any_order=True, with_maps=with_maps
+    )
 
 
 def _cell_type(mesh: Mesh) -> basix.CellType:

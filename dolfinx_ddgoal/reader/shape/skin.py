@@ -4,14 +4,13 @@ The *skin* is the boundary, and the *seams*: the inner facets across which some 
 of a simplex is named by a *mask*, which has a bit for each of its vertices.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from ufl.algorithms.analysis import extract_coefficients
 
 from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.fem import limits, polynomials
@@ -24,11 +23,10 @@ from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.loads import functionals
 from dolfinx_ddgoal.reader.mesh import measures
-from dolfinx_ddgoal.reader.mesh.coefficients import LinearOnSimplices, cell_dofs
+from dolfinx_ddgoal.reader.mesh.coefficients import cell_dofs
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
 from dolfinx_ddgoal.reader.shape.matching import HELD, Ruler, matched
 from dolfinx_ddgoal.reader.shape.surfaces import Projection, surface_of
-from dolfinx_ddgoal.reader.ufl.derived import is_derived
 
 # The label of what is not on the skin.
 INSIDE = -2
@@ -135,7 +133,7 @@ def read_skin(
         solutions: the Functions that stand for exact solutions, and so are no data.
     """
     comm, dim = simplices.comm, simplices.dim
-    data = _data(comm, integrals, solutions)
+    data = functionals.data_in(comm, integrals, solutions)
     with together(comm):
         surface = surface_of(shape, dim)
     ruler = Ruler.of(surface, simplices)
@@ -192,18 +190,6 @@ def read_skin(
     order = simplices.mesh.ufl_domain().ufl_coordinate_element().degree
     order, is_inner = min(max(2, order), limits.MAX_DEGREE[dim]), simplices.facets.inner
     return Skin(comm, ruler, labels, plane, planes, is_inner, order, is_curved, has_fields, notes)
-
-
-def _data(comm: MPI.Comm, integrals: Iterable[Any], solutions: Sequence[Any]) -> list[Any]:
-    """The user's Functions in some integrals, in the same order on all ranks."""
-    found = {f.count(): f for own in integrals for f in extract_coefficients(own.integrand())}
-    data = [found[count] for count in sorted(found)]
-    solution = {f.count() for u in solutions for f in functionals.views_of(u, data, comm)}
-    return [
-        f
-        for f in data
-        if not (f.count() in solution or is_derived(f) or isinstance(f, LinearOnSimplices))
-    ]
 
 
 def _seams(
