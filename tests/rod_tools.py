@@ -24,6 +24,8 @@ def rules(a, bcs, goal, degree):
             table = polynomials.lagrange(1 + cells.order, points)
             mass = (weight.values @ table.T) * Maps.of(cells.x, cells.bend).density(points) * shares
         x = (cells.places(slice(None), points) + model.shift).reshape(-1, cells.dim).T
+        if cells.axis is not None:
+            mass = mass.ravel() * x[cells.axis.radial]
         yield np.add(rod.point, rod.at * np.subtract(rod.end, rod.point)), x, mass.ravel()
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from axisymmetry_tools import BORE, Revolved, section
 from dolfinx import fem, mesh
 from gauge_tools import Manufactured, assert_holds, box, comm, face, stress
 from rod_tools import linearised
@@ -116,6 +117,38 @@ def test_lames_tube_on_its_true_shape_and_on_a_plane_of_symmetry():
     fit = 0.5 - 6 * (np.log(2) - 0.75)
     assert result.guaranteed and result.converged and result.location == (1, 0)
     assert result.value == pytest.approx(np.sqrt(1 + 3 * (4 * fit) ** 2) / 3, rel=1e-2)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("radial", [0, 1])
+def test_a_disc_in_bending_is_read_exactly_on_its_axis_and_off_it(radial):
+    """The stress is 3 (1 + z) in both directions across the axis."""
+    p = Revolved(*section(2, 0.0, radial), radial=radial)
+    L = 3 * (1 + p.z) * (p.strain(p.v)[radial, radial] + p.strain(p.v)[2, 2]) * p.w * p.dx
+    lines = {"on it": [(0, 0), (0, 1)], "oblique": [(0.7, 1), (0, 0.2)]}
+    goals = {
+        name: linearised_stress(p.stress(p.v), *np.roll(line, radial, axis=1), 0.4)
+        for name, line in lines.items()
+    }
+    method = "feti" if radial else "bdd"
+    results = ddg.solve_goals(p.a, L, goals, method=method, subdomains=3, solver_rtol=1e-13)
+    for result in results.values():
+        assert_exact(result, 6)
+        assert not any("ends" in note for note in result.notes)
+
+
+def test_a_tube_of_revolution_has_the_fit_of_the_plane_one():
+    """So the fit is not weighted by r."""
+    p = Revolved(*section(2, 1.0))
+    goal = linearised_stress(p.stress(p.v), (1, 0.45), (2, 0.45), 0.2)
+    result = ddg.solve(p.a, p.v[0] * p.w * p.ds(BORE), goal)
+
+    def lame(x):
+        return np.eye(3)[..., None] * np.array([1 - 4 / x[0] ** 2, 0 * x[0], 1 + 4 / x[0] ** 2]) / 3
+
+    assert_holds(result, linearised(p.a, [], goal, lame))
+    fit = 0.5 - 6 * (np.log(2) - 0.75)
+    assert result.value == pytest.approx(np.sqrt(1 + 3 * (4 * fit) ** 2) / 3, rel=3e-3)
 
 
 def test_with_a_given_temperature():

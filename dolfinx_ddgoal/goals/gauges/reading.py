@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_ddgoal.errors import UnsupportedError
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.goals.gauges import balls, patches, rods
 from dolfinx_ddgoal.goals.gauges.balls import Gauge, SurfaceGauge, Weight
@@ -128,8 +127,6 @@ def _weighting(
         mesh = replace(mesh, rows=rows, on_sides=True)
         weight: Weight = patches.weight(mesh, cells, gauge, centre, near)
     elif isinstance(gauge, rods.Rod):
-        if cells.axis is not None:
-            raise UnsupportedError("The linearised stress does not work with axisymmetry.")
         weight = rods.weight(mesh.fine.comm, cells, gauge, centre)
     else:
         weight = balls.weight(mesh.fine.comm, cells, gauge, centre)

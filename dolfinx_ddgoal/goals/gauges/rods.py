@@ -97,6 +97,10 @@ def weight(comm: MPI.Comm, cells: Cells, rod: Rod, centre: Floats) -> Weight:
     chosen = is_joined & bump.any(axis=1) & (near.reach <= REACH * rod.radius)
     chosen &= (middle > 0) & (middle < rod.length)
     rows, bump = near.rows[chosen], bump[chosen]
+    if cells.axis is not None:
+        # The integrals have the factor r. A rod in the solid has none, but near the axis the energy
+        # needs it.
+        bump /= np.maximum(cells.axis.radius(cells.places(rows, np.eye(3))), rod.radius)
 
     def basis(points: Floats) -> Floats:
         """1, and coordinates of a size near 1 that vanish where the fit is read."""
@@ -108,8 +112,10 @@ def weight(comm: MPI.Comm, cells: Cells, rod: Rod, centre: Floats) -> Weight:
     gram = np.zeros((dim + 1, dim + 1))
     if len(rows):
         maps = Maps.of(cells.x[rows], None if cells.bend is None else cells.bend[rows])
-        points, shares = polynomials.quadrature(dim, 1 + maps.density_degree + 2 * cells.order)
+        points, shares = polynomials.quadrature(dim, 1 + maps.density_degree + 3 * cells.order)
         mass, terms = (bump @ points.T) * maps.density(points) * shares, basis(points)
+        if cells.axis is not None:
+            mass *= cells.axis.radius(cells.places(rows, points))
         gram = np.einsum("cq,cqi,cqj->cij", mass, terms, terms).transpose(1, 2, 0).copy().sum(2)
     gram = total(comm, gram)
     if not gram[0, 0] > 0:
@@ -127,6 +133,8 @@ def weight(comm: MPI.Comm, cells: Cells, rod: Rod, centre: Floats) -> Weight:
         f"{rod}. The weight of the squares is non-negative, and zero outside the body, beyond that "
         "radius, and on cells whose centre is past an end."
     )
+    if cells.axis is not None:
+        sentence += " It does not grow with r, but within that radius of the axis."
     return Weight(rows, values, sentence, tuple(notes))
 
 
