@@ -8,9 +8,11 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_ddgoal.errors import InputError
+from dolfinx_ddgoal.goals import wording
 from dolfinx_ddgoal.goals.arguments import as_point, unit_vector
 from dolfinx_ddgoal.goals.protocol import Goal
 from dolfinx_ddgoal.goals.virtual_work import Motion, virtual_work
+from dolfinx_ddgoal.reader import messages
 from dolfinx_ddgoal.reader.supports.conditions import Condition
 
 
@@ -48,7 +50,12 @@ def reaction(
         print(ddg.solve(a, L, goal, bcs=bcs, u=uh))
     """
     _check(u, support)
-    return virtual_work(a, L, u, bcs, support, Motion(unit_vector(direction, u.ufl_shape)))
+    unit, where = unit_vector(direction, u.ufl_shape), wording.region(support)
+    words = f"the reaction: the force along {wording.direction(unit)} that the support on {where} "
+    words += "exerts on the body"
+    if len(unit) == 1:
+        words = f"the reaction: the flux that enters through the support on {where}"
+    return virtual_work(a, L, u, bcs, support, Motion(unit), words)
 
 
 def reaction_moment(
@@ -86,7 +93,11 @@ def reaction_moment(
     if dim == 2 and spin[:2].any():
         raise InputError("A plane problem has a moment about z only. Leave `axis` out.")
     motion = Motion(np.zeros(u.ufl_shape), spin, np.pad(point, (0, 3 - len(point))))
-    return virtual_work(a, L, u, bcs, support, motion)
+    words = (
+        f"the reaction moment about the axis along {wording.direction(spin)} through "
+        f"{messages.point(point)}, which the support on {wording.region(support)} exerts"
+    )
+    return virtual_work(a, L, u, bcs, support, motion, words)
 
 
 def _check(u: Any, support: Any) -> None:

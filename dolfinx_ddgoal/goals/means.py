@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_ddgoal.bounds.certificate import Certificate
 from dolfinx_ddgoal.errors import InputError
+from dolfinx_ddgoal.goals import wording
 from dolfinx_ddgoal.goals.arguments import as_point, checked_radius, index_in, unit_vector
 from dolfinx_ddgoal.goals.gauges.balls import Gauge, SurfaceGauge, Weight
 from dolfinx_ddgoal.goals.gauges.corners import weight_with_notes
@@ -79,14 +80,7 @@ def mean(expression: Any, region: ufl.Measure | Gauge) -> ufl.Form | Goal:
         goal = ddg.goals.mean(ufl.div(v), ufl.dx)
         print(ddg.solve(a, L, goal, bcs=bcs))
     """
-    if (
-        not isinstance(expression, ufl.core.expr.Expr)
-        or expression.ufl_shape
-        or expression.ufl_free_indices
-    ):
-        raise InputError("A mean is that of a scalar UFL expression. Pick one component.")
-    (column,) = mean_columns([expression], region)
-    return GaugeMean(column) if isinstance(column, InGauge) else column
+    return _mean(expression, region, wording.UNNAMED)
 
 
 def mean_displacement(
@@ -104,7 +98,8 @@ def mean_displacement(
         print(ddg.solve(a, L, goal, bcs=bcs))
     """
     unit = unit_vector(direction, _shape(v))
-    return mean(ufl.dot(v, ufl.as_vector(unit.tolist())) if v.ufl_shape else v, region)
+    what = f"the displacement along {wording.direction(unit)}" if len(unit) > 1 else "the solution"
+    return _mean(ufl.dot(v, ufl.as_vector(unit.tolist())) if v.ufl_shape else v, region, what)
 
 
 def mean_strain(v: Any, region: ufl.Measure | Gauge, component: tuple[int, int]) -> ufl.Form | Goal:
@@ -122,7 +117,7 @@ def mean_strain(v: Any, region: ufl.Measure | Gauge, component: tuple[int, int])
     if len(_shape(v)) != 1:
         raise InputError("A scalar has no strain. Use `mean(v.dx(i), region)` for its gradient.")
     i, j = index_in(component, v.ufl_shape * 2)
-    return mean((v[i].dx(j) + v[j].dx(i)) / 2, region)
+    return _mean((v[i].dx(j) + v[j].dx(i)) / 2, region, f"the strain ε_{'xyz'[i]}{'xyz'[j]}")
 
 
 def mean_stress(
@@ -147,7 +142,21 @@ def mean_stress(
         mark = StressMark(domain, 1.0)
         mark.stress = Stress([entry], region, is_deviator=False)
         entry = mark * entry
-    return mean(entry, region)
+    what = f"the component {component} of the " + ("stress" if stress.ufl_shape[1:] else "vector")
+    return _mean(entry, region, what)
+
+
+def _mean(expression: Any, region: Any, what: str) -> ufl.Form | Goal:
+    if (
+        not isinstance(expression, ufl.core.expr.Expr)
+        or expression.ufl_shape
+        or expression.ufl_free_indices
+    ):
+        raise InputError("A mean is that of a scalar UFL expression. Pick one component.")
+    (column,) = mean_columns([expression], region)
+    if isinstance(column, InGauge):
+        return GaugeMean(column, words=what)
+    return wording.worded(column, f"the mean of {what} over {wording.region(region)}")
 
 
 def mean_columns(expressions: Sequence[Any], region: Any) -> tuple[ufl.Form | InGauge, ...]:
@@ -199,7 +208,7 @@ class GaugeMean(LinearGoal):
         what = "a weighted mean, between the least and the greatest value in the gauge"
         if isinstance(self.form.gauge, SurfaceGauge):
             what = f"a weighted mean on the surface. {ON_SURFACE}"
-        return (("goal", f"{what}. {self.weight.sentence}"),)
+        return (("goal", f"{self.words}, as {what}. {self.weight.sentence}"),)
 
 
 def _size(region: ufl.Measure, simplices: Simplices) -> Any:

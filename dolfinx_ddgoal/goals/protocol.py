@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import ufl
@@ -13,6 +13,7 @@ from dolfinx_ddgoal.errors import InputError
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.goals.gauges.balls import Gauge
 from dolfinx_ddgoal.goals.peak.stress_map import StressMap
+from dolfinx_ddgoal.goals.wording import words_for
 from dolfinx_ddgoal.kernels.arrays import Floats
 from dolfinx_ddgoal.reader import Model
 from dolfinx_ddgoal.reader.loads.late import LateGoal
@@ -146,9 +147,10 @@ class StressMark(fem.Constant):
 
 @dataclass(frozen=True, eq=False)
 class LinearGoal(Goal):
-    """A form that is linear or affine in the solution."""
+    """A form that is linear or affine in the solution, and what it means if that is known."""
 
     form: Any
+    words: str = field(default="", kw_only=True)
 
     @property
     def is_linear(self) -> bool:
@@ -177,6 +179,14 @@ class LinearGoal(Goal):
             round_off=float(certificate.round_off[column]),
             weights={0: 1.0, column: 1.0},
         )
+
+    def prepare(self, model: Model, columns: range) -> tuple[Model, Goal]:
+        """Only the model can tell that the form is a load."""
+        return model, replace(self, words=words_for(self.form, model.problem.loading))
+
+    def describe(self, lower: float, upper: float) -> tuple[tuple[str, str], ...]:
+        """Nothing for a form of the user's own."""
+        return (("goal", self.words),) if self.words else ()
 
 
 @dataclass(frozen=True)

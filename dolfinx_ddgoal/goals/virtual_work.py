@@ -18,6 +18,7 @@ from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.goals.protocol import Goal, LinearGoal
 from dolfinx_ddgoal.goals.sliding_motion import Restraints
 from dolfinx_ddgoal.goals.spring_work import is_anywhere, on_sides
+from dolfinx_ddgoal.goals.wording import worded
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.parallel.exchanges import Sharing, total
 from dolfinx_ddgoal.parallel.failures import checked, library_call
@@ -121,7 +122,7 @@ def revolved_measure(region: ufl.Measure, simplices: Simplices) -> float:
 
 
 def virtual_work(
-    a: Any, L: Any, u: fem.Function, bcs: Any, support: ufl.Measure, motion: Motion
+    a: Any, L: Any, u: fem.Function, bcs: Any, support: ufl.Measure, motion: Motion, words: str
 ) -> ufl.Form | Goal:
     """a(u, w) − L(w), for a w that gives one support a rigid motion. Collective."""
     space = forms.trial_space(a)
@@ -155,8 +156,9 @@ def virtual_work(
             "No condition fixes the facets of the reaction in that direction, and they are no "
             "boundary facets with a spring. Check the tag, the direction and `bcs`."
         )
-    work = sum(terms)
-    return LinearGoal(ByLoad(work, loads, parts)) if isinstance(L, Mapping) else work + parts[0]
+    if isinstance(L, Mapping):
+        return LinearGoal(ByLoad(worded(sum(terms), words), loads, parts))
+    return worded(sum(terms) + parts[0], words)
 
 
 def _less_work(L: Any, w: Any, u: fem.Function) -> ufl.Form | int:

@@ -65,7 +65,9 @@ class _Assembly:
             model.write(self._cells, forward, u)
         material = mesh.integrals.material
         cells = replace(mesh.cells, hooke=material.hooke)
-        scene = Scene(model, cells, output, forward, material.graded, certificate.factors)
+        scene = Scene(
+            model, cells, output, forward, material.graded, certificate.factors, certificate.stress
+        )
         shared = self._shared | {
             "forward_error": certificate.errors[0],
             "eta": self._eta(certificate, 0),

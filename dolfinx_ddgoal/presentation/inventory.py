@@ -34,8 +34,8 @@ class Materials:
     index: Ints
 
     @classmethod
-    def of(cls, comm: MPI.Comm, cells: Cells) -> "Materials":
-        """Cells whose tensors agree to about nine digits have one material."""
+    def of(cls, comm: MPI.Comm, cells: Cells, factor: float) -> "Materials":
+        """Cells whose tensors agree to about nine digits have one material, times `factor`."""
         index, names = np.full(len(cells), -1), list[str]()
         while offers := [o for o in comm.allgather(_softest(cells, index < 0)) if o is not None]:
             if len(names) == MOST_MATERIALS or cells.is_graded is not None:
@@ -43,7 +43,7 @@ class Materials:
             hooke = min(offers, key=lambda own: (own.trace(), own.tolist()))
             gap = np.abs(cells.hooke - hooke).max(axis=(1, 2))
             index[gap <= _NEGLIGIBLE * hooke.max()] = len(names)
-            names.append(_material(hooke, cells.material_physics))
+            names.append(_material(hooke / factor, cells.material_physics))
         return cls(names, index)
 
 
@@ -87,13 +87,15 @@ def supports(comm: MPI.Comm, cells: Cells) -> Iterator[tuple[str, list[int], Boo
         )
 
 
-def springs(comm: MPI.Comm, cells: Cells, moduli: Moduli) -> Iterator[tuple[str, Bools]]:
+def springs(
+    comm: MPI.Comm, cells: Cells, moduli: Moduli, factor: float
+) -> Iterator[tuple[str, Bools]]:
     """Each kind of spring: a name with its components and stiffness, and its cells or sides."""
     for term in moduli.springs:
         points = polynomials.nodes(term.dim, max(term.degree, 1))
         chosen = np.zeros(len(cells) if term.facet is None else cells.vertices.shape, dtype=bool)
         chosen[term.cell if term.facet is None else (term.cell, term.facet)] = True
-        k = term.at(points, slice(None)) / Shapes.of(cells, chosen).stretch(points)[..., None, None]
+        k = term.at(points, slice(None)) / Shapes.of(cells, chosen).weight(points)[..., None, None]
         if term.facet is not None:
             # An inner facet has the sum of its two sides.
             sides = np.zeros((*chosen.shape, *k.shape[1:]))
@@ -110,7 +112,7 @@ def springs(comm: MPI.Comm, cells: Cells, moduli: Moduli) -> Iterator[tuple[str,
                 axes = ", ".join(f"u_{axis}" for i, axis in enumerate("xyz") if kind >> i & 1)
                 name = f"{'foundation' if term.facet is None else 'springs'} on {axes}"
             most = comm.allreduce(greatest[kinds[chosen] == kind].max(initial=0.0), MPI.MAX)
-            yield f"{name}, up to {most:.3g}", kinds == kind
+            yield f"{name}, up to {most / factor:.3g}", kinds == kind
 
 
 def acting(comm: MPI.Comm, load: Load) -> dict[str, Bools]:
@@ -141,7 +143,7 @@ def phrases(
         ends = [np.max(sign * x, axis=(0, 1), initial=-np.inf) for sign in (-1, 1)]
         where = description.extent(*total(comm, ends, MPI.MAX) * [[-1], [1]])
         phrase = f"{names[part]} {'on facets' if part == 'traction' else 'in cells'} within {where}"
-        if part != "prestress":
+        if part != "prestress" and cells.axis is None:
             points, weights = polynomials.quadrature(shapes.dim, max(load.degrees))
             terms = shapes.at(values, points) * np.outer(shapes.sizes, weights)[..., None]
             sums, scale = total(comm, [terms.sum(axis=(0, 1)), np.abs(terms).sum(axis=(0, 1))])

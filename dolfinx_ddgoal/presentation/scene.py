@@ -24,6 +24,7 @@ from dolfinx_ddgoal.presentation.hoop import ring_prestress
 from dolfinx_ddgoal.presentation.io import nodal
 from dolfinx_ddgoal.presentation.plots.shapes import Shapes, Surface
 from dolfinx_ddgoal.reader import Model
+from dolfinx_ddgoal.recovery.admissible import AdmissibleStress
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,7 @@ class Scene:
         output: that mesh in dolfinx.
         u: `(cells, nodes, components)` the solution on it.
         factors: `(columns,)` what each counts in the load.
+        stress: the admissible stress of every column.
     """
 
     model: Model
@@ -43,6 +45,13 @@ class Scene:
     u: Floats
     graded: Graded | None
     factors: Floats
+    stress: AdmissibleStress
+
+    @property
+    def axis_names(self) -> list[str]:
+        """Those of the coordinates."""
+        radial = None if self.cells.axis is None else self.cells.axis.radial
+        return [name + ", the radius" * (k == radial) for k, name in enumerate("xyz")]
 
     @property
     def comm(self) -> MPI.Comm:

@@ -198,11 +198,11 @@ def test_the_page_in_a_browser(plate, tmp_path):
     assert "traction on facets within x = 4, y in [0, 2], with the integral (2, 0)" in words
     assert "rtol=0.02" in words and f"dolfinx_ddgoal {ddg.__version__}" in words
 
-    assert len(images) == 5 and all(width > 300 for width, _ in images)
-    for _, source in images[:3]:
+    assert len(images) == 10 and all(width > 300 for width, _ in images)
+    for _, source in [*images[:2], images[4], images[5]]:
         drawing = ElementTree.fromstring(base64.b64decode(source.partition(",")[2]))
         assert any(ODD in text for text in drawing.itertext())
-    assert 2 <= len(re.findall(rb"/Type /Page\b", printed)) <= 8
+    assert 2 <= len(re.findall(rb"/Type /Page\b", printed)) <= 10
 
 
 @pytest.fixture

@@ -1,14 +1,16 @@
 """The report's verdicts and load cases, on a bar whose answers are known."""
 
 import dataclasses
-import html
 import re
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
+import report_tools
 import ufl
 from dolfinx import mesh
+from report_tools import rows
 
 import dolfinx_ddgoal as ddg
 from dolfinx_ddgoal.gallery.elasticity import Isotropic, displacements
@@ -39,20 +41,7 @@ def bar():
 
 @pytest.fixture
 def written(shared_folder):
-    def written(results, **keywords):
-        ddg.report(results, shared_folder / "report.html", **keywords)
-        page = (shared_folder / "report.html").read_text(encoding="utf-8")
-        comm.barrier()
-        return page
-
-    return written
-
-
-def rows(page, kind):
-    """Those of the first such table."""
-    body = re.search(f'class="{kind}">.*?<tbody>(.*?)</tbody>', page, re.DOTALL)[1]
-    found = (re.findall("<td.*?>(.*?)</td>", row) for row in body.split("</tr>")[:-1])
-    return [list(map(html.unescape, row)) for row in found]
+    return partial(report_tools.written, folder=shared_folder)
 
 
 @pytest.mark.parametrize(
@@ -62,8 +51,8 @@ def rows(page, kind):
         ((2, 3), {}, 3, "+0 (+0%)", "passes"),
         ((-3, -2), {}, np.float32(4), "+1 (+25%)", "passes"),
         ((-3, -2), {}, 1, "-2 (-200%)", "fails"),
-        ((2, 3), {}, 2, "-1 (-50%)", "undecided: the limit is inside"),
-        ((-3, 3), {}, 2, "-1 (-50%)", "undecided: the limit is inside"),
+        ((2, 3), {}, 2, "-1 (-50%)", "undecided: the interval spans"),
+        ((-3, 3), {}, 2, "-1 (-50%)", "undecided: the interval spans"),
         ((2, 3), {}, (1.5, 9), "+0.5 (+33%)", "passes"),
         ((2, 3), {}, (0, None), "+2", "passes"),
         ((2, 3), {}, [None, -3], "-6 (-200%)", "fails"),

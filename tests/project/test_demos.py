@@ -123,6 +123,16 @@ def test_lifting_bracket(run, shared_folder):
     assert "goal lies in" in (shared_folder / "bracket.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.skipif(not LONG, reason="DDGOAL_LONG=1 runs it")
+def test_load_cases(run, shared_folder):
+    lift, side, ultimate = (own["fillet"] for own in run("load_cases")["results"].values())
+    assert all(result.guaranteed and result.converged for result in (lift, side, ultimate))
+    # The von Mises stress is a seminorm, and the side load adds to the lift in one fillet.
+    assert 1.35 * lift.lower < ultimate.upper
+    assert ultimate.lower < 1.35 * lift.upper + 1.5 * side.upper
+    assert "PASSES. 3 checks" in (shared_folder / "load_cases.html").read_text(encoding="utf-8")
+
+
 def test_composite(run, shared_folder):
     demo = run("composite", "--rtol", "0.002")
     C11, C12, C66 = demo["results"].values()

@@ -3,6 +3,7 @@
 What the solid hides is drawn faint or dashed, so that one view shows every support and load.
 """
 
+from collections.abc import Sequence
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 # and the longest arrow.
 _DEPTH, _GAP, _ARROW = 3e-3, 0.05, 0.09
 _FAINT = 0.3
+_REST = "#d62728"
 _MOST_MESH_LINES = 3_000
 # Neighbouring faces whose normals have a smaller cosine meet at an edge of the body.
 _CREASE = 0.8
@@ -31,8 +33,9 @@ class Canvas:
     def __init__(self, ax: "Axes", surface: Surface, view: tuple[float, float]) -> None:
         self.ax, self.dim, self._surface = ax, surface.x.shape[2], surface
         self.size = float(np.linalg.norm(np.ptp(surface.x, axis=(0, 1))))
-        self._camera = np.eye(3)[:, :2] if self.dim == 2 else _camera(*np.radians(view))
+        self._camera = np.eye(3)[:, :2] if self.dim == 2 else camera(view)
         self._legend: dict[str, Any] = {}
+        self._window: Floats | None = None
         self.faces_the_eye = self._seen(surface.normals[:, : self.dim])[:, 2] >= 0
 
         count, points = surface.x.shape[:2]
@@ -64,30 +67,44 @@ class Canvas:
         self.ax.add_collection(skin, autolim=False)
         self.ax.update_datalim(self._points[:, :2])
 
-    def edges(self, regions: Floats | None = None) -> None:
+    def edges(self, regions: Floats | None = None, *, has_rim: bool = True) -> None:
         """Draw the mesh, unless it is fine, and the edges of the part.
 
         Args:
             regions: a label for each triangle of the surface. Their visible outlines are then
                 drawn in black, and the other edges in white.
+            has_rim: whether a solid's surface ends only at the solid's edges, and was not cropped.
         """
-        surface = self._surface
-        opposite = match_sides(surface.vertices)
+        sides, opposite, is_edge = _sides(self._surface)
         neighbour, once = opposite // 3, opposite < np.arange(opposite.size).reshape(-1, 3)
-        cosines = np.einsum("ti,tfi->tf", surface.normals, surface.normals[neighbour])
-        is_edge = (opposite < 0) | (cosines < _CREASE)
-        along = np.nonzero(lattice(2, surface.strokes)[0].T == 0)[1].reshape(3, -1)
-        sides = surface.x[:, along]
+        is_edge |= (opposite < 0) & (has_rim or self.dim == 2)
         if len(opposite) <= _MOST_MESH_LINES:
             lines = sides[once & ~is_edge]
             self.lines(lines, hidden=False, color="black", alpha=0.15, lw=0.4, rasterized=True)
         if regions is None:
-            self.lines(sides[once & is_edge], color="black", lw=0.8)
+            self.lines(sides[once & is_edge], hidden=has_rim, color="black", lw=0.8)
             return
         outline = (opposite < 0) | (regions[neighbour] != regions[:, None])
         outline |= self.faces_the_eye[neighbour] != self.faces_the_eye[:, None]
         self.lines(sides[once & is_edge & ~outline], hidden=False, color="white", lw=0.6)
         self.lines(sides[once & outline], hidden=False, color="black", lw=0.9)
+
+    def at_rest(self, surface: Surface, label: str) -> None:
+        """Draw the edges that the part had before it moved."""
+        from matplotlib.lines import Line2D
+
+        sides, opposite, is_crease = _sides(surface)
+        once = opposite < np.arange(opposite.size).reshape(-1, 3)
+        self.lines(sides[once & (is_crease | (opposite < 0))], hidden=False, color=_REST, lw=0.7)
+        self._legend[label] = Line2D([], [], color=_REST, lw=0.7)
+
+    def close_in(self, centre: Floats, reach: float) -> Bools:
+        """Show only a square around a point. Gives the surface's points that are seen in it."""
+        middle = self._seen(centre)[:2]
+        self._window = np.array([middle - reach, middle + reach])
+        inside = np.abs(self._points[:, :2] - middle).max(axis=1) <= reach
+        facing = np.repeat(self.faces_the_eye, self._surface.x.shape[1])
+        return (inside & facing).reshape(self._surface.x.shape[:2])
 
     def lines(self, x: Floats, *, hidden: bool = True, **style: Any) -> None:
         """Lines through points, `(lines, points, dim)`. `hidden` draws the hidden parts too."""
@@ -167,6 +184,16 @@ class Canvas:
         self.ax.add_patch(Circle((x, y), radius, fill=False, color=colour, lw=1.2, zorder=4))
         self.marks(centre[None], label, marker="o", ms=11, mfc="none", mec=colour, mew=1.6)
 
+    def gauge(self, x: Floats, radius: float, label: str, colour: Any) -> None:
+        """Circles to scale around points, and the line that joins them, in front of all else."""
+        from matplotlib import lines, patches
+
+        seen = self._seen(x)[:, :2]
+        for left, up in seen:
+            self.ax.add_patch(patches.Circle((left, up), radius, fill=False, ec=colour, zorder=4))
+        self.ax.plot(*seen.T, "+-", color=colour, zorder=4)
+        self._legend[label] = lines.Line2D([], [], ls="", marker="o", mfc="none", color=colour)
+
     def write(self, x: Floats, text: str) -> None:
         """A short label at a point."""
         box = {"boxstyle": "round", "facecolor": "white", "alpha": 0.8, "lw": 0}
@@ -179,12 +206,17 @@ class Canvas:
 
         self._legend[label] = Patch(facecolor=colour, edgecolor="black", lw=0.5)
 
-    def colour_bar(self, scale: Any, label: str, *, is_cut: bool = False) -> None:
+    def colour_bar(
+        self, scale: Any, label: str, *, is_cut: bool = False, heading: str = ""
+    ) -> None:
         """Add a colour scale on the right, which is tall enough beside a slender part too."""
         width, height = np.ptp(self._points[:, :2], axis=0) + 0.05 * self.size
-        tall, wide = max(1.0, 0.4 * width / height), 0.03 * max(1.0, height / width)
-        bar = self.ax.inset_axes((1 + wide, (1 - tall) / 2, wide, tall))
+        aspect = width / height if self._window is None else 1.0
+        tall, wide = max(1.0, 0.4 * aspect), 0.03 * max(1.0, 1 / aspect)
+        bar = self.ax.inset_axes((1 + wide, (1 - tall) / 2, wide, tall * (0.84 if heading else 1)))
         self.ax.figure.colorbar(scale, cax=bar, label=label, extend="max" if is_cut else "neither")
+        if heading:
+            bar.set_title(heading, loc="left", size="small", pad=14 if is_cut else 8)
 
     def note(self, label: str) -> None:
         """Add a line of text to the legend."""
@@ -201,19 +233,28 @@ class Canvas:
             distance = np.minimum(distance, np.linalg.norm(x - x[chosen[-1]], axis=1))
         return np.array(chosen)
 
-    def finish(self) -> None:
-        """Set the limits, and add the legend below and the directions of the axes."""
+    def finish(self, names: Sequence[str] = "xyz") -> None:
+        """Set the limits, and add the legend below and the directions of the axes so named."""
         from matplotlib.transforms import ScaledTranslation
 
         ax = self.ax
-        if self.dim == 3:
-            self._triad()
+        if self.dim == 2:
+            ax.set(xlabel=names[0], ylabel=names[1])
+        elif self._window is None:
+            length = 0.07 * self.size
+            self._triad(self._points[:, :2].min(axis=0) - [1.8 * length, 0], length)
             ax.set_axis_off()
         else:
-            ax.set(xlabel="x", ylabel="y")
+            length = 0.1 * float(np.ptp(self._window[:, 0]))
+            self._triad(self._window[0] + 1.6 * length, length)
+            ax.set(xticks=[], yticks=[])
         ax.update_datalim(ax.dataLim.padded(0.025 * self.size).get_points())
         ax.margins(0)
         ax.autoscale_view()
+        if self._window is not None:
+            ax.set(xlim=self._window[:, 0], ylim=self._window[:, 1])
+        if not self._legend:
+            return
         below = ax.transAxes + ScaledTranslation(
             0, -0.45 * (self.dim == 2), ax.figure.dpi_scale_trans
         )
@@ -234,10 +275,10 @@ class Canvas:
         if label is not None:
             self._legend[label] = sample
 
-    def _triad(self) -> None:
-        length = 0.07 * self.size
-        origin = self._points[:, :2].min(axis=0) - [1.8 * length, 0]
+    def _triad(self, origin: Floats, length: float) -> None:
         for name, along in zip("xyz", length * self._camera[:2].T, strict=True):
+            if np.linalg.norm(along) < 0.05 * length:
+                continue
             self.ax.plot(*np.array([origin, origin + along]).T, color="0.3", lw=1)
             left, up = origin + 1.3 * along
             self.ax.text(left, up, name, ha="center", va="center", size="small", color="0.3")
@@ -265,8 +306,17 @@ class Canvas:
         return hidden
 
 
-def _camera(elevation: float, azimuth: float) -> Floats:
+def _sides(surface: Surface) -> tuple[Floats, Ints, Bools]:
+    """The points of each triangle's sides, the sides opposite, and which of them are creases."""
+    opposite = match_sides(surface.vertices)
+    cosines = np.einsum("ti,tfi->tf", surface.normals, surface.normals[opposite // 3])
+    along = np.nonzero(lattice(2, surface.strokes)[0].T == 0)[1].reshape(3, -1)
+    return surface.x[:, along], opposite, (opposite >= 0) & (cosines < _CREASE)
+
+
+def camera(view: tuple[float, float]) -> Floats:
     """Rows: rightwards, upwards and towards the eye. The z axis is upright."""
+    elevation, azimuth = np.radians(view)
     right = np.array([-np.sin(azimuth), np.cos(azimuth), 0])
     eye = np.array([np.cos(azimuth), np.sin(azimuth), np.tan(elevation)]) * np.cos(elevation)
     return np.array([right, np.cross(eye, right), eye])

@@ -11,7 +11,7 @@ from dolfinx_ddgoal.kernels.arrays import Bools, Floats
 from dolfinx_ddgoal.mesh.numbering import opened
 from dolfinx_ddgoal.mesh.seams import translations
 from dolfinx_ddgoal.mesh.topology import Facets
-from dolfinx_ddgoal.presentation import inventory
+from dolfinx_ddgoal.presentation import inventory, revolution
 from dolfinx_ddgoal.presentation.plots.canvas import Canvas
 from dolfinx_ddgoal.presentation.plots.shapes import Shapes, Surface, gathered, lattice
 from dolfinx_ddgoal.presentation.scene import Scene, Subject
@@ -33,7 +33,8 @@ _MOST_BODIES = 12
 
 def draw_model(ax: "Axes", goals: Mapping[str, Subject], view: tuple[float, float]) -> None:
     """Draw the model of one run, with the regions of some of its goals by name. Collective."""
-    drawing = _Drawing(ax, next(iter(goals.values())).scene, view)
+    scene = next(iter(goals.values())).scene
+    drawing = _Drawing(ax, scene, view)
     drawing.materials()
     drawing.bodies()
     drawing.supports()
@@ -44,7 +45,7 @@ def draw_model(ax: "Axes", goals: Mapping[str, Subject], view: tuple[float, floa
         drawing.goal(name, subject, colour, 2 * hatch)
     ax.set(title="The model as read", aspect="equal")
     if drawing.canvas:
-        drawing.canvas.finish()
+        drawing.canvas.finish(scene.axis_names)
 
 
 class _Drawing:
@@ -53,6 +54,7 @@ class _Drawing:
     def __init__(self, ax: "Axes", scene: Scene, view: tuple[float, float]) -> None:
         self._scene, self._comm, self._cells = scene, scene.comm, scene.model.cells
         self._shift = scene.model.shift[: self._cells.dim]
+        self._factor = revolution.ring_factor(scene.model)
         vertices = opened(self._comm, self._cells.vertices, self._cells.is_periodic)
         self._facets = Facets(self._comm, vertices)
         self._skin = Shapes.skin(self._cells, self._facets)
@@ -63,7 +65,7 @@ class _Drawing:
     def materials(self) -> None:
         from matplotlib import cm, colors
 
-        found, canvas = inventory.Materials.of(self._comm, self._cells), self.canvas
+        found, canvas = inventory.Materials.of(self._comm, self._cells, self._factor), self.canvas
         if found.names:
             index = gathered(self._comm, found.index[self._skin.rows])
             if canvas:
@@ -73,7 +75,7 @@ class _Drawing:
                     canvas.swatch(name, colour)
             return
         points = lattice(2, self._strokes)[0]
-        values = gathered(self._comm, self._scene.stiffness(self._skin, points))
+        values = gathered(self._comm, self._scene.stiffness(self._skin, points) / self._factor)
         if not canvas:
             return
         shades = colors.LinearSegmentedColormap.from_list("materials", ["#f6f1e4", "#8d7b55"])
@@ -103,7 +105,7 @@ class _Drawing:
                 for axis in components:
                     canvas.marks(x, None, marker=canvas.wedge(axis), ms=15, color=colour, mew=0)
         for (name, sides), colour in zip(named_sides(cells), cycle(_SUPPORTS[::-1])):
-            x = self._cover(sides, name, colour, hatch="o").reshape(-1, cells.dim)
+            x = self._cover(sides, name, colour).reshape(-1, cells.dim)
             if canvas:
                 x = x[canvas.spread(x, cells.dim - 1)]
                 canvas.marks(x, None, marker="o", ms=6, color=colour, mfc="white")
@@ -121,7 +123,7 @@ class _Drawing:
     def springs(self) -> None:
         from matplotlib.path import Path
 
-        kinds = inventory.springs(self._comm, *self._scene.moduli)
+        kinds = inventory.springs(self._comm, *self._scene.moduli, self._factor)
         for (name, chosen), colour in zip(kinds, cycle(_SPRINGS)):
             if chosen.ndim == 1:
                 self._cover(chosen, name, colour, hatch="x")
@@ -132,7 +134,10 @@ class _Drawing:
                 self.canvas.marks(x[self.canvas.spread(x, self._cells.dim)], None, **style)
 
     def loads(self) -> None:
-        load, names = self._scene.load, inventory.load_names(self._cells.physics)
+        load, is_partial = revolution.as_stated(self._scene.model, self._scene.load)
+        names = inventory.load_names(self._cells.physics)
+        if is_partial:
+            names["prestress"] += f";\n{revolution.HIDDEN}"
         for part, chosen in inventory.acting(self._comm, load).items():
             if part == "prestress":
                 self._cover(chosen, names[part], _LOADS[part], hatch="..")
@@ -163,10 +168,10 @@ class _Drawing:
     def _forces(self, shapes: Shapes, values: Floats, name: str, colour: str) -> None:
         dim, canvas = self._cells.dim, self.canvas
         points = polynomials.quadrature(shapes.dim, 2)[0]
-        if shapes.facet is not None:
+        if shapes.facet is not None and self._cells.axis is None:
             points = lattice(shapes.dim, self._strokes)[0]
         x = self._gather(shapes, points).reshape(-1, dim)
-        forces = shapes.at(values, points) / shapes.stretch(points)[..., None]
+        forces = shapes.at(values, points) / shapes.weight(points)[..., None]
         forces = gathered(self._comm, forces).reshape(-1, values.shape[-1])
         normals = np.zeros_like(x)
         if shapes.facet is not None:

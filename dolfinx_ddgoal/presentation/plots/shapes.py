@@ -112,6 +112,13 @@ class Shapes:
         squares = np.linalg.det(curved @ curved.swapaxes(2, 3))
         return np.sqrt(squares) / (factorial(self.dim) * self.sizes[:, None])
 
+    def weight(self, points: Floats) -> Floats:
+        """What data were multiplied by when read: the stretch, and a ring's radius."""
+        if (axis := self.cells.axis) is None:
+            return self.stretch(points)
+        radius = axis.radius(self.places(points))
+        return self.stretch(points) * np.where(radius > 0, radius, np.inf)
+
     def at(self, values: Floats, points: Floats) -> Floats:
         """Polynomials given for all cells or all sides, at the points: `(shapes, points, ...)`."""
         own = values[self.rows] if self.facet is None else values[self.rows, self.facet]

@@ -14,8 +14,10 @@ import ufl
 from dolfinx_ddgoal.compat import optional
 from dolfinx_ddgoal.errors import DDGoalError, InputError
 from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.goals.gauges.reading import InGauge
+from dolfinx_ddgoal.goals.wording import UNNAMED
 from dolfinx_ddgoal.parallel.exchanges import total
-from dolfinx_ddgoal.presentation import inventory
+from dolfinx_ddgoal.presentation import inventory, revolution
 from dolfinx_ddgoal.presentation.io import files, record_file
 from dolfinx_ddgoal.presentation.plots.shapes import Shapes
 from dolfinx_ddgoal.presentation.record import RecordWithFields
@@ -23,6 +25,7 @@ from dolfinx_ddgoal.presentation.report.findings import Cases, findings_of, wors
 from dolfinx_ddgoal.presentation.report.markup import Rows
 from dolfinx_ddgoal.presentation.report.page import Content, page
 from dolfinx_ddgoal.presentation.report.pictures import pictures_of
+from dolfinx_ddgoal.presentation.report.reactions import loads_and_reactions
 from dolfinx_ddgoal.presentation.report.verdict import read_limits
 from dolfinx_ddgoal.presentation.scene import Scene, subject_of
 
@@ -47,13 +50,12 @@ def write(cases: Cases, path: Any, title: Any, units: Any, limits: Any) -> None:
     findings = findings_of(cases, read_limits(limits, goals))
     shown = worst_cases(findings)[:_MOST_SHOWN]
     scene = scenes[shown[0]]
-    made_of = {case: dict(next(iter(own.values())).description) for case, own in cases.items()}
     content = Content(
         title=title,
         units=units,
         findings=findings,
         meanings={own.name: _meaning(own.worst) for own in findings},
-        cases={case: own["case"] for case, own in made_of.items() if "case" in own},
+        loads=loads_and_reactions(scenes, _made_of(cases), shown),
         model=_model(scene),
         pictures=pictures_of(findings, shown) if _can_draw(scene.comm) else {},
         versions=_versions(scene.comm),
@@ -78,13 +80,23 @@ def _scenes(cases: Cases) -> dict[str, Scene]:
     return {case: own[0] for case, own in every.items()}
 
 
+def _made_of(cases: Cases) -> dict[str, str]:
+    """Each case's sum of loads, from its description. Nothing for `solve_goals`."""
+    said = {case: dict(next(iter(own.values())).description) for case, own in cases.items()}
+    return {
+        case: own["case"].removeprefix(f"{case!r}, which is ")
+        for case, own in said.items()
+        if "case" in own
+    }
+
+
 def _meaning(result: RecordWithFields) -> Rows:
     """What the goal says of itself or, for a plain form, what was read from it."""
     subject = subject_of(result)
     scene, model, goal = subject.scene, subject.scene.model, subject.goal
     rows, forms = list(goal.describe(result.lower, result.upper)), []
-    if subject.gauges and goal.is_linear:
-        forms = [own.form for own in goal.columns()]
+    if rows and UNNAMED in rows[0][1]:
+        forms = [own.form if isinstance(own, InGauge) else own for own in goal.columns()]
     elif not rows:
         forms = list(goal.columns())
         for column in subject.columns:
@@ -107,22 +119,28 @@ def _model(scene: Scene) -> Rows:
     count = msh.topology.index_map(cells.dim).size_global
     order = msh.ufl_domain().ufl_coordinate_element().degree
     physics = "diffusion" if cells.physics.is_scalar else "linear elasticity"
-    materials = [name.replace("\n", " ") for name in inventory.Materials.of(comm, cells).names]
+    factor = revolution.ring_factor(model)
+    materials = [
+        own.replace("\n", " ") for own in inventory.Materials.of(comm, cells, factor).names
+    ]
     if not materials:
         everywhere = Shapes.of(cells, np.ones(len(cells), dtype=bool))
-        values = scene.stiffness(everywhere, polynomials.nodes(cells.dim, 2))
+        values = scene.stiffness(everywhere, polynomials.nodes(cells.dim, 2)) / factor
         ends = total(comm, [np.max(sign * values, initial=-np.inf) for sign in (-1, 1)], MPI.MAX)
         materials = [f"varies, with a mean eigenvalue from about {-ends[0]:.3g} to {ends[1]:.3g}"]
     names, loading, loads = inventory.load_names(cells.physics), model.problem.loading, []
     for subject, column in zip(loading.subjects, cells.columns.loads, strict=True):
-        phrases = inventory.phrases(comm, cells, scene.loads[column], model.shift, names)
+        load, is_partial = revolution.as_stated(model, scene.loads[column])
+        phrases = inventory.phrases(comm, cells, load, model.shift, names)
+        if is_partial:
+            phrases[-1] += f"; {revolution.HIDDEN}"
         loads += [f"{subject}: {own}" for own in phrases] if loading.cases else phrases
     return [
-        ("problem", f"{physics} in {cells.dim}D"),
+        ("problem", f"{physics} in {cells.dim}D" + ", axisymmetric" * (cells.axis is not None)),
         ("mesh", f"{count:,} {msh.topology.cell_name()} cells of order {order}, as given"),
         *(("material", material) for material in materials),
         *model.description,
-        *(("springs", name) for name, _ in inventory.springs(comm, *scene.moduli)),
+        *(("springs", name) for name, _ in inventory.springs(comm, *scene.moduli, factor)),
         *(("load", load) for load in loads or ["none"]),
     ]
 

@@ -32,6 +32,7 @@ figcaption, .small { font-size: 0.88em; color: #444 }
 .verdict { border: 3px solid; border-left-width: 12px; padding: 0.5em 1em; font-size: 1.15em }
 .passes { color: #14612b } .fails { color: #b00020 } .undecided { color: #8a5300 }
 td.passes, td.fails, td.undecided { font-weight: bold }
+.reactions td + td, .loads td + td + td { white-space: nowrap }
 .figures { display: flex; flex-wrap: wrap; justify-content: center; column-gap: 2% }
 figure { width: 100% } figure.half { width: 49% }
 .signatures td { height: 2.2em } .signatures { break-inside: avoid }

@@ -39,7 +39,7 @@ class Content:
 
     Attributes:
         meanings: by goal, what it bounds in its worst case.
-        cases: what each load case is made of. Empty for `solve_goals`.
+        loads: the HTML on the loads and the reactions.
         pictures: by section, "model" or "fields"; and by ("close" or "convergence", goal). It is
             empty without matplotlib.
     """
@@ -48,7 +48,7 @@ class Content:
     units: str | None
     findings: Sequence[Finding]
     meanings: Mapping[str, Rows]
-    cases: Mapping[str, str]
+    loads: str
     model: Rows
     pictures: Mapping[str | tuple[str, str], Sequence[Picture]]
     versions: Rows
@@ -73,7 +73,7 @@ def page(content: Content) -> str:
         section("Caveats: NOT guaranteed", markup.bullets(remarks(findings, "caveats")), "caveats"),
         section("Notes", markup.bullets(remarks(findings, "notes"))),
         section("Goals", "".join(_goal(own, content) for own in findings)),
-        section("Loads and reactions", _loads(content)),
+        section("Loads and reactions", content.loads),
         section("The model as read", labelled(content.model) + content.figures("model")),
         section("The computed fields", content.figures("fields") or missing),
         section("Convergence", "".join(_steps(own, content) for own in findings)),
@@ -164,6 +164,7 @@ def _goal(finding: Finding, content: Content) -> str:
     ]
     heading = tag("h3", text.headline(result) + in_case(finding.worst_case))
     found = f'<div class="goal">{heading}{labelled(rows)}</div>'
+    found += content.figures(("close", finding.name))
     if len(finding.results) > 1:
         heads = "case", "interval", "shape error", "place", "converged", "margin", "verdict"
         cases = (
@@ -178,13 +179,7 @@ def _goal(finding: Finding, content: Content) -> str:
             for case, own in finding.results.items()
         )
         found += table("cases", heads, cases)
-    return found + content.figures(("close", finding.name))
-
-
-def _loads(content: Content) -> str:
-    if not content.cases:
-        return ""
-    return table("loads", ("case", "made of"), content.cases.items())
+    return found
 
 
 def _steps(finding: Finding, content: Content) -> str:

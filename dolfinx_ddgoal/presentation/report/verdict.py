@@ -62,7 +62,9 @@ class Verdict:
         if margin >= 0 or excess > shape:
             return cls(PASSES if margin >= 0 else FAILS, margin, end)
         is_shape = room[0] >= 0 or excess > 0
-        reason = "within the shape error of the limit" if is_shape else "the limit is inside"
+        reason = (
+            "within the shape error of the limit" if is_shape else "the interval spans the limit"
+        )
         return cls(UNDECIDED, margin, end, reason)
 
     @property
