@@ -278,6 +278,13 @@ def test_a_roller_is_a_mirror_only_where_everything_is_symmetric():
     assert "ends at an edge, a support or a change of material" in notes[0]
 
 
+def test_a_gauge_beside_a_mirror_says_that_it_reads_on_it():
+    part = Part(box(2), symmetric)
+    assert not weight_of(part, goals.on_surface((0, 1), 0.3)).notes
+    (note,) = weight_of(part, goals.on_surface((0.06, 1), 0.3)).notes
+    assert "reads the gradient at (0, 1)" in note
+
+
 def test_the_weight_keeps_to_one_face_and_one_material():
     wall = Part(mesh.create_rectangle(comm, [[0, 0], [1, 0.02]], [8, 1]))
     x, w, _ = wall.rule(goals.on_surface((0.53, 0.02), 0.2))

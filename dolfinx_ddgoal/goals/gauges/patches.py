@@ -198,6 +198,12 @@ def weight(
             "edge, a support or a change of material. "
             f"It keeps to one side, so it reads at {balls.rounded(centroid, gauge)}.",
         )
+    elif np.linalg.norm(mirrors @ centroid) > _DRIFT * radius:
+        notes = (
+            f"{messages.capital(str(gauge))} reaches a plane of symmetry, and is mirrored in it. "
+            f"So it reads the gradient at {balls.rounded(centroid, gauge)}. To read at its point, "
+            "use a radius below four times the distance to that plane.",
+        )
     found = sides.rows[index], values[index] / area, sentence, notes
     return SurfaceWeight(*found, normal / area, mirrors, rest, traces, index)
 
