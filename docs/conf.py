@@ -48,7 +48,7 @@ def prepare_page(app, name, source):
     elif name == root_doc:
         pages = re.findall(r"^\| \[.*?\]\((\S+)\.md\)", source[0], re.MULTILINE)
         menu = {
-            "Guide": "\n".join(page for page in pages if "/guide/" in page) + "\ndocs/guide/*",
+            "Guide": "\n".join(page for page in pages if "/guide/" in page),
             "Theory": "docs/theory/guarantee\ndocs/theory/method\ndocs/theory/*",
             "Reference": "\n".join(page for page in pages if page.count("/") < 2),
             "Demos": "demos/*",

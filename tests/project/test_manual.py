@@ -198,7 +198,7 @@ def test_relative_links_resolve(page):
 def test_the_readme_lists_every_page():
     table = sections("README.md")["documentation"]
     for page in PAGES[1:]:
-        assert f"]({page})" in table or page.count("/") > 1, page
+        assert f"]({page})" in table or page.startswith("docs/theory/"), page
 
 
 def test_the_readme_and_the_guide_are_short():
