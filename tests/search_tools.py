@@ -518,14 +518,21 @@ class SlidingProblem(Problem):
             self._across_directions(is_clamped=kind == "clamped")
         self.exact = ufl.as_vector(self._parts(ufl, self.x))
 
-    def _fields(self, count):
-        """In 3D, a polynomial times the directions would exceed the degree that can be read."""
-        return [self.dice.field() if self.dim == 2 else self.dice.smooth() for _ in range(count)]
+    def _fields(self, count, factors):
+        """To be multiplied by so many linear factors. In 3D, a higher degree could not be read."""
+        if self.dim == 2:
+            return [self.dice.field() for _ in range(count)]
+        self._degree = max(factors, self.dice.one_of(2, 3))
+        return [self.dice.polynomial(self._degree - factors) for _ in range(count)]
+
+    def _add_spring(self):
+        if self.dim == 2 or self._degree == 2:
+            super()._add_spring()
 
     def _on_planes(self):
         """With the default directions, and some rollers that are a DirichletBC."""
         dice = self.dice
-        fields, self.bcs = self._fields(self.dim), self._rollers()
+        fields, self.bcs = self._fields(self.dim, 1), self._rollers()
         for axis in [0, *(k for k in range(1, self.dim) if dice.chance(0.7))]:
             self.bcs[axis] = ddg.supports.sliding(self.side(axis))
             self._pushes.append((self.side(axis), self.n))
@@ -539,7 +546,7 @@ class SlidingProblem(Problem):
         degree = dice.one_of(0, 1, 1, 2)
         along = self._direction(degree)
         second = dice.one_of(None, None, "sliding", "DirichletBC") if dim == 3 else None
-        fields = self._fields(3)
+        fields = self._fields(3, degree + is_clamped)
         # The values on the clamped face must be those of its polynomials.
         is_exact = degree == 0 or (degree == 1 and self.tags[1] == "order 1")
         is_exact &= degree == 0 or self.tags[0] != "quadrilateral"
