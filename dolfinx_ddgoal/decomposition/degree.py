@@ -20,7 +20,7 @@ from dolfinx_ddgoal.parallel.exchanges import Sharing
 _PREFERRED = {2: 3, 3: 2}
 _SMALL_DOFS = {2: 50_000, 3: 20_000}
 # Likewise for a hot spot. A lower degree misplaces it, and needs more memory for a few percent.
-_HOT_SPOT = {2: (3, 50_000), 3: (3, 200_000)}
+_HOT_SPOT = {2: (3, 50_000), 3: (3, 300_000)}
 
 
 def least_degree(cells: Cells, degree: int, options: Options) -> int:

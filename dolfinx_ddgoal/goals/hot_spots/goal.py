@@ -225,8 +225,8 @@ class HotSpot(Goal):
         if better and is_elsewhere and (better is not here or better.gain > self.drift * value):
             notes.append(
                 f"The last mesh has a better place for the gauge, with a computed stress of "
-                f"{better.value:.4g} near {rounded(better.x - old.x, place.gauge)}. Pass a "
-                "tolerance so that the gauge can move, start from a finer mesh, or put "
-                "`ddg.goals.on_surface` there."
+                f"{better.value:.4g} near {rounded(better.x - old.x, place.gauge)}. The gauge "
+                "moves only while a run with a tolerance goes on. Allow that, start from a finer "
+                "mesh, or put `ddg.goals.on_surface` there."
             )
         return notes

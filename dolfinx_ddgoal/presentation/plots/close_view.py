@@ -38,7 +38,7 @@ class CloseView:
         self._name, self._result, self._subject = name, result, subject
         scene, gauges = subject.scene, subject.gauges
         cells, comm, shift = scene.cells, scene.comm, scene.model.shift[: scene.cells.dim]
-        self._points = np.array([x for g in gauges for x in g.points] or [result.location])
+        self._points = np.array([x for g in gauges for x in g.points] or [result.location or ()])
         self._points = self._points[:, : cells.dim]
         self._centre, self._radius = self._points.mean(axis=0), gauges[0].radius if gauges else 0.0
         corners = comm.allreduce([np.max(s * cells.x, (0, 1), initial=-np.inf) for s in (-1, 1)])

@@ -124,9 +124,9 @@ class StressField:
         top = _HEADROOM * _level(clear if np.isfinite(clear).any() else values, self.sizes)
         for centre, radius in gauges:
             inside = np.linalg.norm(self.x - centre[: canvas.dim], axis=2) <= radius
-            top = max(top, np.nan_to_num(values[inside]).max(initial=0.0))
+            top = max(top, float(np.nan_to_num(values[inside]).max(initial=0.0)))
         top = min(highest, top or highest) or 1.0
-        low = 0.0 if shown is None else np.nanmin(values, initial=0.9 * top)
+        low = 0.0 if shown is None else float(np.nanmin(values, initial=0.9 * top))
         shades = colormaps["YlOrRd"].with_extremes(bad="0.85", over="#3d0012")
         scale: Any = cm.ScalarMappable(colors.Normalize(low, top), shades)
         canvas.paint(scale.to_rgba(self.values), shaded=not is_section)

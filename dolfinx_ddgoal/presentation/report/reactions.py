@@ -34,7 +34,7 @@ def loads_and_reactions(
     def entries(case: str, values: Floats) -> list[str]:
         factors = scenes[case].factors[cells.columns.loads]
         sums, gross = factors @ values, np.abs(factors) @ balance.gross
-        return [_vector(sums[own], gross[own].max()) for own in quantities.values()]
+        return [_vector(sums[own], float(gross[own].max())) for own in quantities.values()]
 
     supports = balance.reactions or []
     together = sum((values for _, values in supports), 0 * balance.loads)

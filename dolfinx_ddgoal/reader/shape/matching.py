@@ -180,8 +180,10 @@ def matched(ruler: Ruler, simplices: Simplices, seams: Bools, cells: Cells) -> M
     ridges = vertices[:, polynomials.facet_vertices(dim - 1)]
     is_plane = height(sides.bend) <= ruler.negligible
     if not is_cad:
-        rows = np.flatnonzero(is_outer & is_plane)
-        labels[rows[_in_plane_with(comm, ridges[rows], normals[rows], labels[rows] == HELD)]] = HELD
+        plane = np.flatnonzero(is_outer & is_plane)
+        labels[
+            plane[_in_plane_with(comm, ridges[plane], normals[plane], labels[plane] == HELD)]
+        ] = HELD
         labels[~is_outer & _beside(comm, vertices, is_outer & (labels != HELD))] = HELD
     is_off = labels == HELD
     is_flat = is_plane & (is_off | (_longest(gaps) <= ruler.negligible))
@@ -207,8 +209,8 @@ def matched(ruler: Ruler, simplices: Simplices, seams: Bools, cells: Cells) -> M
         )
 
     faces, curves = np.where(is_flat, HELD, labels), np.full(vertices.shape, HELD)
-    rows = np.flatnonzero(taken_for_flat(cells)[cell, facet] & (faces != HELD))
-    _check_flat(comm, ruler, faces[rows], sides.x[rows])
+    flat = np.flatnonzero(taken_for_flat(cells)[cell, facet] & (faces != HELD))
+    _check_flat(comm, ruler, faces[flat], sides.x[flat])
     if is_cad and dim == 3:
         rows = is_outer | ~is_off
         ends = sides.x[rows][:, polynomials.facet_vertices(2)].reshape(-1, 2, 3)
