@@ -390,8 +390,8 @@ def by_case[T: (Progress, PlacedGoal)](
 
 def caveats_of(model: Model, options: Options, outcome: Outcome, column: int) -> tuple[str, ...]:
     """Why the bound for a column is not guaranteed; empty if it is."""
-    used = dict.fromkeys([0, *np.flatnonzero(outcome.certificate.factors), column])
-    read = tuple(caveat for own in used for caveat in model.caveats[own])
+    used = [*np.flatnonzero(outcome.certificate.factors), *([column] if column else [])]
+    read = tuple(dict.fromkeys(sum((model.caveats[own] for own in used), model.common_caveats)))
     if options.recovery == "flux_free":
         return (*read, flux_free.CAVEAT)
     return read + outcome.certificate.failed_checks(column)

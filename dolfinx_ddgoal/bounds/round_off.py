@@ -100,7 +100,12 @@ class RoundOff:
         )
         scales = np.array([*peaks, np.where(peaks[1] > 0, np.maximum(size, _TINY / 2), 0.0)])
         is_tiny = np.any((scales > 0) & (scales < _TINY), axis=0)
+        self._least = np.where(scales > 0, scales, np.inf).min(axis=0)[loads]
         self.doubts = [_doubts(float(worst[0]), bool(own)) for own in is_tiny]
+
+    def doubts_of_case(self, factors: Floats) -> tuple[str, ...]:
+        """What `(loads,)` factors add to the doubts of their loads."""
+        return _doubts(0.0, bool(np.any((factors != 0) & (np.abs(factors) < _TINY / self._least))))
 
     def widening(self, errors: Floats) -> Floats:
         """What each goal's half-width gains under each load, given the errors."""

@@ -97,7 +97,7 @@ class Superposition:
         self._round_off += cases.by_load_error + rounding.unit * np.abs(cases.by_load)
         self._error_round_off = rounding.of_error
         self._constant_round_off = truncation.on_constants + rounding.unit * np.abs(cases.constants)
-        self._unit, self._improved = rounding.unit, None
+        self._rounding, self._unit, self._improved = rounding, rounding.unit, None
         if improvement:
             self._improved = own = _Gaps(improvement.products, loads)
             reach = e + 2 * np.sqrt(
@@ -146,7 +146,8 @@ class Superposition:
         remainder = np.maximum(e - integrated, 0.0) * self._has_remainders
         splits = zip(e, *case(self._sources), remainder, strict=True)
         terms = np.abs(self._of_goal) + np.abs(self._I_HH1) + np.abs(self._cross)
-        doubts = tuple(dict.fromkeys(doubt for k in (0, *used) for doubt in self._doubts[loads[k]]))
+        of_loads = sum((self._doubts[loads[k]] for k in used), self._rounding.doubts_of_case(c))
+        doubts = tuple(dict.fromkeys(of_loads))
         round_off = sizes @ (self._round_off + (not is_first) * len(used) * EPS * terms)
         round_off += self._constant_round_off
         I_HH2, improved = c @ (self._I_HH1 + self._cross / 2), None

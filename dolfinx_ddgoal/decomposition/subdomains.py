@@ -63,7 +63,7 @@ class Subdomains:
         moduli = Moduli()
         if cells.varying is not None:
             cells, moduli = cells.varying.project(cells, weighted)
-            self.caveats = (self.caveats[0] + moduli.caveats, *self.caveats[1:])
+            self.caveats = tuple(own + moduli.caveats for own in self.caveats)
         self.space = space = TornSpace(cells, mesh.vertices, self.degrees, highest, moduli)
         self.interface = interface = Interface(mesh, degree)
 

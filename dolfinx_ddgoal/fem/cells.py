@@ -1,6 +1,6 @@
 """A problem as plain arrays with one row per simplex, so that cells move and split freely."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Protocol
 
@@ -75,6 +75,9 @@ class Projected:
 
 class SmoothLoads(Protocol):
     """The parts of the loads that `Cells.loads` lacks, which are projected anew on each mesh."""
+
+    def only(self, columns: Sequence[int]) -> "SmoothLoads":
+        """Those of some columns. Collective."""
 
     def project(self, cells: "Cells", degree: int) -> Projected:
         """The whole loads, for displacements of that degree. Collective."""

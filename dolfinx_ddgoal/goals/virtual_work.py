@@ -146,8 +146,10 @@ def virtual_work(
     if springs.integrals():
         rigid = region.rigid()
         terms.append(-ufl.replace(springs, {test: rigid, trial: u}))
+        # A support that stops only a part of the motion leaves the rest to the springs.
+        yields = acts & ~region.fixed[..., motion.moves[: region.simplices.dim]].all(axis=2)
         for k, load in enumerate(loads):
-            if not (given := on_sides(region.simplices, load, acts & ~region.resists)[0]).empty():
+            if not (given := on_sides(region.simplices, load, yields)[0]).empty():
                 if len(motion.shift) > 1:
                     raise UnsupportedError(_LOADED_SPRINGS)
                 parts[k] = parts[k] + _less_work(given, -rigid, u)

@@ -132,8 +132,8 @@ class Model:
         degree: that of the trial space.
         constants: the constant part of each column after the first.
         by_load: likewise `(2, loads)`, the parts that go with each load's factor, and their errors.
-        caveats: sentences for each column. Those of column 0, the model and the load, apply to
-            every goal. Any caveat withdraws the guarantee.
+        caveats: sentences for each column. Any caveat withdraws the guarantee.
+        common_caveats: those of column 0 that are not about its load, and apply to every case.
         notes: sentences on how the model was read, which leave the guarantee standing.
         description: labelled sentences that say what was read.
         free_bodies: the bodies that the supports leave free to move, by ascending number.
@@ -150,6 +150,7 @@ class Model:
     constants: tuple[float, ...]
     by_load: tuple[Floats, ...]
     caveats: tuple[tuple[str, ...], ...]
+    common_caveats: tuple[str, ...]
     notes: tuple[str, ...]
     description: tuple[tuple[str, str], ...]
     free_bodies: tuple[FreeBody, ...]
@@ -531,6 +532,7 @@ def _model(
         constants=tuple(column.constant for column in columns[1:]),
         by_load=tuple(np.zeros((2, len(loads))) + column.by_load for column in columns[1:]),
         caveats=(of_model + caveats[0], *caveats[1:]),
+        common_caveats=of_model,
         notes=(
             *touching,
             *frame.faceted,

@@ -157,13 +157,40 @@ def test_a_goal_that_is_zero_in_one_case_does_not_hold_up_the_run():
     assert str(results).splitlines()[3].split() == ["worst", "bend"]
 
 
-def test_a_loads_caveat_reaches_only_its_cases():
+def test_a_factor_so_small_that_squares_underflow_loses_the_guarantee():
+    p = manufactured()
+    combinations = {"small": {"a": 1e-100}, "tiny": {"a": 1e-170}}
+    results = ddg.solve_cases(
+        p.a, p.loads, {"tip": p.v[1] * p.ds(2)}, combinations=combinations, bcs=p.bcs
+    )
+    small = results["small"]["tip"]
+    assert small.guaranteed and small.lower <= 1.5e-100 <= small.upper
+    assert "underflow" in results["tiny"]["tip"].caveats[0]
+
+
+def test_a_surface_gauge_may_follow_a_stress_intensity():
+    case = ddg.gallery.edge_crack()
+    v, gauge = case.a.arguments()[0], ddg.goals.on_surface((1, 2.5), 0.3)
+    goals = case.goals | {
+        "skin": ddg.goals.von_mises(Isotropic.of(case.msh).stress(v), gauge, out_of_plane=0)
+    }
+    loads, combinations = {"swell": ufl.div(v) * ufl.dx, "pull": case.L}, {"push": {"pull": -2}}
+    push = ddg.solve_cases(case.a, loads, goals, combinations=combinations)["push"]
+    assert push["K_I"].guaranteed and push["skin"].guaranteed
+    assert push["K_I"].lower <= -2 * case.references["K_I"].value <= push["K_I"].upper
+    # So far from the crack, the stress is that on the ends.
+    assert push["skin"].value == pytest.approx(2, rel=1e-2)
+
+
+@pytest.mark.parametrize("order", ["ab", "ba"])
+def test_a_loads_caveat_reaches_only_its_cases(order):
     p = manufactured()
     loads = {"a": p.loads["a"], "b": ufl.bessel_J(0, p.x[0]) * p.v[0] * ufl.dx}
+    goals = {"tip": p.v[1] * p.ds(2)}
     results = ddg.solve_cases(
-        p.a, loads, {"tip": p.v[1] * p.ds(2)}, combinations=COMBINATIONS, bcs=p.bcs
+        p.a, {name: loads[name] for name in order}, goals, combinations=COMBINATIONS, bcs=p.bcs
     )
-    assert [own["tip"].guaranteed for own in results.values()] == [True, False, False, False, True]
+    assert [case for case in FACTORS if results[case]["tip"].guaranteed] == ["a", "none"]
     assert "The load 'b'" in results["sum"]["tip"].caveats[0]
 
 
@@ -173,6 +200,14 @@ def test_a_loads_caveat_reaches_only_its_cases():
     [
         (lambda p: {"loads": p.loads["a"]}, "loads must be a dict"),
         (lambda p: {"loads": {"a": p.a}}, "The load 'a' has 2 arguments"),
+        (
+            lambda p: {
+                "loads": {"a": ufl.div(p.v) * ufl.dx, "b": p.v[0] * ufl.dx},
+                "goals": {"swell": ufl.div(p.v) * ufl.dx},
+                "bcs": [],
+            },
+            "the load 'b' on it is unbalanced",
+        ),
         (lambda p: {"combinations": {"c": {"wind": 1}}}, "'wind', which is no load"),
         (lambda p: {"combinations": {"a": {"b": 1}}}, "has the name of a load"),
         (lambda p: {"combinations": {"c": {"a": np.nan}}}, "finite number"),
@@ -187,6 +222,6 @@ def test_a_loads_caveat_reaches_only_its_cases():
 )
 def test_refusals(change, words):
     p = manufactured()
-    given = {"loads": p.loads, "goals": {"tip": p.v[1] * p.ds(2)}} | change(p)
+    given = {"loads": p.loads, "goals": {"tip": p.v[1] * p.ds(2)}, "bcs": p.bcs} | change(p)
     with pytest.raises(ddg.InputError, match=words):
-        ddg.solve_cases(p.a, bcs=p.bcs, u=p.uh, **given)
+        ddg.solve_cases(p.a, u=p.uh, **given)

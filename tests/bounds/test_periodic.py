@@ -196,6 +196,11 @@ def test_what_is_refused():
         ddg.supports.periodic(ds(0), ufl.dx)
     with pytest.raises(ddg.InputError, match="free to move"):
         ddg.solve(a, ufl.TestFunction(V) * ufl.dx, L, bcs=tied(ds, 0, 1))
+    W = fem.functionspace(msh, ("Lagrange", 1, (2,)))
+    strain, virtual = (ufl.sym(ufl.grad(f(W))) for f in (ufl.TrialFunction, ufl.TestFunction))
+    swell, bcs = ufl.tr(virtual) * ufl.dx, [*tied(ds, 0), ddg.supports.sliding(ds(0))]
+    with pytest.raises(ddg.InputError, match="both periodic and a support"):
+        ddg.solve(ufl.inner(strain, virtual) * ufl.dx, swell, swell, bcs=bcs)
 
     msh = square(mapping=lambda x: x + [[0], [1e-6]] * (np.hypot(x[0] - 1, x[1] - 0.75) < 0.1))
     _, a, L, _ = laminate(msh, (1.0, 0.0))

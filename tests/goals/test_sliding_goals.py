@@ -76,6 +76,8 @@ def test_a_bed_of_springs_and_its_parts():
     assert_gives(body, a, L, walls, expected, width=1e-4)
     with pytest.raises(ddg.UnsupportedError, match="far ends"):
         ddg.goals.reaction(a, L + body.v[1] * half, body.uh, half, 1, bcs=[])
+    with pytest.raises(ddg.UnsupportedError, match="far ends"):
+        ddg.goals.reaction(a, L + body.v[1] * half, body.uh, half, 1, bcs=[sliding(half, (1, 1))])
 
 
 def test_the_flux_through_a_robin_face():

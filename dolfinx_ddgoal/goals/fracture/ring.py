@@ -113,6 +113,11 @@ class RingFormulas:
     others: SmoothLoads | None
     lineage: Lineage
 
+    def only(self, columns: Sequence[int]) -> "RingFormulas":
+        """Those of some columns, with the ring's among them. Collective."""
+        others = self.others and self.others.only(columns)
+        return replace(self, column=columns.index(self.column), others=others)
+
     def project(self, cells: Cells, degree: int) -> Projected:
         """The whole loads, for displacements of that degree. Collective."""
         root, within = cells.gauge_root, cells.gauge_within

@@ -104,7 +104,6 @@ def without(model: Model, columns: range) -> Model:
     """The model less the columns that a surface gauge had no use for. Collective."""
     cells = model.cells
     kept, smooth = [k for k in range(len(cells.loads)) if k not in columns], cells.smooth
-    assert isinstance(smooth, Formulas | GaugedFormulas | None)
     cells = replace(
         cells,
         loads=tuple(cells.loads[k] for k in kept),

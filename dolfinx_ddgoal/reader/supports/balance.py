@@ -71,7 +71,7 @@ def check_balance(
         unbalanced = share > allowed
         if unbalanced.any():
             where = messages.point(centre[unbalanced.argmax()] + shift)
-            raise _imbalance(subjects[column], column == 0, where)
+            raise _imbalance(subjects[column], column in cells.columns.loads, where)
         if not inexact[column] and np.any(share > rounded):
             worst = (share / rounded).argmax()
             subject, where = subjects[column], messages.point(centre[worst] + shift)
@@ -99,7 +99,7 @@ def _sum_by_body(comm: MPI.Comm, place: Ints, values: Floats, count: int) -> Flo
 def _imbalance(subject: str, is_load: bool, where: str) -> InputError:
     if is_load:
         return InputError(
-            f"The body near {where} is free to move, and the load on it is unbalanced. A pin or a "
+            f"The body near {where} is free to move, and {subject} on it is unbalanced. A pin or a "
             "line support cannot carry the rest, as the exact displacement would be infinite. "
             "Balance the load, or fix a patch of facets; check that `bcs` fixes what you meant."
         )

@@ -122,7 +122,7 @@ def joined(simplices: Simplices, cells: Cells, bcs: Any, pins: Pins) -> tuple[Ce
     comm = simplices.comm
     to_image, twins = read_periods(simplices, bcs)
     cells = replace(cells, to_image=to_image)
-    _refuse(simplices, InputError, _FIXED, _centres(cells, cells.is_periodic & cells.fixed.any(2)))
+    _refuse(simplices, InputError, _FIXED, _centres(cells, cells.is_periodic & cells.is_supported))
 
     x = twins.replaced(cells.vertices, cells.x, twins.snapped)
     cells = seams.join(comm, _moved(comm, replace(cells, x=x), x - cells.x))
