@@ -190,5 +190,5 @@ def _allowance(certificate: Certificate, gaps: Floats, degree: int, distance: fl
     errors = np.array([distance + certificate.errors[0].total])
     # By Markov's inequality, what closes a gap may be this much steeper than a linear function.
     rounding = RoundOff(mesh, fields, 4 * degree**2 * gaps, check.defects()[0], errors)
-    truncation = TruncationEffect.of(mesh.comm, mesh.integrals, fields, errors).on_errors
-    return float(rounding.of_error[0] + truncation[0])
+    truncation = TruncationEffect.of(mesh.comm, mesh.integrals, fields, errors, certificate.size)
+    return float(rounding.of_error[0] + truncation.on_errors[0])

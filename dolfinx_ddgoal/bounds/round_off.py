@@ -12,6 +12,7 @@ from dolfinx_ddgoal.bounds.springs import gross_forces
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Load
 from dolfinx_ddgoal.fem.columns import FORWARD
+from dolfinx_ddgoal.fem.limits import LAST_DIGITS
 from dolfinx_ddgoal.kernels.arrays import EPS, Floats, largest, ratio
 from dolfinx_ddgoal.kernels.compiled import cellwise
 from dolfinx_ddgoal.parallel.exchanges import total
@@ -58,9 +59,9 @@ class RoundOff:
         value, slope = largest(u), largest(u - u[..., :1]) * steepness
         symmetric = fields.sigma_D[:, :, : cells.physics.num_strains]
         stress, strain = largest(fields.sigma_D), largest(cellwise(mesh.compliance, symmetric))
-        force, prestress = _load_sizes(mesh, cells.loads)
+        loaded, prestress = _load_sizes(mesh, cells.loads)
         springs, pull = gross_forces(mesh.integrals, u)
-        force += pull
+        force = loaded + pull
         if fields.sliding is not None:
             force += _load_sizes(mesh, fields.sliding.loads)[0]
 
@@ -70,18 +71,20 @@ class RoundOff:
         # What may be wrong with u_D's value, its gradient and its stress, on each cell.
         off_value = (unit + warp) * value + jumps
         off_slope = warp * slope + jumps * steepness
-        off_stress = unit * stiff * slope
+        off_stress = (unit + LAST_DIGITS) * stiff * slope
         first_order = (
-            off_value.T @ force
-            + (volume * (off_slope + unit * slope)).T @ prestress
+            (off_value + LAST_DIGITS * value).T @ force
+            + (volume * (off_slope + (unit + LAST_DIGITS) * slope)).T @ prestress
             + (volume * off_slope).T @ stress
             + (volume * off_stress).T @ strain
         )
-        energy = volume * (soft * off_stress**2 + stiff * off_slope**2)
+        energy = volume * (
+            soft * (off_stress + LAST_DIGITS * prestress) ** 2 + stiff * off_slope**2
+        )
         energy += soft * volume * (unbalanced / geometry.areas.max(axis=1)[:, None]) ** 2
         energy += springs[:, None] * off_value**2
         whole = volume * stress * strain + ratio(pull**2, springs[:, None])
-        sums = [energy.sum(axis=0), whole.sum(axis=0), unbalanced.sum(axis=0)]
+        sums = [own.sum(axis=0) for own in (energy, whole, unbalanced + LAST_DIGITS * loaded)]
         reduced = total(mesh.comm, np.vstack([*sums, first_order, unbalanced.T @ value]))
         local, size = np.sqrt(reduced[:2])
         first_order, leverage = np.split(reduced[3:], 2)

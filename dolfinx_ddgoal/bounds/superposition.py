@@ -91,7 +91,8 @@ class Superposition:
 
         # A stress that is not strict was never meant to balance the load.
         rounding = RoundOff(mesh, fields, gaps, unbalanced * stress.recovered.is_strict, e)
-        truncation = TruncationEffect.of(mesh.comm, mesh.integrals, fields, e)
+        norms = np.sqrt(np.abs(own_energy))
+        truncation = TruncationEffect.of(mesh.comm, mesh.integrals, fields, e, norms)
         self._error_truncation = truncation.on_errors
         self._round_off = rounding.widening(e) + truncation.on_goals
         self._round_off += cases.by_load_error + rounding.unit * np.abs(cases.by_load)

@@ -1,4 +1,4 @@
-"""How far a result moves with what the reader truncated. docs/models.md derives it."""
+"""How far a result moves with the truncation. docs/theory/reader_round_off.md derives it."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.fem.geometry import Geometry
 from dolfinx_ddgoal.fem.integrals import CellIntegrals
-from dolfinx_ddgoal.kernels.arrays import Floats, chunks, largest
+from dolfinx_ddgoal.kernels.arrays import EPS, Floats, chunks, largest, ratio
 from dolfinx_ddgoal.parallel.exchanges import Route, total
 from dolfinx_ddgoal.solvers.fields import Fields
 
@@ -32,24 +32,27 @@ class TruncationEffect:
 
     @classmethod
     def of(
-        cls, comm: MPI.Comm, integrals: CellIntegrals, fields: Fields, error: Floats
+        cls, comm: MPI.Comm, integrals: CellIntegrals, fields: Fields, error: Floats, size: Floats
     ) -> "TruncationEffect":
-        """Given `(columns,)` bounds on the energy norms of the fields' errors. Collective."""
+        """Given `(columns,)` bounds on the fields' errors, and their own norms. Collective."""
         cells, u_D = integrals.cells, fields.u_D
         if not (_is_truncated(cells) or integrals.moduli.springs):
             return cls(np.zeros((cells.num_loads, len(error))), *np.zeros((2, len(error))))
-        sigma_D, flexibility = (
-            fields.sigma_D[:, :, : cells.physics.num_strains],
-            integrals.flexibility(comm),
-        )
+        sigma_D, peak = fields.sigma_D[:, :, : cells.physics.num_strains], _largest(comm, u_D)
+        # The fields show a thin neck, even one that the mesh makes too stiff. But the support
+        # values may move a load's field at no cost, so that one speaks only for itself.
+        shown = ratio(peak, size) * (1 + ratio(error, size))
+        shown[size**2 <= EPS * error**2] = 0.0  # Such a field is round-off, and shows nothing.
+        flexibility = shown[cells.columns.goals].max(initial=integrals.flexibility(comm))
+        drift = np.maximum(shown, flexibility) * error
         forces, constants = _totals(comm, cells, integrals.geometry)
         work, mismatch = _in_stresses(comm, integrals, u_D, sigma_D, error)
         if forces.any():
-            work += np.outer(forces, _largest(comm, u_D) + flexibility * error)
+            work += np.outer(forces, peak + drift)
         effect = work + work.T + 2 * np.outer(mismatch, mismatch)
         if (springs := integrals.moduli.spring_truncation) is not None:
             computed = _largest_as_read(comm, cells, u_D)
-            reach = computed + flexibility * error
+            reach = computed + drift
             effect += total(comm, (springs[:, None] * reach).T @ reach)
             forces = forces + total(comm, springs @ computed)
         on_errors = mismatch + (forces * flexibility if forces.any() else 0.0)

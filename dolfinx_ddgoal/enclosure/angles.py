@@ -59,7 +59,7 @@ def without_whole_turns(operand: Formula) -> Formula:
 
     def is_whole(factor: Piecewise) -> bool:
         turns = factor.values / (2 * np.pi)
-        is_constant = factor.degree == 0 and factor.truncation is None
+        is_constant = factor.degree == 0 and not factor.is_cut
         return is_constant and bool(
             np.all(np.abs(turns - turns.round()) <= 4 * EPS * np.abs(turns))
         )

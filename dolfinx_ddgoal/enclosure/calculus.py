@@ -25,7 +25,7 @@ def derivative(formula: Formula, direction: Floats) -> Formula:
         slope = np.einsum("cmr,cr->cm", polynomials.apply(table, change), direction)
         terms.append(Formula({atoms: Piecewise.of(factor.domain, slope)}))
         for k, atom in enumerate(atoms):
-            others = Formula({atoms[:k] + atoms[k + 1 :]: replace(factor, truncation=None)})
+            others = Formula({atoms[:k] + atoms[k + 1 :]: factor.as_stored()})
             terms.append(others * _outer(atom) * derivative(atom.operand, direction))
     return reduce(add, terms)
 

@@ -97,16 +97,18 @@ def compare(
 
     `outcomes` is told of the slivers, and may ask for what holds in them.
     """
-    difference = _settled(left + -right)
-    if difference.degree == 0 and difference.truncation is None:
+    difference = _difference(left, right)
+    if difference.degree == 0 and not difference.is_cut:
         return _of_constants(relation, left, right, difference)
-    powers, coefficients, margin = _enclosure(left, right, difference)
+    powers, coefficients, margin = _enclosure(difference)
     tie = difference.vanishes
     sign = np.where(coefficients.sum(axis=0) < 0, -1.0, 1.0)
     share = np.where(tie, 0.0, _share_below_zero(sign * coefficients - margin, powers))
     if relation in (np.equal, np.not_equal):
         # A polynomial that is not zero is equal to zero almost nowhere.
-        nonzero = (np.abs(coefficients).max(axis=0) > margin) & (difference.margin == 0)
+        nonzero = (np.abs(coefficients).max(axis=0) > margin) & (
+            difference.margin == 0 if difference.is_cut else True
+        )
         share = np.where(nonzero, 0.0, share)
     unsure = (share > SLIVER * outcomes.has_slivers) & (not outcomes.explores)
     # Two conditions on one and the same polynomial change together.
@@ -130,10 +132,10 @@ def extremum(
     relation: np.ufunc, left: Piecewise, right: Piecewise, name: Callable[[], str]
 ) -> Piecewise:
     """The greater or the less of two, as `relation` says."""
-    difference = _settled(left + -right)
+    difference = _difference(left, right)
     if difference.degree == 0 and difference.truncation is None:
         return _of_constants(relation, left, right, difference).choose(left, right)
-    _, coefficients, margin = _enclosure(left, right, difference)
+    _, coefficients, margin = _enclosure(difference)
     sign = np.where(coefficients.sum(axis=0) < 0, -1.0, 1.0)
     low, high = (sign * coefficients).min(axis=0), (sign * coefficients).max(axis=0)
     unsure = low < -(margin + KINK * high)
@@ -146,11 +148,14 @@ def extremum(
         formula = base.formula + ramp
     chosen = condition.choose_as(formula, left, right)
     # The other one wins by no more than this.
-    is_exact = anywhere(condition.doubts) | difference.vanishes
-    depth = np.where(is_exact, 0.0, np.maximum(margin - low, 0.0))
-    zero = Piecewise.of(left.domain, np.zeros((len(depth), 1)), truncation=depth)
+    depth = np.where(anywhere(condition.doubts), 0.0, np.fmax(margin - low, 0.0))
+    is_cut = bool(depth.any() if difference.is_cut else depth[low < 0].any())
+    zero = Piecewise(
+        left.domain, np.zeros((len(depth), 1)), 0.0, {}, total_truncation(depth), is_cut
+    )
     exact = None if chosen.exact is None else chosen.exact + zero.formula
-    return replace(chosen, truncation=total_truncation(chosen.truncation, depth), exact=exact)
+    truncation = total_truncation(chosen.truncation, depth)
+    return replace(chosen, truncation=truncation, is_cut=chosen.is_cut or is_cut, exact=exact)
 
 
 def _of_constants(
@@ -162,8 +167,12 @@ def _of_constants(
     return Condition(relation(left.values, right.values), difference.doubts)
 
 
-def _settled(difference: Piecewise) -> Piecewise:
-    """With a constant of the same sign wherever the formula is proved to have one sign."""
+def _difference(left: Piecewise, right: Piecewise) -> Piecewise:
+    """Of the sign of left − right. A constant wherever a formula is proved to have one sign."""
+    difference = left + -right
+    if difference.degree <= 1:
+        # Rounding this last sum changes the sign at no vertex.
+        difference.truncation = total_truncation(left.truncation, right.truncation)
     if difference.exact is None:
         return difference
     doubted = np.broadcast_to(anywhere(difference.doubts), len(difference.values))
@@ -192,16 +201,14 @@ def _indicators(relation: np.ufunc, difference: Formula) -> tuple[Formula, Formu
     return (rest, strict) if relation(0.0, 0.0) else (strict, rest)
 
 
-def _enclosure(
-    left: Piecewise, right: Piecewise, difference: Piecewise
-) -> tuple[Ints, Floats, Floats]:
+def _enclosure(difference: Piecewise) -> tuple[Ints, Floats, Floats]:
     """The Bernstein powers and coefficients `(nodes, simplices)`, and how far off these may be."""
-    powers, to_bernstein = bernstein_basis(left.domain.dim, difference.degree)
+    powers, to_bernstein = bernstein_basis(difference.domain.dim, difference.degree)
     margin = difference.margin
     if difference.degree > 1:
         # A small value at one vertex is lost beside a large one at another.
-        sizes = degrees.largest(left.values) + degrees.largest(right.values)
-        margin = margin + 2 * EPS * np.abs(to_bernstein).sum(axis=1).max() * sizes
+        growth = np.abs(to_bernstein).sum(axis=1).max()
+        margin = margin + 2 * EPS * growth * degrees.largest(difference.values)
     return powers, to_bernstein @ difference.values.T, margin
 
 

@@ -1,5 +1,7 @@
 """Bounds polynomials given by their nodal values, and finds the lowest degree that holds them."""
 
+from math import prod
+
 from mpi4py import MPI
 
 import numpy as np
@@ -25,7 +27,9 @@ def at_degree(values: Floats, dim: int, target: int) -> Floats:
 
 def largest(values: Floats) -> Floats:
     """The largest magnitude in each row."""
-    flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
+    flat = values.reshape(len(values), prod(values.shape[1:]))
+    if flat.shape[1] == 1:
+        return np.abs(flat[:, 0])
     # NumPy reduces slowly along a short last axis.
     return np.abs(flat.T, order="C").max(axis=0)
 

@@ -4,7 +4,7 @@ Sums and products are carried out at the degree that they need, so a result is p
 construction and not by sampling. Any other operation is exact only where its operands are
 constant. Elsewhere it is approximated, and the result carries a doubt that names the term and, if
 there is one, its exact `Formula`: an expression in polynomials, which can be enclosed anywhere.
-Variations as small as round-off are truncated, and the result carries a bound on them.
+Every result carries a running bound on its round-off, and on what was left out of it.
 """
 
 from collections.abc import Callable
@@ -17,11 +17,11 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from dolfinx_ddgoal.enclosure import degrees
+from dolfinx_ddgoal.enclosure import degrees, rounding
 from dolfinx_ddgoal.enclosure.balls import IDENTITY, RAMP, Elementary
 from dolfinx_ddgoal.enclosure.domains import HIGH_DEGREE, Domain, Doubts, anywhere, merged, only
 from dolfinx_ddgoal.fem import polynomials
-from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats, Ints
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
 
 # A product that would have more terms than this is left in factors.
 _MOST_TERMS = 24
@@ -48,11 +48,11 @@ class Atom:
     def of(cls, function: Elementary, operand: "Formula") -> "Atom":
         """The same object for the same function, so that σᵢⱼ and σⱼᵢ are seen to be equal."""
         atom, terms = cls(function, operand), operand.terms
-        # Equal values with a truncation may stand for different functions.
-        if any(factor.truncation is not None for factor in terms.values()):
+        # Equal values from which something was left out may stand for different functions.
+        if any(factor.is_cut for factor in terms.values()):
             return atom
         contents = frozenset(
-            (atoms, f.domain.dim, f.values.shape, blake2b(f.values.tobytes()).digest())
+            (atoms, f.domain.dim, f.values.shape, _digest(f.values), _digest(f.margin))
             for atoms, f in terms.items()
         )
         return _ATOMS.setdefault((function, contents), atom)
@@ -125,7 +125,7 @@ class Formula:
                     if second.truncation is not None:
                         truncation = replace(second, values=np.zeros((len(second.values), 1)))
                         products.append(Formula({_sorted(atoms + others): first * truncation}))
-                    stored = Formula({(): replace(second, truncation=None)})
+                    stored = Formula({(): second.as_stored()})
                     wrapped, second = (Atom.of(IDENTITY, stored),), _mask(second)
                 products.append(Formula({_sorted(atoms + others + wrapped): first * second}))
         return reduce(add, products)
@@ -133,7 +133,7 @@ class Formula:
     def mapped(self, function: Elementary) -> "Formula":
         """A function of it."""
         some = next(iter(self.terms.values()))
-        one = replace(some, values=np.ones((1, 1)), size=1.0, truncation=None)
+        one = replace(some.as_stored(), values=np.ones((1, 1)), size=1.0)
         return Formula({(Atom.of(function, self),): one})
 
     def on(self, rows: Ints, known: dict[Atom, Atom] | None = None) -> "Formula":
@@ -163,12 +163,16 @@ class Formula:
         )
 
 
+def _digest(values: Floats) -> bytes:
+    return blake2b(values.tobytes()).digest()
+
+
 def _sorted(atoms: tuple[Atom, ...]) -> tuple[Atom, ...]:
     return tuple(sorted(atoms, key=id))
 
 
 def _mask(factor: "Piecewise") -> "Piecewise":
-    return replace(factor, values=1.0 * ~factor.vanishes[:, None], size=1.0, truncation=None)
+    return replace(factor.as_stored(), values=1.0 * ~factor.vanishes[:, None], size=1.0)
 
 
 @dataclass(slots=True)
@@ -177,9 +181,9 @@ class Piecewise:
 
     Attributes:
         values: `(simplices, nodes)`, or `(1, nodes)` if they are the same on all.
-        size: a bound on the terms that were added to get it, which sets its round-off.
+        size: a bound on the terms that were added to get it, which scales the cross-check.
         truncation: `(simplices,)` or `(1,)`, a bound on |true − stored| on each. `None` for zero.
-        given: whether the values are the user's own bits, which no operation has rounded.
+        is_cut: whether that covers something that was left out, and not round-off alone.
         exact: with doubts, what the values approximate, if that is known.
         samples: if it is not, the true values at the domain's interior points.
     """
@@ -189,7 +193,7 @@ class Piecewise:
     size: float
     doubts: Doubts = field(default_factory=dict)
     truncation: Floats | None = None
-    given: bool = False
+    is_cut: bool = False
     exact: Formula | None = None
     samples: Floats | None = None
 
@@ -200,11 +204,12 @@ class Piecewise:
         values: Floats,
         doubts: Doubts | None = None,
         truncation: Floats | None = None,
+        round_off: Floats | None = None,
     ) -> "Piecewise":
-        """From nodal values."""
-        return cls(
-            domain, values, float(np.abs(values).max()), doubts or {}, total_truncation(truncation)
-        )
+        """From nodal values, with bounds on what was left out of them and on their round-off."""
+        is_cut = truncation is not None and bool(truncation.any())
+        size, bound = float(np.abs(values).max()), total_truncation(truncation, round_off)
+        return cls(domain, values, size, doubts or {}, bound, is_cut)
 
     @property
     def degree(self) -> int:
@@ -229,8 +234,9 @@ class Piecewise:
 
     @property
     def vanishes(self) -> Bools:
-        """The simplices on which it is exactly zero."""
-        return ~self.values.any(axis=1) & ~anywhere(self.doubts) & (self.margin == 0)
+        """The simplices on which it is zero as computed. It may still have round-off there."""
+        is_whole = self.margin == 0 if self.is_cut else True
+        return ~self.values.any(axis=1) & ~anywhere(self.doubts) & is_whole
 
     @property
     def margin(self) -> Floats:
@@ -247,6 +253,16 @@ class Piecewise:
         """A bound on how far its true values are from the first that is stored."""
         return degrees.bound(self.values - self.values[:, :1], self.domain.dim) + self.margin
 
+    @property
+    def _is_one(self) -> bool:
+        """Whether it is exactly one, as most factors are."""
+        is_number = self.values.size == 1 and self.truncation is None and not self.doubts
+        return is_number and self.values.item() == 1
+
+    def as_stored(self) -> "Piecewise":
+        """The same values, taken as exact."""
+        return replace(self, truncation=None, is_cut=False)
+
     def on(self, rows: Ints, known: dict[Atom, Atom] | None = None) -> "Piecewise":
         """The same on some of the simplices. `known` is as for `Formula.on`."""
 
@@ -256,13 +272,24 @@ class Piecewise:
         doubts = {name: some(where) for name, where in self.doubts.items() if some(where).any()}
         truncation = total_truncation(some(self.margin))
         exact = self.exact.on(rows, known) if doubts and self.exact is not None else None
-        return Piecewise(self.domain, some(self.values), self.size, doubts, truncation, exact=exact)
+        is_cut = self.is_cut and truncation is not None
+        return Piecewise(
+            self.domain, some(self.values), self.size, doubts, truncation, is_cut, exact
+        )
 
     def at(self, degree: int) -> Floats:
         """Its values at the nodes of a degree. A constant keeps one column, to broadcast."""
         if self.values.shape[1] == 1:
             return self.values
         return degrees.at_degree(self.values, self.domain.dim, degree)
+
+    def raised(self, degree: int) -> "Piecewise":
+        """The polynomial `at` a degree that is no lower."""
+        if self.values.shape[1] == 1 or self.degree == degree:
+            return self
+        lost = rounding.elevated(self.values, self.domain.dim, degree)
+        truncation = total_truncation(self.truncation, lost)
+        return replace(self, values=self.at(degree), truncation=truncation)
 
     def sampled(self) -> Floats:
         """Its values at the domain's interior points."""
@@ -284,49 +311,60 @@ class Piecewise:
     def trimmed(self) -> "Piecewise":
         """The same at the lowest degree that holds it but for round-off."""
         dim = self.domain.dim
-        values, lost = degrees.lowered(self.values, dim, degrees.lowest_degree(self.values, dim))
-        return replace(
-            self, values=values, truncation=total_truncation(self.truncation, lost), given=False
+        degree = degrees.lowest_degree(self.values, dim)
+        values, lost = degrees.lowered(self.values, dim, degree)
+        truncation = total_truncation(
+            self.truncation, lost, rounding.elevated(self.values, dim, degree)
         )
+        is_cut = self.is_cut or bool(lost.any())
+        return replace(self, values=values, truncation=truncation, is_cut=is_cut)
 
     def __neg__(self) -> "Piecewise":
         return with_formula(replace(self, values=-self.values), neg, self)
 
     def __add__(self, other: "Piecewise") -> "Piecewise":
-        if self.values.shape[1] == other.values.shape[1]:
-            values = self.values + other.values
-        else:
-            degree = max(self.degree, other.degree)
-            values = self.at(degree) + other.at(degree)
-        truncation = total_truncation(
-            self.truncation, other.truncation, _bared(self, values), _bared(other, values)
-        )
-        doubts = merged(self.doubts, other.doubts)
-        result = Piecewise(self.domain, values, self.size + other.size, doubts, truncation)
+        degree = max(self.degree, other.degree)
+        left, right = self.raised(degree), other.raised(degree)
+        values, lost = rounding.exact_sum(left.values, right.values, self.domain.dim)
+        truncation = total_truncation(left.truncation, right.truncation, lost)
+        doubts, is_cut = merged(self.doubts, other.doubts), self.is_cut or other.is_cut
+        result = Piecewise(self.domain, values, self.size + other.size, doubts, truncation, is_cut)
         return with_formula(result, add, self, other)
 
     def __mul__(self, other: "Piecewise") -> "Piecewise":
+        if self._is_one or other._is_one:
+            return other if self._is_one else self
         return with_formula(self._times(other), mul, self, other)
 
     def _times(self, other: "Piecewise") -> "Piecewise":
-        domain, size = self.domain, self.size * other.size
+        domain, left, right = self.domain, self, other
         doubts = merged(self.doubts, other.doubts)
         if doubts:
-            doubts = only(doubts, ~(self.vanishes | other.vanishes))
-        if self.values.shape[1] == 1 or other.values.shape[1] == 1:
-            return Piecewise(
-                domain, self.values * other.values, size, doubts, _truncation(self, other)
-            )
-        left, right = self, other
-        if left.degree + right.degree > domain.max_degree:
-            left, right = left.trimmed(), right.trimmed()
-        degree = left.degree + right.degree
-        if (doubts or domain.is_curved) and degree > domain.max_degree:
-            everywhere = dict.fromkeys(doubts or [HIGH_DEGREE], np.ones(1, dtype=bool))
-            return projected(domain, left.sampled() * right.sampled(), everywhere)
-        domain.check(degree)
-        values = left.at(degree) * right.at(degree)
-        return Piecewise(domain, values, size, doubts, _truncation(left, right))
+            is_zero = [own.vanishes & (own.margin == 0) for own in (self, other)]
+            doubts = only(doubts, ~(is_zero[0] | is_zero[1]))
+        if left.degree and right.degree:
+            if left.degree + right.degree > domain.max_degree:
+                left, right = left.trimmed(), right.trimmed()
+            degree = left.degree + right.degree
+            if (doubts or domain.is_curved) and degree > domain.max_degree:
+                everywhere = dict.fromkeys(doubts or [HIGH_DEGREE], np.ones(1, dtype=bool))
+                return projected(domain, left.sampled() * right.sampled(), everywhere)
+            domain.check(degree)
+            return _product(left, right, degree, doubts)
+        return _product(left, right, left.degree + right.degree, doubts)
+
+
+def _product(left: Piecewise, right: Piecewise, degree: int, doubts: Doubts) -> Piecewise:
+    first, second, dim = left.raised(degree), right.raised(degree), left.domain.dim
+    values = first.values * second.values
+    is_exact = rounding.is_exact_factor(left.values) or rounding.is_exact_factor(right.values)
+    truncation = total_truncation(
+        None if is_exact else rounding.last_digit(values, dim),
+        None if first.truncation is None else first.truncation * right.bound,
+        None if second.truncation is None else second.truncation * left.bound,
+    )
+    is_cut = (left.is_cut or right.is_cut) and truncation is not None
+    return Piecewise(left.domain, values, left.size * right.size, doubts, truncation, is_cut)
 
 
 def with_formula(
@@ -343,29 +381,6 @@ def with_formula(
     return result
 
 
-def _bared(term: Piecewise, total: Floats) -> Floats | None:
-    """The round-off in a term, where it cancels in a sum and so is no longer in the last digits.
-
-    Arithmetic on constants, and a sum that is exactly zero, are as dolfinx computes them.
-    """
-    if term.given or term.values.shape[1] == 1:
-        return None
-    rows = np.flatnonzero(16 * np.abs(total[:, 0]) < np.abs(term.values[:, 0]))
-    size, left = degrees.largest(term.values[rows]), degrees.largest(total[rows])
-    truncation = np.zeros(len(total))
-    truncation[rows] = np.where(
-        (left > 0) & (16 * left < size), (term.degree + 1) * EPS * size, 0.0
-    )
-    return truncation
-
-
-def _truncation(left: Piecewise, right: Piecewise) -> Floats | None:
-    """That of a product."""
-    if left.truncation is None and right.truncation is None:
-        return None
-    return total_truncation(left.margin * right.bound + left.bound * right.margin)
-
-
 def projected(
     domain: Domain, samples: Floats, doubts: Doubts, exact: Formula | None = None
 ) -> Piecewise:
@@ -380,10 +395,12 @@ def select(first: Bools, left: Piecewise, right: Piecewise) -> Piecewise:
     if first.all() or not first.any():
         return left if first.all() else right
     degree = max(left.degree, right.degree)
-    values = np.where(first[:, None], left.at(degree), right.at(degree))
+    one, other = left.raised(degree), right.raised(degree)
+    values = np.where(first[:, None], one.values, other.values)
     doubts = merged(only(left.doubts, first), only(right.doubts, ~first))
-    truncation = total_truncation(np.where(first, left.margin, right.margin))
-    result = Piecewise(left.domain, values, max(left.size, right.size), doubts, truncation)
+    truncation = total_truncation(np.where(first, one.margin, other.margin))
+    is_cut = (left.is_cut or right.is_cut) and truncation is not None
+    result = Piecewise(left.domain, values, max(left.size, right.size), doubts, truncation, is_cut)
     # A branch's doubts may all lie where it is not taken.
     taken = [
         own if only(own.doubts, where) else replace(own, doubts={}, exact=None, samples=None)

@@ -35,12 +35,15 @@ class Load:
             `(cells, 0)` if it left nothing on any rank. They are the mean force, tractions
             included; the mean prestress; the largest prestress; and the mean constant part. Means
             are per unit volume, so that a cell's children inherit them as they are.
+        has_slivers: whether a truncated force may lie in a small part of its cell, on any rank.
+            If not, it is a bound all over the cell, plus one all over each of its sides.
     """
 
     force: Floats
     prestress: Floats
     traction: Floats
     truncation: Floats
+    has_slivers: bool = True
 
     @property
     def degrees(self) -> tuple[int, int, int]:
@@ -54,7 +57,8 @@ class Load:
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Load":
         """The load with `function` applied to each array."""
-        return Load(*map(function, (self.force, self.prestress, self.traction, self.truncation)))
+        force, prestress, traction = map(function, (self.force, self.prestress, self.traction))
+        return Load(force, prestress, traction, function(self.truncation), self.has_slivers)
 
 
 @dataclass(frozen=True)

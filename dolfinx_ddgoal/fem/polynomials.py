@@ -22,6 +22,7 @@ def count(dim: int, degree: int) -> int:
     return comb(degree + dim, dim)
 
 
+@cache
 def degree_of(dim: int, num_nodes: int) -> int:
     """The degree of a polynomial stored at that many nodes."""
     degree = 0

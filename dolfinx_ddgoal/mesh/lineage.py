@@ -95,6 +95,7 @@ def inherit(cells: Cells, lineage: Lineage) -> Cells:
             restrict(child.prestress, lineage.corners),
             on_facets(load.traction),
             child.truncation,
+            child.has_slivers,
         )
         for load, child in zip(cells.loads, children.loads, strict=True)
     )

@@ -85,23 +85,27 @@ def load_work(
 
 
 def truncated_work(
-    truncation: Floats, x: Floats, reach: float, q: float, slope: float, dual: DualField
+    load: Load, x: Floats, reach: float, q: float, slope: float, dual: DualField
 ) -> Floats:
     """A bound on the work of what the reader truncated of the load, on each of some triangles.
 
     Args:
-        truncation, x: `Load.truncation` on them, and their vertices as seen from the tip.
+        load, x: the load on them, and their vertices as seen from the tip.
         reach: the disc's radius. Nothing is taken to be nearer to the tip than its round-off.
         q, slope: bounds on the weight and on its gradient.
     """
     on_value, on_gradient = _growth(reach, q, slope, dual)
     distance = np.maximum(distance_to_origin(x), EPS * reach)
-    force, prestress = truncation[:, [FORCE, PRESTRESS]].T * Geometry.of(x).volume
+    truncation, geometry = load.truncation, Geometry.of(x)
+    force, prestress = truncation[:, [FORCE, PRESTRESS]].T * geometry.volume
+    # The mean of r^(−1/2) over a triangle or a side is at most that at ⅛ of the least height.
+    height = 2 * geometry.volume / geometry.areas.max(axis=1)
+    nearest = distance if load.has_slivers else np.maximum(distance, height / 8)
     # The integral of |s| r^(−3/2): its peak bounds that within any radius, and its mean beyond.
     peak = truncation[:, PEAK_PRESTRESS]
     radius = np.maximum(np.sqrt(ratio(prestress, peak)), distance)
     steep = 4 * np.pi * peak * np.sqrt(radius) * (radius > distance) + prestress / radius**1.5
-    return on_value * force / np.sqrt(distance) + on_gradient * steep
+    return on_value * force / np.sqrt(nearest) + on_gradient * steep
 
 
 def bounded_work(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 from mpi4py import MPI
 
@@ -71,7 +72,9 @@ def with_ring(model: Model, column: int, tip: Tip, disc: Disc, mode: int) -> Mod
             # What was truncated may lie anywhere in the simplex as it was read.
             roots, first = np.unique(cells.root[rows], return_index=True)
             x = model.simplices.pieces.x[roots] - centre
-            errors[first] += truncated_work(load.truncation[first], x, disc.radius, *bounds, dual)
+            errors[first] += truncated_work(
+                load.map(itemgetter(first)), x, disc.radius, *bounds, dual
+            )
         by_load[:, k], is_enclosed = (work, errors.sum()), is_enclosed and not failed.any()
 
     subject = f"the stress intensity at {tip.named()}"

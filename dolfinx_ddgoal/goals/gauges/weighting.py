@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddgoal.enclosure import degrees
+from dolfinx_ddgoal.enclosure import degrees, rounding
 from dolfinx_ddgoal.enclosure.domains import only
 from dolfinx_ddgoal.enclosure.piecewise import Atom, Formula, Piecewise, total_truncation
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.axis import HOOP
 from dolfinx_ddgoal.fem.cells import Cells, Projected
 from dolfinx_ddgoal.fem.geometry import Geometry
-from dolfinx_ddgoal.kernels.arrays import EPS, Floats, Ints
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints
 from dolfinx_ddgoal.mesh.lineage import Lineage
 from dolfinx_ddgoal.mesh.numbering import opened
 from dolfinx_ddgoal.mesh.topology import Facets
@@ -179,8 +179,7 @@ class Restriction:
         values, truncation = self._own(factor.values), self._own(factor.margin)
         domain = replace(factor.domain, dim=self._corners.shape[1] - 1)
         if factor.degree:
-            # The values were rounded relative to the largest on the whole simplex.
-            truncation = truncation + 4 * EPS * degrees.largest(values)
+            truncation = truncation + rounding.tabulated(values, factor.domain.dim, values.shape[1])
             points = polynomials.nodes(domain.dim, factor.degree) @ self._corners
             table = polynomials.lagrange(factor.degree, points)
             values = values[:, :1] + np.einsum("rpn,rn->rp", table, values - values[:, :1])
@@ -188,7 +187,7 @@ class Restriction:
         doubts = dict(only(doubts, np.ones(1, dtype=bool)))
         exact = self.formula(factor.exact) if doubts and factor.exact is not None else None
         return Piecewise(
-            domain, values, factor.size, doubts, total_truncation(truncation), exact=exact
+            domain, values, factor.size, doubts, total_truncation(truncation), factor.is_cut, exact
         )
 
     def formula(self, formula: Formula) -> Formula:

@@ -2,7 +2,7 @@
 
 from collections.abc import Container, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -205,17 +205,18 @@ def _read(
     integrals, is_affine = forms.lowered(form, subject), unknowns is not None
     inner = any(i.integral_type() == "interior_facet" for i in forms.integrals_of(form, subject))
 
-    def read(has_slivers: bool) -> tuple[Functional, bool]:
+    def read(has_slivers: bool) -> Functional:
         parts = revolved.read_functional(simplices, integrals, subject, unknowns or {}, has_slivers)
         truncations = Truncations(simplices)
         found = of_parts(simplices, parts, truncations, subject, num_components, is_affine, inner)
-        return found, any(part.slivers is not None for part in parts)
+        is_cut = simplices.comm.allreduce(any(part.slivers is not None for part in parts), MPI.LOR)
+        return replace(found, load=replace(found.load, has_slivers=is_cut))
 
-    found, has_slivers = read(True)
-    if found.caveats and simplices.comm.allreduce(has_slivers, MPI.LOR):
+    found = read(True)
+    if found.caveats and found.load.has_slivers:
         # Slivers that hold too much to be truncated are cut out like any other region.
         with suppress(UnsupportedError):
-            return found if (cut := read(False)[0]).caveats else cut
+            return found if (cut := read(False)).caveats else cut
     return found
 
 

@@ -6,11 +6,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_ddgoal.enclosure import slivers
+from dolfinx_ddgoal.enclosure import degrees, slivers
 from dolfinx_ddgoal.enclosure.domains import anywhere
 from dolfinx_ddgoal.enclosure.patches import Patches
 from dolfinx_ddgoal.enclosure.piecewise import Piecewise
 from dolfinx_ddgoal.fem import polynomials
+from dolfinx_ddgoal.fem.limits import LAST_DIGITS
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints
 from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.reader.loads import pullback
@@ -45,6 +46,8 @@ class Truncations:
         if self._truncation is None:
             self._truncation = np.zeros((len(self._simplices), 4))
         if on_sides:
+            mean = np.broadcast_to(mean, len(rows))
+            rows, mean = rows[mean != 0], mean[mean != 0]
             areas, rows = self._simplices.sizes(rows, True), rows // (self._simplices.dim + 1)
             mean = mean * areas / self._simplices.geometry.volume[rows]
         np.add.at(self._truncation[:, column], rows, mean)
@@ -93,14 +96,35 @@ class Truncations:
         if order:
             self.add(PEAK_PRESTRESS, on_sides, rows, jump)
 
+    def _beyond_last_digits(
+        self, force: Floats, prestress: Floats, traction: Floats, enclosed: list[Part]
+    ) -> Floats:
+        """`so_far`, less what the interval's own round-off estimate allows for such a load."""
+        found, corners = self.so_far.copy(), self._simplices.dim + 1
+        is_plain = np.ones(len(found), dtype=bool)
+        for part in enclosed:  # It is added later, and may cancel the rest.
+            is_plain[part.rows // (1 if part.kind == "cell" else corners)] = False
+        rows = np.flatnonzero(is_plain & (found[:, FORCE] > 0))
+        found[rows, FORCE] -= LAST_DIGITS * degrees.largest(force[rows])
+        rows = rows[found[rows, FORCE] > 0]
+        sides = (rows[:, None] * corners + np.arange(corners)).ravel()
+        pull = self._simplices.sizes(sides, True) * degrees.largest(traction[sides])
+        pull = pull.reshape(-1, corners).sum(axis=1) / self._simplices.sizes(rows, False)
+        found[rows, FORCE] -= LAST_DIGITS * pull
+        rows = np.flatnonzero(is_plain & (found[:, PEAK_PRESTRESS] > 0))
+        allowed = LAST_DIGITS * degrees.largest(prestress[rows])
+        found[rows, PRESTRESS : PEAK_PRESTRESS + 1] -= allowed[:, None]
+        return np.maximum(found, 0.0, out=found)
+
     def truncation(
         self, force: Floats, prestress: Floats, traction: Floats, enclosed: list[Part]
     ) -> Floats | None:
         """`Load.truncation`, or `None` if it is not negligible beside what is kept. Collective."""
         simplices, comm = self._simplices, self._simplices.comm
-        if not comm.allreduce(self._truncation is not None, MPI.LOR):
+        dim, volume = simplices.dim, simplices.geometry.volume
+        truncation = self._beyond_last_digits(force, prestress, traction, enclosed)
+        if not comm.allreduce(bool(truncation.any()), MPI.LOR):
             return np.zeros((len(simplices), 0))
-        truncation, dim, volume = self.so_far, simplices.dim, simplices.geometry.volume
         # A prestress acts on a gradient, and a force on that times a length.
         length = float(total(comm, volume.sum())) ** (1 / dim)
         kept = volume @ (_magnitude(force, dim) + _magnitude(prestress, dim) / length)

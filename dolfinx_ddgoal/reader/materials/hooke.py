@@ -1,9 +1,13 @@
 """The terms of `a` as a tensor on gradients, checked and restricted to strains."""
 
+from collections.abc import Iterable
+from functools import reduce
+
 import numpy as np
 
+from dolfinx_ddgoal.enclosure.rounding import UNIT
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
-from dolfinx_ddgoal.kernels.arrays import EPS, Bools, Floats
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats
 from dolfinx_ddgoal.reader.mesh.simplices import Simplices
 from dolfinx_ddgoal.reader.ufl.forms import Part
 
@@ -19,16 +23,23 @@ OUT_OF_PLANE = (
 )
 
 
-def variation(part: Part) -> Floats:
-    """A bound on how far the tensor is from a constant on each cell."""
-    factors = part.factors.values()
-    if all(factor.degree == 0 and factor.truncation is None for factor in factors):
-        return np.zeros(1)
-    return sum((factor.spread for factor in factors), np.zeros(1))
+def variation(parts: list[Part], count: int) -> Floats:
+    """A bound on the norm of the true tensor less `gradient_tensor`, on that many cells."""
+    found, sizes, terms = np.zeros((3, count))
+    for part in parts:
+        factors = part.factors.values()
+        found[part.rows] += part.weights * _norm(factor.spread for factor in factors)
+        sizes[part.rows] += part.weights * _norm(factor.values[:, 0] for factor in factors)
+        terms[part.rows] += 1
+    return found + UNIT * terms * sizes
+
+
+def _norm(entries: Iterable[Floats]) -> Floats:
+    return reduce(np.hypot, entries, np.zeros(1))
 
 
 def asymmetry_norm(tensor: Floats, basis: Floats) -> Floats:
-    """A bound on the norm of what `on_strains` leaves out, beyond the entries' last digits."""
+    """A bound on the norm of what `on_strains` leaves out."""
     mirrors = [tensor.swapaxes(0, 1)]
     if (dim := basis.shape[1]) > 1:
         transposed = np.arange(dim * dim).reshape(dim, dim).T.ravel()
@@ -36,8 +47,7 @@ def asymmetry_norm(tensor: Floats, basis: Floats) -> Floats:
     norm = np.zeros(tensor.shape[2])
     for mirror in mirrors:
         if not np.array_equal(tensor, mirror):
-            gap = np.abs(tensor - mirror)
-            norm += np.where(gap > 4 * EPS * np.abs(tensor), gap, 0.0).sum(axis=(0, 1)) / 2
+            norm += np.hypot.reduce((tensor - mirror).reshape(-1, len(norm)), initial=0.0) / 2
     return norm
 
 
@@ -69,8 +79,14 @@ def gradient_tensor(parts: list[Part], cells: slice, num_components: int, dim: i
     return tensor
 
 
-def on_strains(simplices: Simplices, tensor: Floats, basis: Floats, start: int) -> Floats:
-    """Check a tensor on gradients, and restrict it to strains: `(cells, strains, strains)`."""
+def on_strains(
+    simplices: Simplices, tensor: Floats, basis: Floats, start: int, slack: Floats
+) -> Floats:
+    """Check a tensor on gradients, and restrict it to strains: `(cells, strains, strains)`.
+
+    Args:
+        slack: its `variation`, by which entries that are equal in truth may be off.
+    """
 
     def near(bad: Bools) -> str:
         return f"in the cell near {simplices.near(start + int(bad.argmax()))}"
@@ -87,7 +103,8 @@ def on_strains(simplices: Simplices, tensor: Floats, basis: Floats, start: int) 
             "remove voids from the mesh."
         )
     asymmetry = np.abs(tensor - tensor.swapaxes(0, 1)).max(axis=(0, 1)) / size
-    if (bad := asymmetry > ASYMMETRY).any():
+    allowed = ASYMMETRY + 2 * slack[: len(size)] / size
+    if (bad := asymmetry > allowed).any():
         amount = asymmetry[bad.argmax()]
         advice = (
             "Rounded constants from a data sheet do this. Compute the minor Poisson's ratios from "
@@ -103,7 +120,7 @@ def on_strains(simplices: Simplices, tensor: Floats, basis: Floats, start: int) 
     flat = basis.reshape(len(basis), -1)
     restriction, tensor = np.kron(flat, flat), tensor.reshape(-1, len(size))
     hooke = restriction @ tensor
-    if (bad := np.abs(tensor - restriction.T @ hooke).max(axis=0) > ASYMMETRY * size).any():
+    if (bad := np.abs(tensor - restriction.T @ hooke).max(axis=0) > allowed * size).any():
         raise UnsupportedError(
             f"The form `a` acts on rotations, the skew part of the gradient, {near(bad)}, as a "
             "vector Laplacian or a geometric stiffness does. Write it with sym(grad(u)), or solve "

@@ -15,6 +15,7 @@ from dolfinx_ddgoal.enclosure import degrees, slivers
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.axis import material_physics
+from dolfinx_ddgoal.fem.limits import LAST_DIGITS
 from dolfinx_ddgoal.fem.physics import Physics
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, chunks
 from dolfinx_ddgoal.parallel.exchanges import total
@@ -84,12 +85,11 @@ def read_material(simplices: Simplices, parts: list[Part], num_components: int) 
                 is_graded[part.rows[varies]] = True
         parts = [grading.at_centres(part, is_graded) for part in read]
         truncation, basis = np.zeros((len(simplices), 2)), physics.strain_basis
-        for part in parts:
-            truncation[part.rows, 1] += part.weights * variation(part)
+        truncation[:, 1] = variation(parts, len(simplices))
         hooke = np.empty((len(simplices), len(basis), len(basis)))
         for cells in chunks(len(hooke), basis[0].size ** 2):
             tensor = gradient_tensor(parts, cells, *basis.shape[1:])
-            hooke[cells] = on_strains(simplices, tensor, basis, cells.start)
+            hooke[cells] = on_strains(simplices, tensor, basis, cells.start, truncation[cells, 1])
             truncation[cells, 1] += asymmetry_norm(tensor, basis)
         if cut := [part.slivers.rows for part in parts if part.slivers is not None]:
             rows = np.unique(np.concatenate(cut))
@@ -102,6 +102,9 @@ def read_material(simplices: Simplices, parts: list[Part], num_components: int) 
             )
         for own in gradings:
             truncation[own.rows, 1] += own.truncation
+    # The interval's own round-off estimate allows for so much.
+    allowed = LAST_DIGITS * np.sqrt(np.einsum("cij,cij->c", hooke, hooke)) * ~is_graded
+    truncation[:, 1] = np.maximum(truncation[:, 1] - allowed, 0.0)
     material = _with_truncation(simplices, hooke, truncation)
     if simplices.comm.allreduce(bool(gradings), MPI.LOR):
         return replace(material, is_graded=is_graded, gradings=gradings)
@@ -121,9 +124,10 @@ def _with_truncation(simplices: Simplices, hooke: Floats, truncation: Floats) ->
     if lost <= slivers.NEGLIGIBLE * kept:
         return Material(hooke, truncation, ())
     caveat = (
-        "The material has a layer that is too thin for the mesh to show, or a variation inside "
-        "cells, and at its contrast that is not negligible. The interval leaves it out. For a "
-        "guarantee, mesh the layer, or give the material by tags or as a DG0 Function."
+        "The material has a layer that is too thin for the mesh to show, a variation inside "
+        "cells, or terms that cancel to their last digits, and at its contrast that is not "
+        "negligible. The interval leaves it out. For a guarantee, mesh the layer, or give the "
+        "material by tags or as a DG0 Function."
     )
     return Material(hooke, truncation[:, :0].copy(), (caveat,))
 

@@ -59,13 +59,13 @@ def _relative_range(
     """As `grading.relative_range`, with a short way for cells whose material is constant."""
     basis, to_unit = physics.strain_basis, np.linalg.inv(np.linalg.cholesky(hooke))
     parts = [part for part in parts if len(part.rows)]
-    flat, spread, varies = basis.reshape(len(basis), -1), np.zeros(len(hooke)), among & False
+    flat, varies = basis.reshape(len(basis), -1), among & False
     tensor = gradient_tensor(parts, slice(0, len(hooke)), *basis.shape[1:])
     with np.errstate(all="ignore"):
         for part in parts:
-            spread[part.rows] += part.weights * variation(part)
             varies[part.rows] |= grading.varying(part)
-        spread = (spread + asymmetry_norm(tensor, basis)) * np.sum(to_unit**2, axis=(1, 2))
+        spread = variation(parts, len(hooke)) + asymmetry_norm(tensor, basis)
+        spread *= np.sum(to_unit**2, axis=(1, 2))
         relative = to_unit @ flat @ np.moveaxis(tensor, 2, 0) @ flat.T @ to_unit.swapaxes(1, 2)
         finite = np.isfinite(relative).all(axis=(1, 2))
         ratios = np.linalg.eigvalsh(np.where(finite[:, None, None], relative, 0.0))

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_ddgoal.enclosure import degrees
+from dolfinx_ddgoal.enclosure import degrees, rounding
 from dolfinx_ddgoal.errors import InputError, UnsupportedError
 from dolfinx_ddgoal.fem import limits, polynomials
 from dolfinx_ddgoal.fem.bernstein import bernstein_basis
@@ -94,13 +94,16 @@ def block_of_component(space: fem.FunctionSpace) -> Ints:
     return np.array([symmetry[index] for index in np.ndindex(shape)]).reshape(shape)
 
 
-def enclosed(element: Element, dofs: Floats, pieces: Pieces) -> tuple[Floats, Bools, Floats]:
+def enclosed(
+    element: Element, dofs: Floats, pieces: Pieces, has_offset: bool = True
+) -> tuple[Floats, Bools, Floats]:
     """A finite element function as a polynomial in the barycentric coordinates of each piece.
 
     Args:
         element: that of one entry of the block, on the user's cells.
         dofs: `(pieces, element's dofs, block)`, those of the cell that holds each piece.
         pieces: simplices, or facets of them.
+        has_offset: if not, a constant may be left out, whose digits a gradient would lose.
 
     Returns:
         Nodal values `(pieces, nodes, block)`; `(pieces,)` true where these only interpolate
@@ -115,8 +118,7 @@ def enclosed(element: Element, dofs: Floats, pieces: Pieces) -> tuple[Floats, Bo
     if degree == 0:
         return _tabulate(element, np.zeros((1, pieces.x.shape[2]))) @ dofs, inexact, truncation
     # With the first dof taken out, a constant stays the same to the last bit.
-    nodal = element.family == basix.ElementFamily.P and element.interpolation_is_identity
-    base = dofs[:, :1] if nodal else np.zeros_like(dofs[:, :1])
+    base = _offset(element, dofs)
     dofs, size = dofs - base, degrees.largest(dofs)
     reference = np.asarray(basix.geometry(element.cell_type))
     values = np.empty((len(pieces), polynomials.count(dim, degree), dofs.shape[2]))
@@ -138,7 +140,25 @@ def enclosed(element: Element, dofs: Floats, pieces: Pieces) -> tuple[Floats, Bo
             )
             values[rows] = degrees.at_degree(found, dim, degree)
             inexact[rows] = ~(misfit <= degrees.ROUND_OFF * size[rows])
-    return values + base, inexact, np.where(inexact, 0.0, truncation)
+    return values + has_offset * base, inexact, np.where(inexact, 0.0, truncation)
+
+
+def round_off(element: Element, dofs: Floats, dim: int, has_offset: bool) -> Floats:
+    """That of the values of `enclosed` on simplices of that dimension, `(pieces, block)`."""
+    nodes = polynomials.count(dim, _degree_on(element, dim))
+    if nodes == 1 and element.family == basix.ElementFamily.P and element.interpolation_is_identity:
+        return np.zeros((1, dofs.shape[2]))
+    base = _offset(element, dofs)
+    lattice = basix.create_lattice(element.cell_type, 7, basix.LatticeType.equispaced, True)
+    change = np.abs(np.moveaxis(dofs - base, 1, 0), order="C").max(axis=0)
+    change *= np.abs(_tabulate(element, np.asarray(lattice))).sum(axis=1).max()
+    added = has_offset * np.minimum(rounding.UNIT * (np.abs(base[:, 0]) + change), change)
+    return rounding.lebesgue(dim, nodes) * ((element.dim + 2) * rounding.UNIT * change + added)
+
+
+def _offset(element: Element, dofs: Floats) -> Floats:
+    nodal = element.family == basix.ElementFamily.P and element.interpolation_is_identity
+    return dofs[:, :1] if nodal else np.zeros_like(dofs[:, :1])
 
 
 def skew_truncation(element: Element, values: Floats, pieces: Pieces, shift: Floats) -> Floats:

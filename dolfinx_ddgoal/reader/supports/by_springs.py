@@ -51,10 +51,10 @@ def support_by_springs(
     ):
         vectors, seen = resisted(unit[None], np.diag(gross)[None], np.diag(whole)[None])
         count = body.modes.shape[1]
-        basis = np.linalg.qr(vectors[0][:, seen[0]])[0][:count]
         if seen.any():
-            true, unit = (basis.T @ gram[:count, :count] @ basis for gram in (true, unit))
-            reach = max(reach, size * _settlement(true, unit, least))
+            motions = vectors[0][:count, seen[0]]
+            true, unit = true[:count, :count], unit[:count, :count]
+            reach = max(reach, size * _settlement(motions, true, unit, least))
         if (free := count - int(seen.sum())) == count:
             left.append(body)
         elif free:
@@ -67,15 +67,17 @@ def support_by_springs(
     return SpringSupport(tuple(left), len(bodies) - len(left), float(reach), caveats)
 
 
-def _settlement(true: Floats, unit: Floats, weakest: float) -> float:
+def _settlement(motions: Floats, true: Floats, unit: Floats, weakest: float) -> float:
     """The largest amplitude of unit energy, from the products in the springs and the unit ones.
 
     The round-off of a stiff spring may hide a weak one. But each is at least `weakest` times its
-    unit spring.
+    unit spring, in which the resisted `motions` are orthogonal, with energies above round-off.
     """
-    own, scaled = np.linalg.eigvalsh(true), np.linalg.eigvalsh(unit)
+    basis = np.linalg.qr(motions)[0]
+    own = np.linalg.eigvalsh(basis.T @ true @ basis)
     resolved = np.sqrt(max(own[0] - len(own) * EPS * own[-1], 0.0))
-    return 1 / max(resolved, np.sqrt(weakest) * np.sqrt(max(scaled[0], EPS * scaled[-1])))
+    energies = np.diag(motions.T @ unit @ motions) - len(unit) * EPS
+    return 1 / max(resolved, np.sqrt(weakest) / np.linalg.norm(motions / np.sqrt(energies), 2))
 
 
 def _samples(cells: Cells, bodies: Sequence[FreeBody], springs: Sequence[Springs]) -> list[tuple]:

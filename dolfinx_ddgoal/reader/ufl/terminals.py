@@ -11,13 +11,13 @@ import ufl
 import ufl.classes as uc
 from dolfinx import fem
 
-from dolfinx_ddgoal.enclosure import degrees, nonlinear
+from dolfinx_ddgoal.enclosure import degrees, nonlinear, rounding
 from dolfinx_ddgoal.enclosure.domains import Domain, Doubts
 from dolfinx_ddgoal.enclosure.piecewise import Piecewise, select
 from dolfinx_ddgoal.errors import UnsupportedError
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.geometry import Geometry
-from dolfinx_ddgoal.kernels.arrays import EPS, Floats, Ints
+from dolfinx_ddgoal.kernels.arrays import Floats, Ints
 from dolfinx_ddgoal.mesh.lineage import restrict
 from dolfinx_ddgoal.parallel.exchanges import Route
 from dolfinx_ddgoal.reader.mesh import coefficients
@@ -110,20 +110,61 @@ class Batch:
             values, doubts, truncation = self._function(terminal, order)
         else:
             values = self._geometry(terminal)
+        round_off = self._round_off(terminal, values, order)
         if not (self.is_curved and order and values.shape[1] > 1):
             for _ in range(order):
                 values = self._gradient(values)
-            return self._scalars(terminal, values, doubts, truncation)
+            return self._scalars(terminal, values, doubts, truncation, round_off)
         # Each derivative is a polynomial over a power of the density.
         power = 0
         for _ in range(order):
             values, power = self._curved_gradient(values, power)
             values = self._padded(values)
         weight = reduce(mul, [self._reciprocal_density] * power)
-        return self._scalars(terminal, values, doubts, truncation) * np.array(weight, dtype=object)
+        scale = degrees.bound(self.pieces.maps.nodal_density, self.domain.mesh_dim) ** power
+        truncation = None if truncation is None else truncation * scale
+        scalars = self._scalars(terminal, values, doubts, truncation, (round_off.T * scale).T)
+        return scalars * np.array(weight, dtype=object)
+
+    def _round_off(self, terminal: Any, values: Floats, order: int) -> Floats:
+        """That of a terminal's gradient of that order, `(rows, *shape)`, given its values."""
+        dim, flat = self.domain.mesh_dim, values.reshape(*values.shape[:2], -1)
+        found: Floats = np.zeros((len(flat), flat.shape[2]))
+        if not isinstance(terminal, ufl.Coefficient):
+            if self.is_curved or not isinstance(terminal, uc.SpatialCoordinate):
+                found += np.transpose(
+                    [4 * rounding.last_digit(own, dim) for own in np.moveaxis(flat, 2, 0)]
+                )
+        elif terminal.count() not in self.fields:
+            space, dofs = terminal.function_space, self.dofs[terminal.count()]
+            own = coefficients.round_off(space.ufl_element().basix_element, dofs, dim, not order)
+            found += own[:, coefficients.block_of_component(space).ravel()]
+        # A restriction to refined cells, and each derivative, applies one more table.
+        if tables := order + (self.within is not None and isinstance(terminal, ufl.Coefficient)):
+            for k, own in enumerate(np.moveaxis(flat, 2, 0)):
+                found[:, k] += tables * rounding.tabulated(own, dim, own.shape[1])
+        found = found.reshape(values[:, 0].shape)
+        if not order:
+            return found
+        if self.within is None:
+            found /= rounding.lebesgue(dim, flat.shape[1])  # The errors at the nodes.
+        steps = np.abs(Geometry.of(self.pieces.x).inverse).sum(axis=1)
+        if self.is_curved:
+            steps[:] = np.linalg.norm(steps, axis=1, keepdims=True)
+        degree = polynomials.degree_of(dim, flat.shape[1])
+        for k in range(order):
+            left = degree if self.is_curved else max(degree - k, 0)
+            slope = rounding.lebesgue(dim, polynomials.count(dim, left), 1)
+            found = self._padded(np.einsum("r...,rj->r...j", found, slope * steps))
+        return found
 
     def _scalars(
-        self, terminal: Any, values: Floats, doubts: Doubts, truncation: Floats | None
+        self,
+        terminal: Any,
+        values: Floats,
+        doubts: Doubts,
+        truncation: Floats | None,
+        round_off: Floats | None = None,
     ) -> np.ndarray:
         """Polynomials on the cells, as `Piecewise` on the domain."""
         dim = self.pieces.x.shape[-1]
@@ -136,8 +177,8 @@ class Batch:
             # However little a datum varies, a later difference may leave nothing else of it.
             if isinstance(terminal, ufl.Coefficient) and np.all(own == own[:, :1]):
                 own = own[:, :1]
-            scalar = scalars[index] = Piecewise.of(self.domain, own, doubts, truncation)
-            scalar.given = isinstance(terminal, uc.SpatialCoordinate) and not self.is_curved
+            lost = None if round_off is None else round_off[:, *index]
+            scalars[index] = Piecewise.of(self.domain, own, doubts, truncation, lost)
         return scalars
 
     def _function(self, function: Any, order: int) -> tuple[Floats, Doubts, Floats | None]:
@@ -154,14 +195,10 @@ class Batch:
             values = dofs[np.arange(len(dofs))[:, None], pieces.corner]
             inexact, truncation = np.zeros(len(dofs), dtype=bool), np.zeros(len(dofs))
         else:
-            values, inexact, truncation = coefficients.enclosed(element, dofs, pieces)
+            values, inexact, truncation = coefficients.enclosed(element, dofs, pieces, not order)
             truncation += coefficients.skew_truncation(element, values, pieces, self.shift)
         if self.within is not None:
-            change = values - values[:, :1]
-            values = values[:, :1] + restrict(change, self.within)
-            if order:
-                # The values are rounded relative to their change over the whole simplex.
-                truncation += 4 * EPS * degrees.largest(change)
+            values = values[:, :1] + restrict(values - values[:, :1], self.within)
         if order and truncation.any():
             degree = polynomials.degree_of(self.domain.mesh_dim, values.shape[1])
             truncation = truncation * coefficients.steepness(degree, self.pieces) ** order
