@@ -217,8 +217,12 @@ def test_a_bad_line(start, end, radius, message):
 def test_a_line_across_a_crack_is_refused_and_one_beside_it_keeps_to_its_side():
     case = ddg.gallery.edge_crack(comm=comm)
     plate = Plate(case.msh)
-    with pytest.raises(ddg.InputError, match="crosses a crack"):
-        ddg.solve(plate.a, 0, plate.along((0.1, -0.2), (0.1, 0.2), 0.1))
+    # The second rod holds the tip, which is at x = 0.5.
+    for x in 0.1, 0.47:
+        with pytest.raises(ddg.InputError, match="crosses a crack"):
+            ddg.solve(plate.a, 0, plate.along((x, -0.2), (x, 0.2), 0.1))
+    through_tip = plate.along((0.5, -0.2), (0.5, 0.2), 0.1)
+    assert linearised(plate.a, [], through_tip, lambda x: np.zeros((3, 3, x.shape[1]))) == 0
     beside = plate.along((0.05, 0.04), (0.25, 0.04), 0.1, bending=False)
 
     def below(x):

@@ -144,7 +144,10 @@ def _along_the_line(
     """The nearby cells that facets join to those on the line, and the notes on its ends."""
     piece: Ints = Facets(comm, cells.vertices[near.rows]).bodies()[1]
     spans = _spans(corners, near.bulge + _GRAZING * rod.radius).clip(0, rod.length)
-    own = np.column_stack([spans, piece])[spans[:, 0] < spans[:, 1]]
+    is_met = spans[:, 0] < spans[:, 1]
+    # A piece may go round a crack's tip. The cells that the line itself meets do not.
+    strand = Facets(comm, cells.vertices[near.rows[is_met]]).bodies()[1]
+    own = np.column_stack([spans[is_met], piece[is_met], strand])
     found = np.concatenate(comm.allgather(own))
     if not len(found):
         raise balls.misplaced(rod)
@@ -165,9 +168,9 @@ def _along_the_line(
             "material from one face of the wall to the other. If an end is on a curved surface "
             "that the mesh only approaches, use a larger radius, or `shape=`."
         )
-    pieces = {int(label): found[found[:, 2] == label] for label in np.unique(found[:, 2])}
-    if not (whole := [label for label, own in pieces.items() if gap(own) is None]):
-        parting = rod.place(min(own[:, 1].max() for own in pieces.values()), cells.dim)
+    strands = [found[found[:, 3] == label] for label in np.unique(found[:, 3])]
+    if not (whole := [int(own[0, 2]) for own in strands if gap(own) is None]):
+        parting = rod.place(min(own[:, 1].max() for own in strands), cells.dim)
         raise InputError(
             f"The line of {rod} leaves the body near {parting}, where it crosses a crack or passes "
             "between parts that are not joined. Let it end there."
