@@ -11,7 +11,8 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_ddgoal.adaptivity.reading import columns_of, prepared
-from dolfinx_ddgoal.errors import TooLargeError
+from dolfinx_ddgoal.decomposition.layout import Layout
+from dolfinx_ddgoal.errors import TooLargeError, UnsupportedError
 from dolfinx_ddgoal.given.problems import GivenProblems
 from dolfinx_ddgoal.goals.protocol import PlacedGoal, as_goal
 from dolfinx_ddgoal.options import Options
@@ -52,12 +53,16 @@ def read(
     names: Sequence[str] | None = None,
     others: Any = None,
     regions: Sequence[ufl.Measure] = (),
+    may_map: bool = True,
 ) -> Model:
-    """The model, with the options' subdomain tags if they have any. `others` is `given=`."""
-    others = None if others is None or others == {} else GivenProblems(others, options)
+    """The model, with the options' subdomain tags if they have any. `others` is `given=`.
+
+    If straight cells cannot be solved on as curved ones, their nodal Functions get a caveat.
+    """
+    given = None if others is None or others == {} else GivenProblems(others, options)
     tags = options.subdomains if isinstance(options.subdomains, mesh.MeshTags) else None
     with stage("read"):
-        return read_model(
+        model = read_model(
             a,
             L,
             goals,
@@ -68,8 +73,16 @@ def read(
             shape=options.shape,
             regions=regions,
             degree=options.degree,
-            others=others,
+            others=given,
+            may_map=may_map,
+            prefers_plane=options.recovery == "flux_free",
         )
+        if not model.frame.is_mapped or Layout.accepts(
+            model.comm, model.cells, model.degree, options
+        ):
+            return model
+    del model
+    return read(a, L, goals, bcs, u, options, names, others, regions, may_map=False)
 
 
 def read_with_goals(
@@ -88,6 +101,13 @@ def read_with_goals(
     functionals, names = columns_of(goals)
     regions = [own[1] for goal in goals if (own := goal.pointwise) and own[1] is not None]
     model = read(a, L, functionals, bcs, u, options, names, others, regions)
+    try:
+        return prepared(model, goals * model.num_cases)
+    except UnsupportedError:
+        if not model.frame.is_mapped:
+            raise
+    # A crack's tip needs straight cells, and a caveat on the data serves better than no result.
+    model = read(a, L, functionals, bcs, u, options, names, others, regions, may_map=False)
     return prepared(model, goals * model.num_cases)
 
 

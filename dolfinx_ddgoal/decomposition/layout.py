@@ -12,7 +12,7 @@ from dolfinx_ddgoal.decomposition import partition
 from dolfinx_ddgoal.decomposition.degree import first_degree, least_degree
 from dolfinx_ddgoal.decomposition.footprint import bytes_per_cell, shortage
 from dolfinx_ddgoal.decomposition.tearing import TornMesh, tear
-from dolfinx_ddgoal.errors import InputError, TooLargeError, UnsupportedError
+from dolfinx_ddgoal.errors import DDGoalError, InputError, TooLargeError, UnsupportedError
 from dolfinx_ddgoal.fem import limits
 from dolfinx_ddgoal.fem.cells import Cells
 from dolfinx_ddgoal.kernels.arrays import Floats, Ints
@@ -37,6 +37,17 @@ class Layout:
     degree: int
     options: Options
 
+    @staticmethod
+    def accepts(comm: MPI.Comm, cells: Cells, degree: int, options: Options) -> bool:
+        """Whether `first` can take these cells: their shapes, their number and the options."""
+        try:
+            degree = _checked_degree(comm, cells, degree, options)
+            cells = split_distorted(comm, cells)[0]
+        except DDGoalError:
+            return False
+        needed = len(cells) * float(bytes_per_cell(cells, np.array([degree]), True)[0])
+        return not shortage(comm, needed, "at least")
+
     @classmethod
     def first(
         cls, comm: MPI.Comm, cells: Cells, degree: int, options: Options, *, is_bounded: bool = True
@@ -46,17 +57,7 @@ class Layout:
         Args:
             is_bounded: whether the solve will go on to recover a stress.
         """
-        check_options(cells, options)
-        degree = least_degree(cells, degree, options)
-        _check_size(comm, cells, comm.allreduce(len(cells)) / comm.size, degree)
-        if cells.bend is not None and options.recovery in ("ufl", "flux_free"):
-            raise UnsupportedError(
-                f'recovery="{options.recovery}" does not work on curved cells. Use "star" or "eet".'
-            )
-        if cells.axis is not None and options.recovery == "flux_free":
-            raise UnsupportedError(
-                'recovery="flux_free" does not work with axisymmetry. Use "star".'
-            )
+        degree = _checked_degree(comm, cells, degree, options)
         cells = split_distorted(comm, cells)[0] if is_bounded else cells
         degree = first_degree(comm, cells, degree, options)
         if not isinstance(options.subdomains, MeshTags):
@@ -140,6 +141,20 @@ def _automatic_count(comm: MPI.Comm, cells: Cells, degree: int, options: Options
 def _by_name(values: Mapping[int, int] | None, names: Ints) -> Ints:
     given = values or {}
     return np.array([int(given.get(name, 0)) for name in names.tolist()])
+
+
+def _checked_degree(comm: MPI.Comm, cells: Cells, degree: int, options: Options) -> int:
+    """The least degree, if the options and the memory allow a solve on these cells."""
+    check_options(cells, options)
+    degree = least_degree(cells, degree, options)
+    _check_size(comm, cells, comm.allreduce(len(cells)) / comm.size, degree)
+    if cells.bend is not None and options.recovery in ("ufl", "flux_free"):
+        raise UnsupportedError(
+            f'recovery="{options.recovery}" does not work on curved cells. Use "star" or "eet".'
+        )
+    if cells.axis is not None and options.recovery == "flux_free":
+        raise UnsupportedError('recovery="flux_free" does not work with axisymmetry. Use "star".')
+    return degree
 
 
 def _check_size(comm: MPI.Comm, cells: Cells, count: float, degree: int) -> None:

@@ -127,6 +127,7 @@ class GivenProblems:
 
     def prepare(self, problem: Problem, simplices: Simplices, readable: Simplices) -> None:
         """Read their supports, and refuse what cannot be certified. As for `read_frame`."""
+        self.problems = []
         for T, own in zip(self.functions, self._unread, strict=True):
             with about(T):
                 self._check(T, own, simplices)

@@ -24,9 +24,13 @@ _ON_AXIS = 1e-12
 
 
 def find_axis(
-    simplices: Simplices, space: fem.FunctionSpace, a: Any, loads: Sequence[tuple[Any, str]]
+    simplices: Simplices,
+    space: fem.FunctionSpace,
+    a: Any,
+    loads: Sequence[tuple[Any, str]],
+    prefers_plane: bool = False,
 ) -> tuple[Axis | None, tuple[str, ...]]:
-    """The axis, if there is one; and a note if the forms only look as if there were.
+    """The axis, if there is one; and a note if the forms could be read either way.
 
     Elasticity is axisymmetric if `a` has a hoop strain. Diffusion is if its stiffness has the
     factor r throughout, unless the mesh keeps clear of the axis and another term lacks that factor:
@@ -34,6 +38,7 @@ def find_axis(
 
     Args:
         loads: each with its name.
+        prefers_plane: read such diffusion in the plane even if every term has the factor.
     """
     if simplices.dim != 2 or not ufl.algorithms.extract_type(a, ufl.SpatialCoordinate):
         return None, ()
@@ -65,7 +70,20 @@ def find_axis(
                     f"The form `a` is axisymmetric, but {lack}. Multiply every term of `a` and of "
                     "the load by the same weight, r or 2πr."
                 )
-        return axis, ()
+        if not (is_scalar and low > 0):
+            return axis, ()
+        opening = f"Every term is in proportion to x[{radial}]"
+        if prefers_plane:
+            return None, (
+                f"{opening}, but this recovery needs a plane model. So means and shares are by "
+                'the area of the section. For those by true volume, use recovery="star".',
+            )
+        return axis, (
+            f"{opening}, so the model was read as axisymmetric: means, gauges and shares have the "
+            f"weight x[{radial}] too, and other goals are as written. For a plane model, or for "
+            "means over the section as in earlier releases, interpolate that factor into a "
+            "Function of degree 1.",
+        )
     return None, ()
 
 

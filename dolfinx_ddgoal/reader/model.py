@@ -1,6 +1,7 @@
 """From the user's forms and conditions to a `Model`."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -105,7 +106,8 @@ class Frame:
         cells: the simplices, with their supports, tags and bodies, but without loads.
         touching, faceted: notes on the mesh.
         skin: where the simplices lie on the true shape, if one is given.
-        plane: a note if the forms look axisymmetric, and are not.
+        plane: a note if the forms could be those of a plane model or of an axisymmetric one.
+        is_mapped: whether straight cells were read as curved ones, for the sake of a Function.
     """
 
     space: fem.FunctionSpace
@@ -117,6 +119,7 @@ class Frame:
     faceted: tuple[str, ...]
     skin: Skin | None = None
     plane: tuple[str, ...] = ()
+    is_mapped: bool = False
 
 
 @dataclass(frozen=True)
@@ -260,6 +263,8 @@ def read_model(
     regions: Sequence[Any] = (),
     degree: int | None = None,
     others: Given | None = None,
+    may_map: bool = True,
+    prefers_plane: bool = False,
 ) -> Model:
     """Read a problem exactly, with a caveat wherever that is not possible. Collective.
 
@@ -275,6 +280,8 @@ def read_model(
         shape, degree: as for `solve`. The cells are moved onto the shape.
         regions: measures that no form has, and whose borders must follow it too.
         others: the problems of `given=`. The model has computed values in place of their Functions.
+        may_map: read distorted cells as curved ones, if a nodal Function is inexact otherwise.
+        prefers_plane: as for `find_axis`.
 
     Raises:
         InputError: on every rank, if an argument is wrong or the problem has no solution.
@@ -286,9 +293,28 @@ def read_model(
     space = forms.trial_space(a)
     is_periodic = bool(periodic.conditions(problem.bcs))
     read_cells = read_mesh if shape is None else read_roughly
-    given = simplices = read_cells(space.mesh, is_periodic=is_periodic)
-    if simplices.per_parent > 1 and needs_maps(simplices, problem.data(simplices.comm)):
-        given = simplices = read_cells(space.mesh, is_periodic=is_periodic, with_maps=True)
+    simplices = read_cells(space.mesh, is_periodic=is_periodic)
+    if may_map and simplices.per_parent > 1 and needs_maps(simplices, problem.data(simplices.comm)):
+        # Curved cells refuse more than straight ones, on which the Function only gets a caveat.
+        with suppress(InputError, UnsupportedError):
+            mapped = read_cells(space.mesh, is_periodic=is_periodic, with_maps=True)
+            model = _read_first(problem, mapped, shape, regions, degree, prefers_plane)
+            return replace(model, frame=replace(model.frame, is_mapped=True))
+    return _read_first(problem, simplices, shape, regions, degree, prefers_plane)
+
+
+def _read_first(
+    problem: Problem,
+    simplices: Simplices,
+    shape: Any,
+    regions: Sequence[Any],
+    degree: int | None,
+    prefers_plane: bool,
+) -> Model:
+    """On the user's own cells, with the arguments of `read_model`."""
+    a, loading, u, others = problem.a, problem.loading, problem.u, problem.given
+    space, given = forms.trial_space(a), simplices
+    is_periodic = bool(periodic.conditions(problem.bcs))
     if shape is not None:
         # No form can be read on an inverted cell, and the frame needs only to know where they act.
         simplices = replace(given, pieces=replace(given.pieces, bend=given.pieces.bend[:, :0]))
@@ -297,7 +323,7 @@ def read_model(
         values = {T.count(): np.full((len(simplices), 1, 1), np.pi) for T in others.functions}
         simplices = replace(simplices, fields=values)
     named = list(zip(loading.forms, loading.subjects, strict=True))
-    axis, plane = axisymmetry.find_axis(simplices, space, a, named)
+    axis, plane = axisymmetry.find_axis(simplices, space, a, named, prefers_plane)
     given, simplices = replace(given, axis=axis), replace(simplices, axis=axis)
     if others is not None:
         others.prepare(problem, given, simplices)

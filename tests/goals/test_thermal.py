@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from axisymmetry_tools import Revolved, section
-from crack_tools import Plate, triangles
+from crack_tools import Plate, quadrilaterals, triangles
 from dolfinx import fem
 from gauge_tools import assert_holds, box, comm
 
@@ -179,3 +179,17 @@ def test_a_nodal_temperature_on_distorted_cells(cell):
     result = p.solve(T, {"growth": ufl.div(p.v) * ufl.dx})["growth"]
     assert_holds(result, mean * (1.4 if dim == 2 else 1.2))
     assert result.half_width < 1e-6
+
+
+@pytest.mark.mpi
+def test_a_nodal_temperature_gets_a_caveat_where_curved_cells_are_refused():
+    plate = Plate(quadrilaterals)
+    T = fem.Function(fem.functionspace(plate.msh, ("Lagrange", 1)), name="T")
+    T.interpolate(lambda x: 1e-4 * x[0] * x[1])
+    L = T * ufl.div(plate.v) * ufl.dx + plate.load_of([plate.x[0], 0 * plate.x[0]])
+    (at_tip,) = plate.solve(L + plate.near_tip_load(2.0, 0.0), modes=(1,))
+    flux_free = ddg.solve(plate.a, L, L, recovery="flux_free")
+    by_size = ddg.solve(plate.a, L, T * ufl.CellDiameter(plate.msh) * ufl.div(plate.v) * ufl.dx)
+    assert at_tip.lower < 2 < at_tip.upper
+    for result in at_tip, flux_free, by_size:
+        assert not result.guaranteed and "'T'" in " ".join(result.caveats)

@@ -104,3 +104,24 @@ def test_unweighted_diffusion_off_the_axis_stays_a_graded_material():
     b = body(0.0, scalar=True)
     with pytest.raises(ddg.InputError, match="lacks the weight"):
         ddg.solve(b.a, b.v * b.ds(RIM), b.L, bcs=b.bcs)
+
+
+def test_weighted_diffusion_off_the_axis_says_which_mean_it_takes():
+    """The solution is log₂ r, for r from 1 to 2."""
+    b = body(1.0, scalar=True)
+    bcs, factor = [b.fixed(BORE), b.fixed(RIM)], fem.Function(b.V)
+    bcs[1].g.value[...] = 1.0
+    factor.interpolate(lambda x: x[0])
+    graded = factor * ufl.dot(ufl.grad(b.u), ufl.grad(b.v)) * b.dx
+    goals = {"mean": ddg.goals.mean(b.v, b.dx), "form": b.v * b.ds(TOP)}
+    by_area, by_volume = 2 - 1 / np.log(2), 4 / 3 - 0.5 / np.log(2)
+    for a, recovery, mean, note in [
+        (b.a, "star", by_volume, "read as axisymmetric"),
+        (b.a, "flux_free", by_area, "area of the section"),
+        (graded, "star", by_area, ""),
+    ]:
+        results = ddg.solve_goals(a, 0, goals, bcs=bcs, recovery=recovery)
+        for result, exact in zip(results.values(), (mean, by_area), strict=True):
+            assert result.lower <= exact <= result.upper
+            assert result.guaranteed == (recovery == "star")
+            assert result.half_width < 1e-2 and note in " ".join(result.notes)
