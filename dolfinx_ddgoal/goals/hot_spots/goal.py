@@ -162,7 +162,7 @@ class HotSpot(Goal):
         search = (
             f"the place is where the computed stress on {where} is highest, with supports and "
             "sharp corners left out. The interval is for the stress at this place. It is not "
-            "guaranteed that no place is worse"
+            "guaranteed that no place is worse, and a gauge's mean may lie a little under the top"
         )
         return (*self._place.goal.describe(lower, upper), ("search", search))
 
