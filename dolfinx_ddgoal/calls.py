@@ -75,7 +75,7 @@ def read(
             degree=options.degree,
             others=given,
             may_map=may_map,
-            prefers_plane=options.recovery == "flux_free",
+            prefers_plane=given is None,
         )
         if not model.frame.is_mapped or Layout.accepts(
             model.comm, model.cells, model.degree, options

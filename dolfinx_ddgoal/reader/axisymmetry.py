@@ -70,19 +70,13 @@ def find_axis(
                     f"The form `a` is axisymmetric, but {lack}. Multiply every term of `a` and of "
                     "the load by the same weight, r or 2πr."
                 )
-        if not (is_scalar and low > 0):
+        if not (is_scalar and low > 0 and prefers_plane):
             return axis, ()
-        opening = f"Every term is in proportion to x[{radial}]"
-        if prefers_plane:
-            return None, (
-                f"{opening}, but this recovery needs a plane model. So means and shares are by "
-                'the area of the section. For those by true volume, use recovery="star".',
-            )
-        return axis, (
-            f"{opening}, so the model was read as axisymmetric: means, gauges and shares have the "
-            f"weight x[{radial}] too, and other goals are as written. For a plane model, or for "
-            "means over the section as in earlier releases, interpolate that factor into a "
-            "Function of degree 1.",
+        return None, (
+            f"Every term is in proportion to x[{radial}], so the model may be plane or "
+            "axisymmetric. The solution and forms are the same in both. Means, gauges and shares "
+            f"are by the area of the section: for a mean by true volume, write the form with the "
+            f"weight x[{radial}], and divide by its integral.",
         )
     return None, ()
 

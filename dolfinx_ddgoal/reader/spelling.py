@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl.classes as uc
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 
 # How tightly a piece of text binds.
 _RELATION, _SUM, _PRODUCT, _POWER, _ATOM = range(5)
@@ -28,7 +29,8 @@ class _Text(NamedTuple):
 
 
 def spelled(expression: Any) -> str:
-    """The text of an expression whose algebra is lowered. Of a tensor, that of its first entry."""
+    """The text of an expression. Of a tensor, that of its first entry."""
+    expression = apply_algebra_lowering(expression)
     if isinstance(expression, uc.Condition):
         return _Speller().text(expression, (), {}, 0).words
     return _Speller().text(expression, (0,) * len(expression.ufl_shape), {}, 0).words

@@ -51,7 +51,7 @@ FAULTS = {
         lambda b: {"L": b.L - ufl.dot(b.n, b.v) * b.ds(RIM)},
         r"load `L` lacks the weight r = x\[0\] in the term .* over ds\(2\)",
     ),
-    "spin": (lambda b: {"L": b.L + 3 * b.v[0] * b.dx}, r"lacks the weight.*3 \* v_0\[0\]"),
+    "spin": (lambda b: {"L": b.L + 3 * b.v[0] * b.dx}, r"lacks the weight.*3\*v\[0\]"),
     "spring": (
         lambda b: {"a": b.a + ufl.dot(b.u, b.v) * b.ds(TOP)},
         r"form `a` lacks the weight.* over ds\(4\)",
@@ -113,15 +113,15 @@ def test_weighted_diffusion_off_the_axis_says_which_mean_it_takes():
     bcs[1].g.value[...] = 1.0
     factor.interpolate(lambda x: x[0])
     graded = factor * ufl.dot(ufl.grad(b.u), ufl.grad(b.v)) * b.dx
-    goals = {"mean": ddg.goals.mean(b.v, b.dx), "form": b.v * b.ds(TOP)}
+    goals = {"mean": ddg.goals.mean(b.v, b.dx), "form": b.v * b.r / 1.5 * b.ds(TOP)}
     by_area, by_volume = 2 - 1 / np.log(2), 4 / 3 - 0.5 / np.log(2)
-    for a, recovery, mean, note in [
-        (b.a, "star", by_volume, "read as axisymmetric"),
-        (b.a, "flux_free", by_area, "area of the section"),
-        (graded, "star", by_area, ""),
+    for a, recovery, note in [
+        (b.a, "star", "area of the section"),
+        (b.a, "flux_free", "area of the section"),
+        (graded, "star", ""),
     ]:
         results = ddg.solve_goals(a, 0, goals, bcs=bcs, recovery=recovery)
-        for result, exact in zip(results.values(), (mean, by_area), strict=True):
+        for result, exact in zip(results.values(), (by_area, by_volume), strict=True):
             assert result.lower <= exact <= result.upper
             assert result.guaranteed == (recovery == "star")
             assert result.half_width < 1e-2 and note in " ".join(result.notes)
