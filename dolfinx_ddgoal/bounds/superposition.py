@@ -108,7 +108,9 @@ class Superposition:
             self._margin += rounding.widening(reach) - rounding.widening(e)
         self._doubts = [
             sum(own, ())
-            for own in zip(closed.doubts, rounding.doubts, subdomains.caveats, strict=True)
+            for own in zip(
+                closed.doubts, rounding.doubts, truncation.doubts, subdomains.caveats, strict=True
+            )
         ]
         self._first: Certificate | None = None
         self._first = self.certificate()

@@ -15,6 +15,13 @@ from dolfinx_ddgoal.kernels.arrays import EPS, Floats, chunks, largest, ratio
 from dolfinx_ddgoal.parallel.exchanges import Route, total
 from dolfinx_ddgoal.solvers.fields import Fields
 
+# From this condition number of their maps, cells may hide how flexible a thin neck is.
+_STRETCHED = 100.0
+_LOCKED = (
+    "A part of the load or the goal is too narrow for the mesh, and very stretched cells may hide "
+    "how far it moves the body. Let mesh lines bound that part, or give thin necks better cells."
+)
+
 
 @dataclass(frozen=True)
 class TruncationEffect:
@@ -24,11 +31,13 @@ class TruncationEffect:
         on_goals: `(loads, columns)` for each goal under each load.
         on_constants: `(columns,)` for each goal's constant part.
         on_errors: `(columns,)` what the energy norm of each column's error gains.
+        doubts: for each column, why the estimate is not to be trusted.
     """
 
     on_goals: Floats
     on_constants: Floats
     on_errors: Floats
+    doubts: list[tuple[str, ...]]
 
     @classmethod
     def of(
@@ -37,7 +46,8 @@ class TruncationEffect:
         """Given `(columns,)` bounds on the fields' errors, and their own norms. Collective."""
         cells, u_D = integrals.cells, fields.u_D
         if not (_is_truncated(cells) or integrals.moduli.springs):
-            return cls(np.zeros((cells.num_loads, len(error))), *np.zeros((2, len(error))))
+            none = np.zeros(len(error))
+            return cls(np.zeros((cells.num_loads, len(error))), none, none, [()] * len(error))
         sigma_D, peak = fields.sigma_D[:, :, : cells.physics.num_strains], _largest(comm, u_D)
         # The fields show a thin neck, even one that the mesh makes too stiff. But the support
         # values may move a load's field at no cost, so that one speaks only for itself.
@@ -56,7 +66,21 @@ class TruncationEffect:
             effect += total(comm, (springs[:, None] * reach).T @ reach)
             forces = forces + total(comm, springs @ computed)
         on_errors = mismatch + (forces * flexibility if forces.any() else 0.0)
-        return cls(effect[cells.columns.loads], constants, on_errors)
+        in_slivers = forces * [load.has_slivers for load in cells.loads]
+        locked = np.outer(in_slivers, _locked_flexibility(comm, integrals) * error)
+        is_doubted = (locked + locked.T > effect + np.outer(error, error) / 2)[cells.columns.loads]
+        doubts = [(_LOCKED,) * bool(own) for own in is_doubted.any(axis=0)]
+        for load in cells.columns.loads:
+            doubts[load] = ()
+        return cls(effect[cells.columns.loads], constants, on_errors, doubts)
+
+
+def _locked_flexibility(comm: MPI.Comm, integrals: CellIntegrals) -> float:
+    """The bulk's, times as much as very stretched cells may stiffen a neck. Zero without any."""
+    geometry = integrals.geometry
+    sizes = np.linalg.norm([geometry.jacobian, geometry.inverse], axis=(2, 3))
+    stretch = comm.allreduce(float(sizes.prod(axis=0).max(initial=0.0)), MPI.MAX)
+    return integrals.flexibility(comm) * stretch * (stretch > _STRETCHED)
 
 
 def crowding(cells: Cells) -> Floats:

@@ -95,7 +95,7 @@ def test_a_solution_that_the_mesh_represents_has_no_width(method):
     result = solve_one(case, "ux", subdomains=5, method=method)
     assert result.converged
     assert result.half_width < 1e-12
-    assert "narrower than round-off" in result.notes[0]
+    assert "narrower than round-off" in result.notes[-1]
     assert_encloses(result, integral(ufl.action(case.goals["ux"], exact)))
 
 

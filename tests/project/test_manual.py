@@ -278,7 +278,9 @@ WITH_OWN_TESTS = "tutorial", "step_to_verdict", "shape", "meshes", "messages"
     "topic", [Path(p).stem for p in GUIDE if Path(p).stem not in WITH_OWN_TESTS]
 )
 def test_a_page_of_the_guide(topic, tutorial, tmp_path):
-    start = {name: item for name, item in tutorial.items() if not results_in(item)}
+    start = {
+        name: item for name, item in tutorial.items() if name[0] != "_" and not results_in(item)
+    }
     start["uh"] = tutorial["uh"].copy()
     with contextlib.chdir(tmp_path):
         names = run(blocks(f"docs/guide/{topic}.md"), **start)

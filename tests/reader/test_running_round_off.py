@@ -178,10 +178,11 @@ def test_an_ordinary_model_has_no_truncation(cell):
     assert not any(load.truncation.shape[1] for load in cells.loads)
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("thickness", [1e-2, 1e-3])
-def test_a_truncated_force_on_a_bulky_body_beyond_a_locked_neck(thickness):
-    """The rest of the load only stretches the first block, which the mesh holds exactly."""
+def dumbbell(thickness):
+    """Two blocks on a neck of two cells, and a load that is truncated beyond it.
+
+    The rest of the load only stretches the first block, which the mesh holds exactly.
+    """
     xs, ys = np.arange(7) / 2, [-1, -thickness / 2, thickness / 2, 1]
     low = np.array([4 * i + j for i in range(6) for j in range(3) if j == 1 or i not in (2, 3)])
     used, cells = np.unique(low[:, None, None] + [[0, 4, 5], [0, 1, 5]], return_inverse=True)
@@ -189,6 +190,20 @@ def test_a_truncated_force_on_a_bulky_body_beyond_a_locked_neck(thickness):
     b = Block(from_arrays("triangle", cells.reshape(-1, 3), points))
     L = ufl.conditional(b.x[0] < 0.5, 1.0, 0.0) * b.v[0].dx(0) * b.dx
     L += 1e-6 * ufl.conditional(abs(b.x[0] - 2.5) < 1e-10, 0.25e10, 0) * b.v[1] * b.dx
+    return b, L
+
+
+def test_a_locked_neck_that_no_field_shows_withdraws_the_guarantee():
+    b, L = dumbbell(1e-3)
+    goal = ufl.conditional(b.x[0] < 1, 1.0, 0) * b.v[1] * b.dx
+    result = ddg.solve(ufl.inner(eps(b.u), eps(b.v)) * b.dx, L, goal, bcs=b.bcs)
+    assert "very stretched cells" in result.caveats[0]
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("thickness", [1e-2, 1e-3])
+def test_a_truncated_force_on_a_bulky_body_beyond_a_locked_neck(thickness):
+    b, L = dumbbell(thickness)
     goal = ufl.conditional(b.x[0] > 2, 0.5, 0) * b.v[1] * b.dx
     result = ddg.solve(ufl.inner(eps(b.u), eps(b.v)) * b.dx, L, goal, bcs=b.bcs, solver_rtol=1e-13)
     # The neck is a beam, loaded half its length beyond its end. The blocks add a few percent.
