@@ -7,6 +7,7 @@ a vertex or on a side cancels. docs/theory/axisymmetry.md derives the bound.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, lru_cache
+from math import isqrt
 
 import numpy as np
 
@@ -83,16 +84,17 @@ def ring_rules(
 
     while pending:
         patch, rows, depth = pending.pop()
-        size = sum(orders) + 1
-        values = divisor(rows, patch, size) / patch.points(size)[2]
-        if depth > _DEEPEST or not np.all(values > 0):
+        # Apart, the two factors have low degrees, whose Taylor terms keep their digits.
+        of_radius = radius[rows] @ _table(patch, orders[0] + 1, orders[0])
+        of_radius /= patch.points(orders[0] + 1)[2]
+        if depth > _DEEPEST or not np.all(of_radius > 0):
             raise TooCurvedError(
                 "A curved cell crosses the axis or grazes it. Mesh more finely near the axis."
             )
-        terms = np.abs(_taylor(size) @ values.reshape(-1, size, size) @ _taylor(size).T)
-        terms /= terms[:, :1, :1]
-        order = np.add(*_grid(np.arange(size)))
-        shares = terms.reshape(len(rows), -1) @ (order[:, None] == np.arange(1, 2 * size - 1))
+        of_density = density[rows] @ _table(patch, orders[1] + 1, orders[1])
+        terms = _product(_taylor_sizes(of_radius), _taylor_sizes(of_density))
+        order = np.add(*_grid(np.arange(terms.shape[1])))
+        shares = terms.reshape(len(rows), -1) @ (order[:, None] == np.arange(1, order.max() + 1))
         tails = reciprocal_tails(shares, _TAYLOR_DEGREES[-1])[:, _TAYLOR_DEGREES]
         is_done, level = tails[:, -1] <= aim, np.argmax(tails <= aim, axis=1)
         for own in np.unique(level[is_done]).tolist():
@@ -103,6 +105,22 @@ def ring_rules(
         for k in np.unique(along[~is_done]).tolist():
             left = rows[~is_done & (along == k)]
             pending += [(half, left, depth + 1) for half in patch.halves(int(k))]
+
+
+def _taylor_sizes(values: Floats) -> Floats:
+    """From values at Gauss points, the sizes of the terms sⁱ tʲ over that of the first."""
+    count = isqrt(values.shape[1])
+    terms = np.abs(_taylor(count) @ values.reshape(-1, count, count) @ _taylor(count).T)
+    return terms / terms[:, :1, :1]
+
+
+def _product(left: Floats, right: Floats) -> Floats:
+    """That of two polynomials in s and t, `(rows, powers, powers)`."""
+    size = right.shape[1]
+    found = np.zeros((len(left), *[left.shape[1] + size - 1] * 2))
+    for i, j in np.ndindex(left.shape[1:]):
+        found[:, i : i + size, j : j + size] += left[:, i, j, None, None] * right
+    return found
 
 
 def _grid(x: np.ndarray) -> list[np.ndarray]:
