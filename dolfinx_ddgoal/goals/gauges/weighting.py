@@ -66,13 +66,7 @@ class Entities:
     @property
     def radius(self) -> Floats:
         """The weight r on each, as a polynomial, `(entities, nodes)`. Without an axis it is 1."""
-        if self.fine.axis is None:
-            return np.ones((len(self.rows), 1))
-        radius = self.fine.nodal_radius[self.cell]
-        if not self.on_sides:
-            return radius
-        nodes = polynomials.facet_nodes(2, polynomials.degree_of(2, radius.shape[1]))
-        return np.take_along_axis(radius, nodes[self.facet], axis=1)
+        return self.fine.radius_on(self.rows, self.on_sides)
 
     def radius_at(self, points: Floats) -> Floats:
         """That at barycentric points of each, `(entities, points)`."""

@@ -13,8 +13,10 @@ import numpy as np
 from dolfinx_ddgoal.enclosure import cubature, slivers
 from dolfinx_ddgoal.enclosure.domains import Domain
 from dolfinx_ddgoal.enclosure.matrices import Matrix, combination, negative_part
+from dolfinx_ddgoal.enclosure.piecewise import Piecewise
 from dolfinx_ddgoal.errors import UnsupportedError
-from dolfinx_ddgoal.kernels.arrays import Bools, Floats
+from dolfinx_ddgoal.fem.bernstein import bernstein
+from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.parallel.exchanges import total
 from dolfinx_ddgoal.parallel.failures import together
 from dolfinx_ddgoal.reader.loads import pullback
@@ -63,14 +65,14 @@ class SpringTerms:
 
 
 def read_springs(simplices: Simplices, parts: Sequence[Part], width: int) -> SpringTerms:
-    """The springs among the parts of the bilinear form. Collective."""
+    """The springs among the parts of the bilinear form. Those lack the weight r. Collective."""
     comm, dim = simplices.comm, simplices.dim
     truncations, kept = Truncations(simplices), 0.0
     found: dict[int, list[Tensor]] = {dim: [], dim - 1: []}
     with together(comm):
         parts = [_springs_of(part, width) for part in parts]
         for part in parts:
-            truncations.add_part(part)
+            truncations.add_part(_at_widest(simplices, part))
             way_out = "Interpolate it into a Function, or let mesh lines and tags bound it."
             tensors.check_enclosed(simplices, part, _WHAT, way_out)
         for own, terms in found.items():
@@ -80,7 +82,9 @@ def read_springs(simplices: Simplices, parts: Sequence[Part], width: int) -> Spr
                 kept += size
     if comm.allreduce(any(part.two_sided and part.factors for part in parts), MPI.LOR):
         for column in range(width):
-            both = [_column(part, column) for part in parts if part.two_sided]
+            both = [
+                _column(_at_widest(simplices, part), column) for part in parts if part.two_sided
+            ]
             check_sides(simplices, both, "The form `a`", truncations)
     truncation = truncations.so_far[:, FORCE].copy()
     truncation[truncations.so_far[:, FORCE + 1 :].any(axis=1)] = np.inf
@@ -105,6 +109,21 @@ def _springs_of(part: Part, width: int) -> Part:
     if any(symbol.component >= width for symbols in factors for symbol in symbols):
         raise UnsupportedError(OUT_OF_PLANE.format("the form `a` couples the others to"))
     return part.with_factors(pick)
+
+
+def _radius(simplices: Simplices, rows: Ints, on_sides: bool) -> tuple[Floats, Floats]:
+    """The weight r on some entities, and a bound on it."""
+    radius = simplices.radius_on(rows, on_sides)
+    return radius, bernstein(radius, simplices.dim - on_sides).max(axis=1)
+
+
+def _at_widest(simplices: Simplices, part: Part) -> Part:
+    """A part with at least its weight r, for what is truncated of it."""
+    if simplices.axis is None:
+        return part
+    return replace(
+        part, weights=part.weights * _radius(simplices, part.rows, part.kind != "cell")[1]
+    )
 
 
 def _column(part: Part, column: int) -> Part:
@@ -150,5 +169,11 @@ def _tensors(
                     "Helmholtz's equation or a forced vibration, there is no energy to bound the "
                     "error with. Check its sign."
                 )
-        truncations.add(FORCE, on_sides, rows, slack + asymmetry)
+        lost = slack + asymmetry
+        if simplices.axis is not None:
+            # The sign is easier to prove before the weight makes the whole matrix fade.
+            radius, widest = _radius(simplices, rows, on_sides)
+            weight, lost, size = Piecewise.of(domain, radius).formula, lost * widest, size * widest
+            matrix = Matrix(domain, width, {key: own * weight for key, own in entries.items()})
+        truncations.add(FORCE, on_sides, rows, lost)
         yield Tensor(rows, matrix), float(size @ measure)

@@ -221,6 +221,15 @@ class Simplices:
         cell, facet = np.divmod(rows, self.dim + 1)
         return self.geometry[cell].areas[np.arange(len(cell)), facet]
 
+    def radius_on(self, rows: Ints, on_sides: bool) -> Floats:
+        """Likewise the weight r as a polynomial, `(rows, nodes)`. Without an axis it is 1."""
+        if self.axis is None:
+            return np.ones((len(rows), 1))
+        if not on_sides:
+            return self.nodal_radius[rows]
+        nodes = polynomials.facet_nodes(2, polynomials.degree_of(2, self.nodal_radius.shape[1]))
+        return self.nodal_radius[rows[:, None] // 3, nodes[rows % 3]]
+
     def near(self, cell: int) -> str:
         """Where a simplex is, for a message."""
         return point(self.pieces.x[cell].mean(axis=0) + self.shift[: self.dim])

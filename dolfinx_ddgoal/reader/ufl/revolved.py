@@ -24,6 +24,8 @@ from dolfinx_ddgoal.reader.ufl.interpreter import Factors, Symbol, Unknown
 
 type Symbols = tuple[Symbol, ...]
 
+_SPRING, _OTHER = -2, -1
+
 
 @dataclass(frozen=True)
 class Term:
@@ -133,7 +135,7 @@ def read_strains(
     """As `forms.read_parts`. The hoop strain u_r / r is the derivative of `HOOP` along `HOOP`.
 
     Args:
-        weight: the products of strains are divided by r to this power, and no other terms are.
+        weight: products of strains, and springs, are divided by r to this power. No others are.
     """
     if simplices.axis is None:
         return forms.read_parts(simplices, integrals, subject, unknowns, among)
@@ -153,10 +155,12 @@ def read_strains(
 
 def _with_unknown(term: Term, weight: int) -> list[Part]:
     def kind(symbols: Symbols) -> int:
-        """How many hoop strains a product of strains has; −1 for other terms."""
+        """How many hoop strains a product of strains has, or what other term it is."""
         hoops = term.hoops(symbols)
         is_value = hoops == len(symbols) and term.exponent >= weight
-        return -1 if hoops is None or is_value or (weight and not term.on_cells) else hoops
+        if hoops is None or is_value or (weight and not term.on_cells):
+            return _SPRING if [own.axes for own in symbols] == [(), ()] else _OTHER
+        return hoops
 
     def of_kind(hoops: int, factors: Factors) -> Factors:
         return {
@@ -167,11 +171,11 @@ def _with_unknown(term: Term, weight: int) -> list[Part]:
 
     kinds = set(map(kind, term.symbols))
     if term.simplices.comm.allreduce(any(part.slivers for part in term.parts), MPI.LOR):
-        kinds = {-1, 0, 1, 2}
+        kinds = {_SPRING, _OTHER, 0, 1, 2}
     return [
         part.with_factors(partial(of_kind, hoops))
         for hoops in sorted(kinds)
-        for part in term.times(term.exponent + (0 if hoops < 0 else hoops - weight))
+        for part in term.times(term.exponent + (0 if hoops == _OTHER else max(hoops, 0) - weight))
     ]
 
 
