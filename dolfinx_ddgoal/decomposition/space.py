@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from dolfinx_ddgoal.decomposition.stiffness import assemble, assemble_hoop, assemble_springs
+from dolfinx_ddgoal.decomposition.hoop import HoopTerms
+from dolfinx_ddgoal.decomposition.stiffness import assemble, assemble_springs
 from dolfinx_ddgoal.decomposition.ties import Ties
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.cells import Cells, Load
@@ -73,10 +74,7 @@ class TornSpace:
             index = np.flatnonzero(degrees == own)
             msh, rows = build_mesh(MPI.COMM_SELF, vertices[index], cells.x[index])
             V, matrix = assemble(msh, own, self.integrals, index[rows])
-            if self.rings is not None and self.rings.has_hoop:
-                hoop = assemble_hoop(V, self.rings, index[rows])
-                springs.append(hoop + assemble_springs(V, self.integrals, index[rows]))
-            elif any(len(kind.cell) for kind in self.integrals.moduli.springs):
+            if any(len(kind.cell) for kind in self.integrals.moduli.springs):
                 springs.append(assemble_springs(V, self.integrals, index[rows]))
             if keep_meshes:
                 self.function_spaces.append(V)
@@ -98,6 +96,12 @@ class TornSpace:
             ((_, _, nodes),) = self.side_nodes(sliding.cell * (cells.dim + 1) + sliding.facet)
             self.ties = Ties(sliding, nodes, self.num_dofs)
             self.springs = self.ties.matrix() + self.springs if springs else self.ties.matrix()
+        self._hoops: list[HoopTerms] = []
+        for block in self.blocks if self.rings is not None and self.rings.has_hoop else ():
+            assert self.rings is not None
+            self._hoops.append(HoopTerms(self.rings, block.cells, block.degree, block.nodes))
+            hoop = self._hoops[-1].matrix(self.num_dofs)
+            self.springs = hoop if self.springs is None else self.springs + hoop
         if self.springs is not None:
             self.stiffness = self.stiffness + self.springs
         self.node_cell = np.empty(self.num_nodes, dtype=np.int64)
@@ -206,6 +210,8 @@ class TornSpace:
     def resistance(self, vector: Floats, stress: Floats) -> Floats:
         """`internal_forces` of a displacement's stress, and the forces of its springs."""
         forces = self.internal_forces(stress)
+        for hoop in self._hoops:
+            forces += hoop.resistance(vector)
         if self.ties is not None:
             forces += self.ties.resistance(vector)
         return forces if self._users_springs is None else forces + self._users_springs @ vector

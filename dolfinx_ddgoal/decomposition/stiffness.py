@@ -14,7 +14,6 @@ from dolfinx_ddgoal import compat
 from dolfinx_ddgoal.fem import polynomials
 from dolfinx_ddgoal.fem.integrals import CellIntegrals
 from dolfinx_ddgoal.fem.physics import Physics
-from dolfinx_ddgoal.fem.rings import RingIntegrals
 from dolfinx_ddgoal.kernels.arrays import Bools, Floats, Ints
 from dolfinx_ddgoal.kernels.caches import jit_options
 
@@ -83,17 +82,6 @@ def assemble_springs(V: fem.FunctionSpace, integrals: CellIntegrals, rows: Ints)
             form = fem.create_form(compiled, [V, V], msh, listed, data, {})
             matrix += sp.csr_array(fem.assemble_matrix(form).to_scipy().tocsr())
     return matrix
-
-
-def assemble_hoop(V: fem.FunctionSpace, rings: RingIntegrals, rows: Ints) -> sp.csr_array:
-    """The terms of the hoop strain, with the very rule that gives the recovery its hoop stress."""
-    local, size = (
-        rings.hoop_matrices(rows, V.ufl_element().degree),
-        2 * V.dofmap.index_map.size_local,
-    )
-    dofs = (2 * V.dofmap.list[..., None] + np.arange(2, dtype=np.int32)).reshape(len(rows), -1)
-    test, trial = np.broadcast_arrays(dofs[:, :, None], dofs[:, None])
-    return sp.csr_array((local.ravel(), (test.ravel(), trial.ravel())), (size, size))
 
 
 def _function(msh: mesh.Mesh, coefficient: ufl.Coefficient, values: Floats) -> fem.Function:

@@ -115,7 +115,8 @@ def admissible_fields(solver: BDD | FETI, cut: Bools) -> Fields:
     hoop = None
     if (rings := space.rings) is not None:
         change = space.values(correction)
-        force = rings.hoop_force(field + change) if rings.has_hoop else None
+        # Added to a large motion along the axis, the change would lose its digits.
+        force = rings.hoop_force(field) + rings.hoop_force(change) if rings.has_hoop else None
         sigma_D, sigma_N = sigma_D + rings.coupling(field), sigma_N + rings.coupling(field + change)
         hoop = HoopForces(change, force, rings.axis.radial)
     return Fields(

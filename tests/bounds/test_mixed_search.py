@@ -172,12 +172,19 @@ def test_no_axisymmetric_interval_misses():
     assert not search(range(3), FEW_KINDS, RevolvedProblem)[1]
 
 
+def plane_kinds():
+    return {kind: odds for kind, odds in ALL_KINDS.items() if kind[0] != "tetrahedron"}
+
+
+def test_an_axial_shift_alone_leaves_a_body_of_revolution_in_balance():
+    assert not search([143], plane_kinds(), RevolvedProblem)[1]
+
+
 @pytest.mark.skipif(not LONG, reason="run `make search`")
 @pytest.mark.mpi
 @pytest.mark.parametrize("first", range(0, 240 if comm.size == 1 and LONG else 60, 60))
 def test_the_long_axisymmetric_search(first):
-    kinds = {kind: odds for kind, odds in ALL_KINDS.items() if kind[0] != "tetrahedron"}
-    counts, faults = search(range(first, first + 60), kinds, RevolvedProblem)
+    counts, faults = search(range(first, first + 60), plane_kinds(), RevolvedProblem)
     print(f"\nAxisymmetric, from seed {first}: {dict(counts)}\n{faults}", end="", flush=True)
     assert not faults
     assert counts["missed if 50% narrower"] > 0
