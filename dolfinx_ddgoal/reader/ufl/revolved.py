@@ -63,7 +63,8 @@ class Term:
         measure = {"cell": "dx", "exterior_facet": "ds"}.get(self.integral.integral_type(), "dS")
         if (tag := self.integral.subdomain_id()) != "everywhere":
             measure += f"({tag})"
-        return f"`{messages.term(self.integral.integrand())}` over {measure}"
+        written = apply_algebra_lowering(self.integral.integrand())
+        return f"`{messages.term(written)}` over {measure}"
 
     @cached_property
     def parts(self) -> list[Part]:
