@@ -113,9 +113,8 @@ def quotient(numerator: Piecewise, divisor: Piecewise, name: Callable[[], str]) 
             if divisor.truncation is None
             else degrees.bound(values, dim) * divisor.margin / least,
         )
-        return Piecewise(
-            own.domain, values, own.size / float(least.min()), own.doubts, truncation, own.is_cut
-        )
+        size = float(own.size / least.min())  # If infinite, the data are refused later.
+        return Piecewise(own.domain, values, size, own.doubts, truncation, own.is_cut)
 
     one = Piecewise.of(divisor.domain, np.ones((1, 1)))
     return with_formula(divided(numerator), mul, numerator, divided(one))

@@ -35,7 +35,7 @@ class Load:
             `(cells, 0)` if it left nothing on any rank. They are the mean force, tractions
             included; the mean prestress; the largest prestress; and the mean constant part. Means
             are per unit volume, so that a cell's children inherit them as they are.
-        has_slivers: whether a truncated force may lie in a small part of its cell, on any rank.
+        has_slivers: whether what is truncated may lie in a small part of its cell, on any rank.
             If not, it is a bound all over the cell, plus one all over each of its sides.
     """
 

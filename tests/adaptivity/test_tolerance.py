@@ -253,10 +253,10 @@ def test_a_tolerance_below_round_off_refines_until_round_off_is_half_of_the_widt
     msh = mesh.create_unit_square(comm, 1, 1)
     V = fem.functionspace(msh, ("Lagrange", 1))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
-    bcs = [fem.dirichletbc(1e7, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)]
+    bcs = [fem.dirichletbc(2e6, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)]
     a, L = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, ufl.cos(x[0]) * v.dx(0) * ufl.dx
     result = ddg.solve(a, L, x[0] ** 4 * v * ufl.dx, bcs=bcs, rtol=1e-17, degree=2, max_dofs=5000)
-    assert_encloses(result, 2e6 + 24 - 13 * np.cos(1) - 20 * np.sin(1))
+    assert_encloses(result, 4e5 + 24 - 13 * np.cos(1) - 20 * np.sin(1))
     (note,) = result.notes
     round_off = float(note.split("which is about ")[1].split()[0])
     assert not result.converged

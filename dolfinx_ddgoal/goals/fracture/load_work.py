@@ -102,7 +102,7 @@ def truncated_work(
     height = 2 * geometry.volume / geometry.areas.max(axis=1)
     nearest = distance if load.has_slivers else np.maximum(distance, height / 8)
     # The integral of |s| r^(−3/2): its peak bounds that within any radius, and its mean beyond.
-    peak = truncation[:, PEAK_PRESTRESS]
+    peak = truncation[:, PEAK_PRESTRESS if load.has_slivers else PRESTRESS]
     radius = np.maximum(np.sqrt(ratio(prestress, peak)), distance)
     steep = 4 * np.pi * peak * np.sqrt(radius) * (radius > distance) + prestress / radius**1.5
     return on_value * force / np.sqrt(nearest) + on_gradient * steep

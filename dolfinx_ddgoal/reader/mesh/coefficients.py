@@ -111,9 +111,7 @@ def enclosed(
     """
     dim = pieces.x.shape[1] - 1
     degree = _degree_on(element, dim)
-    if (width := element.value_size) > 1:
-        # An enriched element is not blocked: each component of its basis acts as a scalar basis.
-        dofs = (dofs[..., None] * np.eye(width)).reshape(len(dofs), element.dim * width, width)
+    dofs = _blocked(element, dofs)
     inexact, truncation = np.zeros(len(pieces), dtype=bool), np.zeros(len(pieces))
     if degree == 0:
         return _tabulate(element, np.zeros((1, pieces.x.shape[2]))) @ dofs, inexact, truncation
@@ -145,7 +143,7 @@ def enclosed(
 
 def round_off(element: Element, dofs: Floats, dim: int, has_offset: bool) -> Floats:
     """That of the values of `enclosed` on simplices of that dimension, `(pieces, block)`."""
-    nodes = polynomials.count(dim, _degree_on(element, dim))
+    nodes, dofs = polynomials.count(dim, _degree_on(element, dim)), _blocked(element, dofs)
     if nodes == 1 and element.family == basix.ElementFamily.P and element.interpolation_is_identity:
         return np.zeros((1, dofs.shape[2]))
     base = _offset(element, dofs)
@@ -154,6 +152,13 @@ def round_off(element: Element, dofs: Floats, dim: int, has_offset: bool) -> Flo
     change *= np.abs(_tabulate(element, np.asarray(lattice))).sum(axis=1).max()
     added = has_offset * np.minimum(rounding.UNIT * (np.abs(base[:, 0]) + change), change)
     return rounding.lebesgue(dim, nodes) * ((element.dim + 2) * rounding.UNIT * change + added)
+
+
+def _blocked(element: Element, dofs: Floats) -> Floats:
+    """An enriched element is not blocked: each component of its basis acts as a scalar basis."""
+    if (width := element.value_size) == 1:
+        return dofs
+    return (dofs[..., None] * np.eye(width)).reshape(len(dofs), element.dim * width, width)
 
 
 def _offset(element: Element, dofs: Floats) -> Floats:
