@@ -93,7 +93,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--sample",
         action="store_true",
-        help="run a seeded quarter of each solver test's cases, and at least two",
+        help="run a seeded quarter of each test's cases, and at least one",
     )
 
 
@@ -102,7 +102,7 @@ def pytest_collection_modifyitems(config, items):
     # Workers take the files in this order. With the quick ones last, they finish together.
     items.sort(key=is_of_the_reader)
     if config.getoption("sample"):
-        left_out = outside_the_sample([item for item in items if not is_of_the_reader(item)])
+        left_out = outside_the_sample(items)
         config.hook.pytest_deselected(items=list(left_out))
         items[:] = [item for item in items if item not in left_out]
 
@@ -122,7 +122,7 @@ def outside_the_sample(items):
     for name, group in itertools.groupby(items, lambda item: item.originalname):
         cases = list(group)
         random.Random(name).shuffle(cases)
-        left_out.update(cases[max(2, len(cases) // 4) :])
+        left_out.update(cases[max(1, len(cases) // 4) :])
     return left_out
 
 
