@@ -190,4 +190,5 @@ def _sum(first: Load, second: Load) -> Load:
         both("prestress", dim, prestress, 1),
         both("traction", dim - 1, traction, 2),
         second.truncation + first.truncation if first.truncation.shape[1] else second.truncation,
+        first.has_slivers,
     )
